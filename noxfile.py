@@ -1,0 +1,228 @@
+"""The project's checks, demo and benchmarks. Needs only Python: nox installs itself in `.nox`.
+
+python noxfile.py                        every default check
+python noxfile.py --list                 the sessions
+python noxfile.py -s numpy -- -k pinv    one session; what follows `--` goes to its command
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+
+
+def hand_over_to_nox() -> int:
+    """Run nox on this file from an environment of its own, made on first use."""
+    if sys.version_info < (3, 11):  # noqa: UP036 (nothing has checked requires-python yet)
+        sys.exit(f"lsq_xp needs Python 3.11 or later; this is {sys.version.split()[0]}.")
+    home = ROOT / ".nox" / f"runner-{sys.version_info.major}.{sys.version_info.minor}"
+    python = home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    # Written last, so that an interrupted set-up is started again.
+    ready = home / "ready"
+    if not (ready.exists() and python.exists()):
+        print(f"Installing nox in {home}", flush=True)
+        venv.create(home, clear=True, with_pip=True, symlinks=os.name != "nt")
+        if failure := subprocess.call([python, "-m", "pip", "install", "-q", "nox>=2025.2.9"]):
+            return failure
+        ready.touch()
+    return subprocess.call([python, "-m", "nox", "--noxfile", ROOT / "noxfile.py", *sys.argv[1:]])
+
+
+if __name__ == "__main__":
+    sys.exit(hand_over_to_nox())
+
+import nox  # noqa: E402 (there may be no nox until the hand-over above)
+
+nox.options.reuse_venv = "yes"
+
+PYPROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
+TORCH = "torch==2.13.0"
+
+FIT_WITH_INSTALLED_PACKAGE = """
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import lsq_xp as lsq
+
+package = Path(lsq.__file__).resolve().parent
+assert package.is_relative_to(Path(sys.prefix).resolve()), package
+assert (package / "py.typed").exists()
+
+x = np.arange(6.0)
+y = np.stack([1 + 2 * x, 3 - x])
+y[1, 2] = np.nan
+np.testing.assert_allclose(lsq.fit(x, y, lsq.Polynomial(1)).coef, [[1, 2], [3, -1]])
+"""
+
+
+def output_of(*command: str | Path) -> str:
+    """What a command prints, or nothing if it is missing or fails."""
+    try:
+        return subprocess.check_output(command, stderr=subprocess.DEVNULL, text=True, timeout=30)
+    except (OSError, subprocess.SubprocessError):
+        return ""
+
+
+def find_newer_python() -> str | None:
+    """The newest final release of CPython on PATH or under pyenv, if newer than this one."""
+    pyenv = os.environ.get("PYENV_ROOT") or output_of("pyenv", "root").strip() or "~/.pyenv"
+    folders = [*map(Path, os.get_exec_path()), *Path(pyenv).expanduser().glob("versions/*/bin")]
+    candidates = [
+        (int(name[1]), str(path))
+        for folder in folders
+        for path in folder.glob("python3.*")
+        if (name := re.fullmatch(r"python3\.(\d+)(\.exe)?", path.name))
+    ]
+    probe = "import sys; print(sys.implementation.name, sys.version_info.releaselevel)"
+    for minor, path in sorted(candidates, reverse=True):
+        # Each has to be run: pyenv keeps shims that fail unless their version is selected.
+        if minor > sys.version_info.minor and output_of(path, "-c", probe) == "cpython final\n":
+            return path
+    return None
+
+
+def find_cupy_extra() -> str | None:
+    """The extra that suits this machine's NVIDIA driver, if it has a GPU that CuPy supports."""
+    driver = re.search(r"CUDA (?:UMD )?Version: *(\d+)", output_of("nvidia-smi"))
+    if driver is None or int(driver[1]) < 12:
+        return None
+    return f"cupy-cuda{min(int(driver[1]), 13)}"
+
+
+# Found up front, so that a session that cannot run gets no environment (python=False).
+NEWER_PYTHON = find_newer_python()
+CUPY_EXTRA = find_cupy_extra()
+
+
+def skip_without_newer_python(session: nox.Session) -> None:
+    if NEWER_PYTHON is None:
+        session.skip(f"no Python newer than 3.{sys.version_info.minor} on PATH or under pyenv")
+
+
+def group(name: str) -> tuple[str, ...]:
+    return nox.project.dependency_groups(PYPROJECT, name)
+
+
+def pip_install(session: nox.Session, *arguments: str) -> None:
+    # Compiling every module takes longer than the install, and few are ever imported.
+    session.install("--no-compile", *arguments)
+
+
+def run_tests(session: nox.Session, backends: str, *pins: str, extra: str | None = None) -> None:
+    pip_install(session, "-e", f".[{extra}]" if extra else ".", *pins, *group("test"))
+    session.run("pytest", "-n", "2", "--backend", backends, *session.posargs)
+
+
+def run_benchmarks(session: nox.Session, *more_peers: str) -> None:
+    pip_install(session, "-e", ".", *more_peers, *group("bench"))
+    session.run("python", "-m", "benchmarks", *session.posargs)
+
+
+def fit_outside_checkout(session: nox.Session) -> None:
+    with tempfile.TemporaryDirectory() as elsewhere, session.chdir(elsewhere):
+        Path("fit.py").write_text(FIT_WITH_INSTALLED_PACKAGE)
+        session.run("python", "-I", "fit.py")
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check rules and formatting with ruff."""
+    pip_install(session, *group("lint"))
+    session.run("ruff", "check")
+    session.run("ruff", "format", "--check")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Check the package's types with mypy."""
+    pip_install(session, *PYPROJECT["project"]["dependencies"], *group("lint"))
+    session.run("mypy", *session.posargs)
+
+
+@nox.session
+def numpy(session: nox.Session) -> None:
+    """Test on NumPy, and run the tests that need no backend."""
+    run_tests(session, "numpy")
+
+
+@nox.session
+def strict(session: nox.Session) -> None:
+    """Test on array-api-strict: its CPU, a mock accelerator and a device without float64."""
+    run_tests(session, "strict,strict-device1,strict-no-float64")
+
+
+@nox.session
+def jax(session: nox.Session) -> None:
+    """Test on JAX, eager and compiled."""
+    run_tests(session, "jax,jax-jit", extra="jax")
+
+
+@nox.session
+def torch(session: nox.Session) -> None:
+    """Test on PyTorch."""
+    run_tests(session, "torch", TORCH, extra="torch")
+
+
+@nox.session(python=None if CUPY_EXTRA else False)
+def cupy(session: nox.Session) -> None:
+    """Test on CuPy, where there is a GPU."""
+    if CUPY_EXTRA is None:
+        session.skip("nvidia-smi reports no GPU with a driver for CUDA 12 or later")
+    run_tests(session, "cupy", extra=CUPY_EXTRA)
+
+
+@nox.session(name="numpy-newest", python=NEWER_PYTHON or False)
+def numpy_newest(session: nox.Session) -> None:
+    """Test on NumPy under the newest Python present, which gets newer releases."""
+    skip_without_newer_python(session)
+    run_tests(session, "numpy")
+
+
+@nox.session(name="jax-newest", python=NEWER_PYTHON or False)
+def jax_newest(session: nox.Session) -> None:
+    """Test on JAX under the newest Python present, which gets newer releases."""
+    skip_without_newer_python(session)
+    run_tests(session, "jax,jax-jit", extra="jax")
+
+
+@nox.session(reuse_venv=False)
+def install(session: nox.Session) -> None:
+    """Fit outside the checkout, installed from a wheel and then from the last commit."""
+    with tempfile.TemporaryDirectory() as wheels:
+        session.run("python", "-m", "pip", "wheel", "-q", "--no-deps", "--wheel-dir", wheels, ".")
+        pip_install(session, *map(str, Path(wheels).glob("*.whl")))
+    fit_outside_checkout(session)
+
+    if not ((ROOT / ".git").exists() and shutil.which("git")):
+        session.skip("the wheel works; installing from a git URL needs git and a clone")
+    session.run("python", "-m", "pip", "uninstall", "-q", "--yes", "lsq_xp")
+    pip_install(session, f"git+{ROOT.as_uri()}")
+    fit_outside_checkout(session)
+
+
+@nox.session
+def demo(session: nox.Session) -> None:
+    """Fit every country's fertility rate in one call, and save a picture."""
+    pip_install(session, "-e", ".", *group("demo"))
+    session.run("python", "docs/examples/fertility.py", *session.posargs)
+
+
+@nox.session(default=False)
+def benchmarks(session: nox.Session) -> None:
+    """Time lsq_xp against its peers."""
+    run_benchmarks(session, TORCH)
+
+
+@nox.session(name="benchmarks-newest", python=NEWER_PYTHON or False, default=False)
+def benchmarks_newest(session: nox.Session) -> None:
+    """Time lsq_xp against the peers' releases for the newest Python present, PyTorch aside."""
+    skip_without_newer_python(session)
+    run_benchmarks(session)
