@@ -1,0 +1,1 @@
+"""Tests of lsq_xp, through its public interface."""

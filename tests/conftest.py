@@ -1,0 +1,79 @@
+"""The ``--backend`` option, the markers that choose among backends, and the fixtures."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from tests.support.backends import BACKENDS, UnavailableError, load
+
+MARKERS = (
+    "float64: needs double precision; skipped on a device without it",
+    "eager: needs concrete arrays; deselected where calls are traced",
+    "uncompiled: a grid of shapes or options; deselected where each one costs a compilation",
+    "only(*names): concerns these backends alone; deselected on the others",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--backend",
+        default="numpy",
+        help=f"comma-separated backends to test, from: {', '.join(BACKENDS)} (default: numpy)",
+    )
+
+
+def pytest_configure(config):
+    unknown = [name for name in _selected(config) if name not in BACKENDS]
+    if unknown:
+        raise pytest.UsageError(f"unknown --backend {unknown}; choose from {', '.join(BACKENDS)}")
+    config.addinivalue_line("filterwarnings", "error")
+    for marker in MARKERS:
+        config.addinivalue_line("markers", marker)
+
+
+def pytest_generate_tests(metafunc):
+    if "backend" in metafunc.fixturenames:
+        metafunc.parametrize("backend", _selected(metafunc.config), indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    dropped = [item for item in items if not _applies(item, _selected(config))]
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = [item for item in items if _applies(item, _selected(config))]
+
+
+def _selected(config):
+    return list(dict.fromkeys(name.strip() for name in config.getoption("backend").split(",")))
+
+
+def _applies(item, selected):
+    if "backend" not in item.fixturenames:
+        return "numpy" in selected
+    name = item.callspec.params["backend"]
+    if item.get_closest_marker("eager") and BACKENDS[name].traced:
+        return False
+    if item.get_closest_marker("uncompiled") and BACKENDS[name].compiles:
+        return False
+    return all(name in marker.args for marker in item.iter_markers("only"))
+
+
+@pytest.fixture
+def backend(request):
+    """Each selected backend in turn."""
+    try:
+        loaded = load(request.param)
+    except UnavailableError as reason:
+        pytest.skip(str(reason))
+    if request.node.get_closest_marker("float64") and not loaded.has_float64:
+        pytest.skip("the device has no float64")
+    return loaded
+
+
+@pytest.fixture
+def data_folder():
+    """The folder of public reference data."""
+    folder = os.environ.get("LSQ_XP_DATA")
+    if not folder:
+        pytest.skip("LSQ_XP_DATA does not name the folder of reference data")
+    return Path(folder)

@@ -1,0 +1,1 @@
+"""Tests of lstsq, pinv and gram_schmidt."""

@@ -1,0 +1,1 @@
+"""Backends, sample problems and independent answers that the tests share."""
