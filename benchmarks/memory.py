@@ -1,0 +1,59 @@
+"""Peak memory on NumPy beyond the input and the result."""
+
+import gc
+import tracemalloc
+
+from benchmarks.records import Problem, Settings, Target, Workload
+from benchmarks.workloads import BATCHED, WORKLOADS
+
+MB = 10**6
+LIMIT_BYTES = 128 * MB
+BATCH_MULTIPLES = (1, 4)
+LONG_SIGNAL_POINTS = 50_000_000
+
+
+def run(settings: Settings) -> list[Target]:
+    print("\nmemory: peak beyond input and result", flush=True)
+    return [
+        *(_large_batch(workload, settings) for workload in BATCHED),
+        *(_long_signal(WORKLOADS[name], settings) for name in ("shared", "gaps")),
+    ]
+
+
+def _large_batch(workload: Workload, settings: Settings) -> Target:
+    batches = [settings.scaled(multiple * workload.signals) for multiple in BATCH_MULTIPLES]
+    peak = max(_measure(workload, signals, workload.points)[0] for signals in batches)
+    figure = f"{peak / MB:.0f} MB (limit {LIMIT_BYTES // MB} MB)"
+    return Target(f"memory, {workload.name}", figure, peak < LIMIT_BYTES)
+
+
+def _long_signal(workload: Workload, settings: Settings) -> Target:
+    points = max(settings.scaled(LONG_SIGNAL_POINTS), workload.points)
+    peak, input_bytes = _measure(workload, 1, points)
+    ratio = (input_bytes + peak) / input_bytes
+    figure = f"{ratio:.2f}x its own x and y in all, at {points:,} points (limit 2x)"
+    return Target(f"memory, one long {workload.name}", figure, ratio < 2)
+
+
+def _measure(workload: Workload, signals: int, points: int) -> tuple[int, int]:
+    """Print and return the bytes of working memory and of input at one size."""
+    problem = workload.make_problem(signals, points)
+    peak = _working_bytes(workload, problem)
+    print(f"  {workload.name:<10}{f'{signals:,} x {points:,}':>18}{peak / MB:>9.1f} MB", flush=True)
+    return peak, sum(array.nbytes for array in problem.arrays.values())
+
+
+def _working_bytes(workload: Workload, problem: Problem) -> int:
+    # NumPy reports its buffers to tracemalloc from every thread; BLAS's own go unseen.
+    tracemalloc.start()
+    try:
+        answer = workload.ours(**problem.arrays)
+        peak = tracemalloc.get_traced_memory()[1]
+        gc.collect()
+        with_answer = tracemalloc.get_traced_memory()[0]
+        # Only what goes with the answer is the result: a cache counts as working memory.
+        del answer
+        result_bytes = with_answer - tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    return peak - result_bytes

@@ -1,0 +1,91 @@
+"""The records that describe a benchmark and its outcome."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, Self
+
+import numpy as np
+
+from benchmarks.libraries import NUMPY, Library
+
+Array = Any
+# Arrays by name, signals first. Contenders are compared on the names they have in common.
+Answer = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A workload's input, as the keyword arguments of each contender."""
+
+    per_signal: dict[str, np.ndarray]
+    shared: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self.shared | self.per_signal
+
+    def first(self, signals: int) -> Self:
+        sliced = {name: array[:signals] for name, array in self.per_signal.items()}
+        return type(self)(sliced, self.shared)
+
+
+class Role(Enum):
+    OURS = "ours"
+    PEER = "peer"
+    # Shown for scale, but never the rival that a floor is measured against.
+    CONTEXT = "context"
+
+
+@dataclass(frozen=True)
+class Contender:
+    """One way to solve a workload. All of `solve` is timed; moving its input is not."""
+
+    name: str
+    solve: Callable[..., Answer]
+    library: Library = NUMPY
+    role: Role = Role.PEER
+    # A slow contender solves only this many, and its time is scaled up to the batch.
+    max_signals: int | None = None
+    # Distributions beside the library's own, each as "name" or "name>=1.2".
+    requires: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Workload:
+    """A job, its rivals, and our throughput to reach as a multiple of the fastest peer's."""
+
+    name: str
+    description: str
+    signals: int
+    points: int
+    make_problem: Callable[[int, int], Problem]
+    ours: Callable[..., Answer]
+    rivals: tuple[Contender, ...]
+    floor: float
+    aim: float
+    also_under_jit: bool = False
+    # The largest difference between two answers, relative to the largest value in ours.
+    tolerance: float = 1e-8
+
+
+@dataclass(frozen=True)
+class Settings:
+    scale: float
+    repeats: int
+    with_peers: bool
+
+    def scaled(self, size: float) -> int:
+        return max(1, round(size * self.scale))
+
+
+@dataclass(frozen=True)
+class Target:
+    """A measured figure beside the bound it has to keep."""
+
+    name: str
+    figure: str
+    met: bool
+
+    def __str__(self) -> str:
+        return f"  {'met' if self.met else 'MISSED':<8}{self.name:<30}{self.figure}"

@@ -1,0 +1,102 @@
+"""Fits in which one design matrix serves every signal."""
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebfit
+
+from benchmarks.libraries import JAX_JIT, TORCH
+from benchmarks.records import Answer, Array, Contender, Role, Workload
+from benchmarks.workloads import models, problems
+
+DEGREE = 10
+MODEL = models.chebyshev(DEGREE)
+CUBIC = models.chebyshev(3)
+
+
+def _jax_lstsq(x: Array, y: Array) -> Answer:
+    import jax.numpy as jnp
+
+    coef, rss, _, _ = jnp.linalg.lstsq(MODEL.matrix(x), y.T)
+    return {"coef": coef.T, "rss": rss}
+
+
+def _jax_lstsq_vmapped(x: Array, y: Array) -> Answer:
+    import jax
+
+    # Still one factorisation, but y keeps its layout. Which form XLA runs faster varies.
+    coef, rss, _, _ = jax.vmap(jax.numpy.linalg.lstsq, (None, 0))(MODEL.matrix(x), y)
+    return {"coef": coef, "rss": rss[:, 0]}
+
+
+def _scipy_gelsy(x: Array, y: Array) -> Answer:
+    from scipy.linalg import lstsq
+
+    matrix = MODEL.matrix(x)
+    return _with_rss(matrix, lstsq(matrix, y.T, lapack_driver="gelsy", check_finite=False)[0].T, y)
+
+
+def _torch_gels(x: Array, y: Array) -> Answer:
+    import torch
+
+    found = torch.linalg.lstsq(MODEL.matrix(x), y.T, driver="gels")
+    return {"coef": found.solution.T, "rss": found.residuals}
+
+
+def _chebfit(x: Array, y: Array) -> Answer:
+    coef, (rss, *_) = chebfit(x, y.T, DEGREE, full=True)
+    return {"coef": coef.T, "rss": rss}
+
+
+def _pinv_product(x: Array, y: Array) -> Answer:
+    return {"coef": (np.linalg.pinv(MODEL.matrix(x)) @ y.T).T}
+
+
+def _pinv_product_with_rss(x: Array, y: Array) -> Answer:
+    return _with_rss(MODEL.matrix(x), _pinv_product(x, y)["coef"], y)
+
+
+def _with_rss(matrix: Array, coef: Array, y: Array) -> Answer:
+    residual = coef @ matrix.T
+    residual -= y
+    return {"coef": coef, "rss": np.vecdot(residual, residual)}
+
+
+def _fit_one(x: Array, y: Array) -> Answer:
+    return {"coef": CUBIC.fit(x, y[0])["coef"][None]}
+
+
+def _chebfit_one(x: Array, y: Array) -> Answer:
+    return {"coef": chebfit(x, y[0], 3)[None]}
+
+
+SHARED = Workload(
+    name="shared",
+    description=f"Chebyshev {DEGREE}, coefficients and rss",
+    signals=100_000,
+    points=256,
+    make_problem=problems.shared_x,
+    ours=MODEL.fit,
+    rivals=(
+        Contender("jnp.linalg.lstsq, jitted", _jax_lstsq, JAX_JIT),
+        Contender("jnp.linalg.lstsq, vmapped over y", _jax_lstsq_vmapped, JAX_JIT),
+        Contender("scipy.linalg.lstsq, gelsy", _scipy_gelsy, requires=("scipy",)),
+        Contender("torch.linalg.lstsq, gels", _torch_gels, TORCH),
+        Contender("chebfit", _chebfit, max_signals=20_000),
+        Contender("pinv(V) @ y.T, then rss", _pinv_product_with_rss, role=Role.CONTEXT),
+        Contender("pinv(V) @ y.T, no rss", _pinv_product, role=Role.CONTEXT),
+    ),
+    floor=4,
+    aim=12,
+    also_under_jit=True,
+)
+
+ONE = Workload(
+    name="one",
+    description="a single signal, Chebyshev 3",
+    signals=1,
+    points=100,
+    make_problem=lambda _, points: problems.shared_x(1, points),
+    ours=_fit_one,
+    rivals=(Contender("chebfit", _chebfit_one),),
+    floor=0.05,
+    aim=0.3,
+)
