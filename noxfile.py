@@ -40,6 +40,8 @@ if __name__ == "__main__":
 import nox  # noqa: E402 (there may be no nox until the hand-over above)
 
 nox.options.reuse_venv = "yes"
+# Installs compile nothing, so without a bytecode cache every process would recompile its imports.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 PYPROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"
