@@ -21,7 +21,7 @@ PICTURED = [
     "United States",
     "Singapore",
     "Serbia",
-    "Bermuda",
+    "Kosovo",
     "Seychelles",
 ]
 
@@ -71,7 +71,7 @@ def draw(rates: pd.DataFrame, fit: lsq.Fit) -> Figure:
         axes.spines[["top", "right"]].set_visible(False)
 
     figure.axes[0].legend(frameon=False)
-    figure.suptitle(f"Fertility rate: {len(PICTURED)} of {len(rates)} countries fitted in one call")
+    figure.suptitle(f"Fertility rates of {len(rates)} countries in one fit ({len(PICTURED)} shown)")
     figure.supxlabel("year", fontsize=11)
     figure.supylabel("births per woman", fontsize=11)
     return figure
