@@ -1,0 +1,89 @@
+"""Finds the backend of an array, and the one that serves a call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import array_api_compat as compat
+import numpy as np
+
+from .base import Array, Backend
+from .numpy import NUMPY
+from .tree import leaves
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ON_HOST = (np.ndarray, np.generic, float, int, list, tuple)
+_makers: dict[type, Callable[[Array], Backend]] = {}
+
+
+def is_foreign(value: object) -> bool:
+    """Whether `value` is an array of a library other than NumPy."""
+    return not isinstance(value, _ON_HOST) and compat.is_array_api_obj(value)
+
+
+def backend_of(tree: Any) -> Backend:
+    """The backend of an array, or of the first one in a tree."""
+    if type(tree) is np.ndarray:
+        return NUMPY
+    array = next(leaves(tree))
+    maker = _makers.get(type(array))
+    if maker is None:
+        maker = _makers[type(array)] = _maker_for(array)
+    return maker(array)
+
+
+def _maker_for(array: Array) -> Callable[[Array], Backend]:
+    if not is_foreign(array):
+        return lambda _: NUMPY
+    if compat.is_jax_array(array):
+        from .jax import JaxBackend
+
+        return JaxBackend.of
+    if compat.is_torch_array(array):
+        from .torch import TorchBackend
+
+        return TorchBackend.of
+    if compat.is_cupy_array(array):
+        from .cupy import CupyBackend
+
+        return CupyBackend.of
+    if compat.is_dask_array(array):
+        raise TypeError("Dask arrays are not supported: compute them, or map over their blocks")
+    return lambda a: Backend(compat.array_namespace(a), compat.device(a))
+
+
+def common_backend(**arguments: Any) -> Backend:
+    """The backend of a call: that of its one library other than NumPy, if there is one."""
+    found, owner = NUMPY, ""
+    for name, tree in arguments.items():
+        items = tuple(tree) if isinstance(tree, list) else tree
+        for array in filter(is_foreign, leaves(items)):
+            backend = backend_of(array)
+            if not owner:
+                found, owner = backend, name
+            elif backend.xp is not found.xp:
+                raise TypeError(
+                    f"{owner} is a {_library(found)} array and {name} is a {_library(backend)} "
+                    "array; convert one, so that the call has one library besides NumPy"
+                )
+            elif backend.device != found.device:
+                raise ValueError(
+                    f"{owner} is on device {found.device} and {name} is on {backend.device}; "
+                    "move them to one device"
+                )
+    return found
+
+
+def _library(backend: Backend) -> str:
+    return str(backend.xp.__name__).removeprefix("array_api_compat.").partition(".")[0]
+
+
+def compiled(function: F) -> F:
+    """Compile `function` where the backend compiles. Arrays go by position, options by keyword."""
+
+    @functools.wraps(function)
+    def call(*trees: Any, **options: Any) -> Any:
+        return backend_of(trees).compile(function, tuple(options))(*trees, **options)
+
+    return cast(F, call)

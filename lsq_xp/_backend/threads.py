@@ -1,0 +1,102 @@
+"""Runs NumPy's tiles on several threads, with BLAS held to one thread each meanwhile."""
+
+import contextvars
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class _BlasLoan:
+    """BLAS's thread count is global: the first caller takes it, and the last gives it back."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.callers: set[object] = set()
+        self.threads = 1
+        self.limiter: Any = None
+
+    @contextmanager
+    def borrow(self) -> Iterator[int]:
+        """Yield this caller's share of the threads that BLAS was allowed."""
+        caller = object()
+        try:
+            with self.lock:
+                self.callers.add(caller)
+                if self.limiter is None:
+                    allowed = [library["num_threads"] for library in _blas().info()]
+                    self.threads = min([*allowed, _cores()])
+                    self.limiter = _blas().limit(limits=1)
+                share = max(1, self.threads // len(self.callers))
+            yield share
+        finally:
+            with self.lock:
+                self.callers.discard(caller)
+                if not self.callers:
+                    self.give_back()
+
+    def give_back(self) -> None:
+        if self.limiter is not None:
+            self.limiter.restore_original_limits()
+            self.limiter = None
+
+    def after_fork(self) -> None:
+        """The threads that held the loan do not exist in a child."""
+        self.lock = threading.Lock()
+        self.callers = set()
+        self.give_back()
+
+
+_LOAN = _BlasLoan()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LOAN.after_fork)
+
+
+def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int) -> None:
+    """Do `task` for each item on at most `most` threads. An error or Ctrl-C stops them all."""
+    waiting = list(reversed(items))
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            while waiting:
+                try:
+                    item = waiting.pop()
+                except IndexError:
+                    return
+                task(item)
+        except BaseException as error:
+            errors.append(error)
+            waiting.clear()
+
+    with _LOAN.borrow() as share:
+        # Each thread copies the caller's context, which holds NumPy's error state.
+        helpers = [
+            threading.Thread(target=contextvars.copy_context().run, args=(work,))
+            for _ in range(min(share, most, len(items)) - 1)
+        ]
+        try:
+            for helper in helpers:
+                helper.start()
+            work()
+        finally:
+            waiting.clear()
+            for helper in filter(threading.Thread.is_alive, helpers):
+                helper.join()
+    if errors:
+        raise errors[0]

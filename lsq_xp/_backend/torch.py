@@ -1,0 +1,97 @@
+"""PyTorch: eager tiles, and first derivatives for `backward()`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import array_api_compat.torch as xp
+import numpy as np
+import torch
+
+from .base import Array, Backend, DType, T
+from .tree import leaves, tree_map, with_leaves
+
+
+class _Implicit(torch.autograd.Function):
+    """Returns a solution unchanged, and sends its gradient back through a Newton step."""
+
+    @staticmethod
+    def forward(ctx: Any, step: Any, solution: Any, problem: Any, *inputs: Array) -> Any:
+        ctx.step, ctx.solution, ctx.problem = step, solution, tree_map(lambda _: 0, problem)
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        return tuple(a.clone() for a in leaves(solution))
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> Any:
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "lsq_xp gives first derivatives only on PyTorch: drop create_graph=True, or use JAX"
+            )
+        wanted = ctx.needs_input_grad[3:]
+        here = [a.detach() for a in ctx.saved_tensors]
+        moved = [a.detach().requires_grad_(w) for a, w in zip(here, wanted, strict=True)]
+        with torch.enable_grad():
+            steps = ctx.step(
+                ctx.solution, with_leaves(ctx.problem, here), with_leaves(ctx.problem, moved)
+            )
+        pairs = [
+            (step, gradient)
+            for step, gradient in zip(leaves(steps), gradients, strict=True)
+            if gradient is not None and step.requires_grad
+        ]
+        if pairs:
+            torch.autograd.backward(*zip(*pairs, strict=True))
+        return None, None, None, *(a.grad for a in moved)
+
+
+class TorchBackend(Backend):
+    @classmethod
+    def of(cls, array: Array) -> "TorchBackend":
+        backend = cls(xp, array.device)
+        backend.on_host = array.device.type == "cpu"
+        return backend
+
+    def default_float(self) -> DType:
+        return torch.get_default_dtype()
+
+    def has_float64(self) -> bool:
+        return bool(self.device.type != "mps")
+
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
+        if isinstance(values, np.ndarray):
+            # PyTorch takes neither negative strides nor read-only memory.
+            values = np.array(values, order="C")
+        return super().asarray(values, dtype)
+
+    def contiguous(self, a: Array) -> Array:
+        return a.contiguous()
+
+    def conj(self, a: Array) -> Array:
+        return torch.conj_physical(a)
+
+    def is_concrete(self, a: Array) -> bool:
+        return not a.is_meta
+
+    def records_gradients(self) -> bool:
+        return bool(torch.is_grad_enabled())
+
+    def differentiating(self, tree: Any) -> bool:
+        return torch.is_grad_enabled() and any(a.requires_grad for a in leaves(tree))
+
+    def detach(self, tree: T) -> T:
+        return tree_map(torch.Tensor.detach, tree)
+
+    def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
+        return with_leaves(solution, _Implicit.apply(step, solution, problem, *leaves(problem)))
+
+    def tile_bytes(self) -> int:
+        if self.device.type != "cuda":
+            return super().tile_bytes()
+        cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
+        return int(torch.cuda.mem_get_info(self.device)[0] + cached) // 4
+
+    def block_bytes(self) -> float:
+        return max(super().block_bytes(), self.tile_bytes())
+
+    def put_rows(self, a: Array, index: Array, rows: Array) -> Array:
+        return self.assign(a, index, rows)

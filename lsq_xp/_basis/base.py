@@ -1,0 +1,158 @@
+"""What every basis offers, and the sum of two."""
+
+from typing import Any
+
+from .._arrays import from_rows, to_rows, working_type
+from .._backend import Array, Backend, DType, Node, common_backend, host, leaves, tree_map
+from .._checks import broadcast_shapes, check_terms
+from .._samples import Predictors, read_predictors, samples_last
+from .form import Form
+from .joined import JoinedForm
+from .survey import Site, Survey
+
+
+class Basis(Node):
+    """A set of terms to fit. Immutable; `a + b` has the terms of `a`, then those of `b`."""
+
+    def __len__(self) -> int:
+        """The number of terms."""
+        return len(self._labels())
+
+    def __add__(self, other: "Basis") -> "Basis":
+        if not isinstance(other, Basis):
+            return NotImplemented
+        total = Sum(_parts=self._summands() + other._summands())
+        check_terms("the sum of bases", len(total))
+        return total
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Basis) and _identity(self) == _identity(other)
+
+    def __hash__(self) -> int:
+        return hash(_identity(self))
+
+    def matrix(self, x: Any) -> Array:
+        """The terms at x `(..., m)`, as `(..., m, n)`. A scalar x has no axis m."""
+        backend = common_backend(x=x, basis=self)
+        with backend.active():
+            site, rows, scalar = self._locate(backend, x, backend.xp.float32, ())
+            columns = self._form(site).columns(rows, site.dtype)
+            matrix = from_rows(backend.xp.permute_dims(columns, (1, 2, 0)), site.batch)
+            return matrix[..., 0, :] if scalar else matrix
+
+    def evaluate(self, coef: Any, x: Any) -> Array:
+        """Σ coef·term at x `(..., m)`, for `coef` `(..., n)`. A scalar x has no axis m."""
+        backend = common_backend(coef=coef, x=x, basis=self)
+        with backend.active():
+            coef = host.move(host.with_nan(*host.read(coef, "coef")), backend)
+            if coef.ndim == 0 or coef.shape[-1] != len(self):
+                raise ValueError(
+                    f"coef must have shape (..., {len(self)}) for {self!r}, "
+                    f"but its shape is {tuple(coef.shape)}"
+                )
+            coef = backend.cast(coef, working_type(coef, backend))
+            site, rows, scalar = self._locate(backend, x, coef.dtype, coef.shape[:-1])
+            coef = backend.take_rows(to_rows(coef, site.batch), slice(None))
+            values = from_rows(self._form(site).series(coef, rows), site.batch)
+            return values[..., 0] if scalar else values
+
+    def _locate(
+        self, backend: Backend, x: Any, least: DType, coef_batch: tuple[int, ...]
+    ) -> tuple[Site, Predictors, bool]:
+        predictors, _, several = read_predictors(x, backend, least)
+        scalar = all(p.high.ndim == 0 for p in predictors)
+        predictors = tree_map(lambda a: samples_last(a, -1), predictors)
+        shapes = {
+            f"x[{i}]" if several else "x": p.high.shape[:-1] for i, p in enumerate(predictors)
+        }
+        batch = broadcast_shapes(**shapes, coef=coef_batch, **self._batches())
+        rows = backend.take_rows(tree_map(lambda a: to_rows(a, batch), predictors), slice(None))
+        return Site(backend, predictors[0].dtype, batch, several), rows, scalar
+
+    def _batches(self) -> dict[str, tuple[int, ...]]:
+        """The shapes of the parameters that have one value per signal."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for part in self._summands():
+            for field in part._children:
+                name = f"{field.strip('_')} of {type(part).__name__}"
+                for array in leaves(getattr(part, field)):
+                    both = {"the basis": shapes.get(name, ()), name: tuple(array.shape)}
+                    shapes[name] = broadcast_shapes(**both)
+        return shapes
+
+    def _summands(self) -> tuple["Basis", ...]:
+        return (self,)
+
+    def _labels(self) -> tuple[str, ...]:
+        """A name for each term."""
+        raise NotImplementedError
+
+    def _constant(self) -> int | None:
+        """The index of the built-in term 1, if there is one."""
+        return None
+
+    def _form(self, site: Site) -> Form:
+        """The terms as the user sees them."""
+        raise NotImplementedError
+
+    def _bind(self, survey: Survey) -> tuple[Form, "Basis"]:
+        """The terms to solve for in a fit, and this basis with what the fit filled in."""
+        return self._form(survey), self
+
+    def _need_one_predictor(self, site: Site) -> None:
+        if site.several:
+            raise TypeError(
+                f"x is a tuple of predictors, but {type(self).__name__} takes one array; "
+                "only Functions takes several"
+            )
+
+
+def _identity(tree: Any) -> Any:
+    """What makes two bases equal: their options, and the very same arrays."""
+    if isinstance(tree, Node):
+        children, static = tree._flatten()
+        return type(tree), static, _identity(children)
+    return tuple(map(_identity, tree)) if isinstance(tree, tuple) else id(tree)
+
+
+class Sum(Basis):
+    """The terms of several bases in turn. Of their built-in constants, only the first is kept."""
+
+    _parts: tuple[Basis, ...]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self._parts))
+
+    def _summands(self) -> tuple[Basis, ...]:
+        return self._parts
+
+    def _dropped(self) -> tuple[int | None, ...]:
+        constants = [part._constant() for part in self._parts]
+        first = next((i for i, index in enumerate(constants) if index is not None), None)
+        return tuple(None if i == first else index for i, index in enumerate(constants))
+
+    def _labels(self) -> tuple[str, ...]:
+        return tuple(
+            label
+            for part, dropped in zip(self._parts, self._dropped(), strict=True)
+            for index, label in enumerate(part._labels())
+            if index != dropped
+        )
+
+    def _constant(self) -> int | None:
+        offset = 0
+        for part in self._parts:
+            if (index := part._constant()) is not None:
+                return offset + index
+            offset += len(part)
+        return None
+
+    def _form(self, site: Site) -> Form:
+        return self._join(tuple(part._form(site) for part in self._parts))
+
+    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
+        forms, parts = zip(*(part._bind(survey) for part in self._parts), strict=True)
+        return self._join(forms), Sum(_parts=parts)
+
+    def _join(self, forms: tuple[Form, ...]) -> Form:
+        return JoinedForm(parts=forms, dropped=self._dropped(), constant=self._constant())

@@ -1,0 +1,72 @@
+"""A basis made ready for arithmetic: on one backend, and in its well-conditioned form."""
+
+from .._backend import Array, DType, Node, backend_of
+from .._samples import Predictors
+
+
+class Form(Node):
+    """The terms that a fit solves for. Leaves are `(signals or 1, 1)`, to broadcast against x."""
+
+    @property
+    def calls_user(self) -> bool:
+        """Whether terms are the user's own code, which may return anything and is never cached."""
+        return False
+
+    @property
+    def bounded(self) -> tuple[bool, ...]:
+        """For each term, whether it is of order one, so that a tiny column is only noise."""
+        raise NotImplementedError
+
+    @property
+    def is_complex(self) -> bool:
+        return False
+
+    def columns(self, x: Predictors, real: DType) -> Array:
+        """The terms at x, `(terms, signals or 1, points)`, in the precision `real`."""
+        raise NotImplementedError
+
+    def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
+        """Σ coef·term at x, or its derivative of that `order`. `coef` is `(signals, terms)`."""
+        raise NotImplementedError
+
+    def expand(self, rows: Array) -> Array:
+        """Coefficients `(signals, k, terms)` as those of the user's terms, but for `half_units`."""
+        return rows
+
+    def half_units(self) -> Array | None:
+        """The square root of the factor that completes `expand`, `(signals or 1, terms)`."""
+        return None
+
+    def for_report(self) -> "Form":
+        """This form without the user's callables, which reporting does not need."""
+        return self
+
+    def doubled(self) -> "Form | None":
+        """The terms up to twice the degree, if TᵢTⱼ = (Tᵢ₊ⱼ + T₍ᵢ₋ⱼ₎) / 2 holds for these."""
+        return None
+
+
+def combine(coef: Array, columns: Array) -> Array:
+    """Σ coef·column, for `coef` `(signals, terms)` and columns as `Form.columns` gives them."""
+    backend = backend_of(coef)
+    xp = backend.xp
+    dtype = xp.result_type(coef.dtype, columns.dtype)
+    coef, columns = backend.cast(coef, dtype), backend.cast(columns, dtype)
+    if columns.shape[1] == 1:
+        return backend.matmul(coef, columns[:, 0, :])
+    return backend.dot(xp.matrix_transpose(coef)[..., None], columns, -3)
+
+
+def report(form: Form, rows: Array) -> tuple[Array, Array | None]:
+    """Coefficients `(signals, k, terms)` in the user's terms, and which of them underflowed."""
+    units = form.half_units()
+    if units is None:
+        return rows, None
+    backend = backend_of(rows)
+    xp, limits = backend.xp, backend.limits(rows.dtype)
+    # Convert in the precision of x. The unit comes in halves, since it may overflow on its own.
+    expanded = form.expand(backend.cast(rows, xp.result_type(rows.dtype, units.dtype)))
+    converted = backend.cast(expanded * units[:, None, :] * units[:, None, :], rows.dtype)
+    noise = 8 * limits.eps * xp.max(xp.abs(rows), axis=-1, keepdims=True)
+    shrunk = (units < 1)[:, None, :] & (xp.abs(converted) < limits.tiny)
+    return converted, shrunk & (xp.abs(expanded) > noise)

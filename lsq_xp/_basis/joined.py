@@ -1,0 +1,101 @@
+"""The form of a sum of bases."""
+
+import functools
+import operator
+from collections.abc import Iterator
+
+from .._backend import Array, DType, backend_of, batch_size
+from .._samples import Predictors
+from .form import Form
+
+
+class JoinedForm(Form):
+    """Several forms side by side, less the constant that each has `dropped`."""
+
+    parts: tuple[Form, ...]
+    dropped: tuple[int | None, ...]
+    constant: int | None  # the index of the one that stays
+    _static = ("dropped", "constant")
+
+    @property
+    def calls_user(self) -> bool:
+        return any(part.calls_user for part in self.parts)
+
+    @property
+    def is_complex(self) -> bool:
+        return any(part.is_complex for part in self.parts)
+
+    @property
+    def bounded(self) -> tuple[bool, ...]:
+        return tuple(
+            flag
+            for part, dropped in zip(self.parts, self.dropped, strict=True)
+            for index, flag in enumerate(part.bounded)
+            if index != dropped
+        )
+
+    def columns(self, x: Predictors, real: DType) -> Array:
+        xp = backend_of(x).xp
+        pieces = [
+            piece[run, ...]
+            for part, dropped in zip(self.parts, self.dropped, strict=True)
+            for piece in [part.columns(x, real)]
+            for run in _around(dropped)
+        ]
+        signals = next((piece.shape[1] for piece in pieces if piece.shape[1] != 1), 1)
+        return xp.concat([xp.broadcast_to(p, (p.shape[0], signals, p.shape[2])) for p in pieces])
+
+    def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
+        curves = (part.series(share, x, order) for part, _, share in self._shares(coef))
+        return functools.reduce(operator.add, curves)
+
+    def expand(self, rows: Array) -> Array:
+        backend = backend_of(rows)
+        pieces, constants = [], []
+        for part, dropped, share in self._shares(rows):
+            expanded = part.expand(share)
+            pieces += [expanded[..., run] for run in _around(dropped)]
+            if dropped is not None:
+                constants.append(expanded[..., dropped, None])
+        joined = backend.xp.concat(pieces, axis=-1)
+        # A shifted polynomial has a constant even without the term: it goes to the one that stays.
+        for constant in constants:
+            joined = joined + backend.keep(
+                backend.arange(rows.shape[-1]) == self.constant, constant
+            )
+        return joined
+
+    def half_units(self) -> Array | None:
+        units = [part.half_units() for part in self.parts]
+        given = tuple(unit for unit in units if unit is not None)
+        if not given:
+            return None
+        backend, signals = backend_of(given), batch_size(given)
+        one, pieces = backend.full((), 1, given[0].dtype), []
+        for part, dropped, unit in zip(self.parts, self.dropped, units, strict=True):
+            whole = backend.xp.broadcast_to(
+                one if unit is None else unit, (signals, len(part.bounded))
+            )
+            pieces += [whole[:, run] for run in _around(dropped)]
+        return backend.xp.concat(pieces, axis=-1)
+
+    def for_report(self) -> Form:
+        return self._replace(parts=tuple(part.for_report() for part in self.parts))
+
+    def _shares(self, coef: Array) -> Iterator[tuple[Form, int | None, Array]]:
+        """Each part with its coefficients, and a zero for the constant that it dropped."""
+        backend, start = backend_of(coef), 0
+        for part, dropped in zip(self.parts, self.dropped, strict=True):
+            stop = start + len(part.bounded) - (dropped is not None)
+            share, start = coef[..., start:stop], stop
+            if dropped is not None:
+                zero = backend.zeros((*coef.shape[:-1], 1), coef.dtype)
+                share = backend.xp.concat(
+                    [share[..., :dropped], zero, share[..., dropped:]], axis=-1
+                )
+            yield part, dropped, share
+
+
+def _around(index: int | None) -> list[slice]:
+    """The runs of terms that remain once the one at `index` is dropped."""
+    return [slice(None)] if index is None else [slice(0, index), slice(index + 1, None)]

@@ -1,0 +1,157 @@
+"""Powers of x in the user's own units, solved as Chebyshev polynomials."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .._arrays import join, multiply, nonzero
+from .._backend import Array, DType, backend_of
+from .._checks import MAX_TERMS, check_integer
+from .._samples import Coordinate, Predictors
+from .base import Basis
+from .form import Form, combine
+from .parameter import Parameter
+from .recurrence import Interval, RecurrenceForm
+from .survey import Site, Survey
+
+
+class Polynomial(Basis):
+    """Powers of x - `origin`, from the lowest up.
+
+    Parameters
+    ----------
+    degree : int or sequence of int
+        The highest power, or the powers to use: `Polynomial([0, 2])` is a + b·x².
+    origin : number, date or array with one value per signal
+
+    Notes
+    -----
+    A fit is solved and evaluated in Chebyshev polynomials on the range of x, and only `coef` and
+    `cov` are converted. Picked powers cannot be shifted, so they are only scaled.
+    """
+
+    powers: tuple[int, ...]
+    _origin: Parameter
+    _static = ("powers",)
+
+    def __init__(self, degree: int | Sequence[int], origin: Any = 0) -> None:
+        self.__setstate__(
+            {"powers": _read_powers(degree), "_origin": Parameter.of(origin, "origin")}
+        )
+
+    @property
+    def degree(self) -> int:
+        """The highest power."""
+        return self.powers[-1]
+
+    @property
+    def origin(self) -> Any:
+        """Where x is counted from."""
+        return self._origin.value
+
+    def __repr__(self) -> str:
+        origin = "" if self._origin.number == 0 else f", origin={self._origin}"
+        return f"Polynomial({self.degree if self._is_complete() else list(self.powers)}{origin})"
+
+    def _is_complete(self) -> bool:
+        return len(self.powers) == self.degree + 1
+
+    def _labels(self) -> tuple[str, ...]:
+        return tuple({0: "1", 1: "x"}.get(k, f"x^{k}") for k in self.powers)
+
+    def _constant(self) -> int | None:
+        return 0 if self.powers[0] == 0 else None
+
+    def _form(self, site: Site) -> Form:
+        self._need_one_predictor(site)
+        unit = site.backend.full((1, 1), 1, site.dtype)
+        return PowerForm(origin=site.place(self._origin), unit=unit, powers=self.powers)
+
+    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
+        self._need_one_predictor(survey)
+        backend, origin = survey.backend, survey.place(self._origin)
+        lower, upper = survey.used_range
+        if self._is_complete():
+            interval = Interval(lower=lower, upper=upper)
+            form = ShiftedForm(
+                interval=interval, origin=origin, family="chebyshev", degree=self.degree
+            )
+            return form, self
+        reach = backend.xp.maximum(abs(lower.minus(origin)), abs(upper.minus(origin)))
+        return PowerForm(
+            origin=origin, unit=nonzero(backend.detach(reach)), powers=self.powers
+        ), self
+
+
+def _read_powers(degree: Any) -> tuple[int, ...]:
+    if not isinstance(degree, list | tuple | range) and not getattr(degree, "ndim", 0):
+        return tuple(range(check_integer("degree", degree, 0, MAX_TERMS - 1) + 1))
+    powers = sorted(check_integer("each power in degree", k, 0, MAX_TERMS - 1) for k in degree)
+    if not powers or len(set(powers)) < len(powers):
+        raise ValueError(f"degree must list one or more distinct powers, not {degree!r:.60}")
+    return tuple(powers)
+
+
+class PowerForm(Form):
+    """Chosen powers of (x - origin) / unit."""
+
+    origin: Coordinate
+    unit: Array
+    powers: tuple[int, ...]
+    _static = ("powers",)
+
+    @property
+    def bounded(self) -> tuple[bool, ...]:
+        return (False,) * len(self.powers)
+
+    def columns(self, x: Predictors, real: DType, order: int = 0) -> Array:
+        backend = backend_of(x)
+        z = backend.cast(x[0].minus(self.origin) / self.unit, real)
+        terms = [z ** (k - order) if k > order else backend.xp.ones_like(z) for k in self.powers]
+        if order:
+            terms = [
+                float(math.perm(k, order)) * t for k, t in zip(self.powers, terms, strict=True)
+            ]
+        return backend.xp.stack(terms)
+
+    def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
+        backend = backend_of(coef)
+        real = backend.real_type(coef.dtype)
+        curve = combine(coef, self.columns(x, real, order))
+        for _ in range(min(order, self.powers[-1])):
+            curve = curve / backend.cast(self.unit, real)
+        return curve
+
+    def half_units(self) -> Array:
+        return _half_units(self.unit, self.powers)
+
+
+class ShiftedForm(RecurrenceForm):
+    """Chebyshev polynomials on an interval, standing in for the powers of x - origin."""
+
+    origin: Coordinate
+
+    def expand(self, rows: Array) -> Array:
+        # With v = (x - origin) / half, z = v + shift. Run the recurrence on polynomials in v.
+        backend, half = backend_of(rows), self.interval.half
+        xp = backend.xp
+        shift = (self.origin.minus(self.interval.lower) - half) / nonzero(half)
+        zero = backend.zeros((shift.shape[0], self.degree + 1), shift.dtype)
+        one = zero + backend.cast(backend.arange(self.degree + 1) == 0, shift.dtype)
+
+        def next_term(state: tuple[Array, Array], a: Any, c: Any) -> tuple[Any, Array]:
+            previous, current = state
+            times_z = xp.concat([zero[:, :1], current[:, :-1]], axis=1) + shift * current
+            following = a * times_z - c * previous
+            return (current, following), following
+
+        _, higher = backend.scan(next_term, (zero, one), *self.recurrence(self.degree))
+        polynomials = xp.permute_dims(join([one[None, ...], *higher]), (1, 0, 2))
+        return multiply(rows, backend.cast(polynomials, rows.dtype))
+
+    def half_units(self) -> Array:
+        return _half_units(nonzero(self.interval.half), range(self.degree + 1))
+
+
+def _half_units(unit: Array, powers: Sequence[int]) -> Array:
+    return unit ** backend_of(unit).asarray([-k / 2 for k in powers], unit.dtype)

@@ -1,0 +1,1 @@
+"""Factorisations of stacks of matrices, and the solvers built on them."""

@@ -1,0 +1,136 @@
+"""One form for every factorisation of a stack of tall matrices, and the solve that it allows."""
+
+from typing import NamedTuple
+
+from .._arrays import adjoint, batch_first, batch_last, sum_of_squares
+from .._backend import Array, backend_of
+from .cholesky import cholesky
+from .qr import modified_gram_schmidt
+from .triangular import diagonal_of, rank_of, upper_part
+
+METHODS = ("auto", "normal", "qr", "svd")
+
+#: The factorisations that each method tries in turn. Only `"sure qr"` leaves work to the next.
+ROUTES = {"auto": ("sure qr", "svd"), "normal": ("normal",), "qr": ("qr",), "svd": ("svd",)}
+
+
+class Factors(NamedTuple):
+    """A = Q·R and A⁺ = S·Qᴴ, batch last. The columns of Q are orthonormal or zero."""
+
+    q: Array  # (n, m, batch): column by column
+    r: Array  # (n, n, batch)
+    inverse: Array  # S, (n, n, batch); (AᴴA)⁺ = S·Sᴴ
+    rank: Array  # (batch,)
+    unsure: Array  # (batch,): the rank needs the SVD
+
+
+def factorise(columns: Array, cutoff: Array | float, route: str) -> Factors:
+    """Factorise matrices given as `columns` `(n, m, batch)`, with entries of order one at most.
+
+    Singular values under `cutoff` times the largest, or times one if that is more, count as zero.
+    """
+    return _FACTORISATIONS[route](columns, cutoff)
+
+
+def for_one_matrix(method: str) -> str:
+    """The route for a matrix that every signal shares: one small SVD is cheaper than a test."""
+    return ROUTES[method][-1]
+
+
+def _by_normal_equations(columns: Array, cutoff: Array | float) -> Factors:
+    backend = backend_of(columns)
+    xp, n = backend.xp, columns.shape[0]
+    gram = backend.stacked_product(backend.conj(columns), _transposed(columns))
+    # Forming AᴴA loses the half of the digits that would tell a smaller pivot from zero.
+    squares = diagonal_of(gram)
+    lost = xp.sqrt(4 * (n + 2) * backend.limits(columns.dtype).eps * squares)
+    r, inverse = cholesky(gram, xp.maximum(lost, _noise(squares, cutoff)))
+    q = backend.stacked_product(_transposed(inverse), columns)
+    return _settled(q, upper_part(r), inverse, rank_of(inverse))
+
+
+def _by_qr(columns: Array, cutoff: Array | float) -> Factors:
+    q, r, inverse = modified_gram_schmidt(columns, _noise(sum_of_squares(columns, -2), cutoff))
+    return _settled(q, r, inverse, rank_of(inverse))
+
+
+def _by_qr_if_sure(columns: Array, cutoff: Array | float) -> Factors:
+    xp = backend_of(columns).xp
+    q, r, inverse = modified_gram_schmidt(columns)
+    rank = rank_of(inverse)
+    # Frobenius norms bound σ_max and 1 / σ_min from above.
+    largest, reciprocal = (xp.sum(sum_of_squares(a, -3), axis=0) for a in (r, inverse))
+    sure = (rank == columns.shape[0]) & (_at_least_one(largest) * reciprocal * cutoff**2 < 1)
+    return Factors(q, r, inverse, rank, ~sure)
+
+
+def _by_svd(columns: Array, cutoff: Array | float) -> Factors:
+    """With A = Q·R and R = U·Σ·Vᴴ, the SVD of A is (QU)·Σ·Vᴴ. Only the small R is decomposed."""
+    backend = backend_of(columns)
+    q, r, _ = modified_gram_schmidt(columns)
+    # No library may be trusted to return from the SVD of a matrix that is not finite.
+    u, sigma, vh = backend.svd(batch_first(backend.keep(backend.xp.isfinite(r), r)))
+    kept = sigma > (cutoff * _at_least_one(sigma[:, 0]))[:, None]
+    # A column that vanished is a row of zeros in R, whatever rounding makes of its σ.
+    kept = kept & (backend.arange(r.shape[0], backend.xp.int32) < rank_of(r)[:, None])
+    u = batch_last(backend.keep(kept[:, None, :], u))
+    return _settled(
+        q=backend.stacked_product(_transposed(u), q),
+        r=batch_last(backend.keep(kept, sigma)[..., None] * vh),
+        inverse=batch_last(adjoint(vh) * backend.keep(kept, 1 / sigma)[:, None, :]),
+        rank=backend.count(kept),
+    )
+
+
+_FACTORISATIONS = {
+    "normal": _by_normal_equations,
+    "qr": _by_qr,
+    "sure qr": _by_qr_if_sure,
+    "svd": _by_svd,
+}
+
+
+def _settled(q: Array, r: Array, inverse: Array, rank: Array) -> Factors:
+    return Factors(q, r, inverse, rank, rank < 0)
+
+
+def _noise(squares: Array, cutoff: Array | float) -> Array:
+    """How far each column may be off, when the longest stands in for σ_max."""
+    xp = backend_of(squares).xp
+    return xp.broadcast_to(cutoff * xp.sqrt(_at_least_one(xp.max(squares, axis=0))), squares.shape)
+
+
+def _at_least_one(a: Array) -> Array:
+    return backend_of(a).fill(a < 1, 1, a)
+
+
+def _transposed(a: Array) -> Array:
+    return backend_of(a).xp.permute_dims(a, (1, 0, 2))
+
+
+def solve(factors: Factors, b: Array) -> tuple[Array, Array]:
+    """The least-squares solutions `(n, k, batch)` for `b` `(m, k, batch)`, and the residuals."""
+    backend = backend_of(b)
+    q, qh = _transposed(factors.q), backend.conj(factors.q)
+    z = backend.stacked_product(qh, b)
+    residual = b - backend.stacked_product(q, z)
+    # A second projection gives b the accuracy that Gram-Schmidt gave the columns of A.
+    again = backend.stacked_product(qh, residual)
+    return back_substitute(factors, z + again), residual - backend.stacked_product(q, again)
+
+
+def back_substitute(factors: Factors, z: Array) -> Array:
+    """Solve R·x = z. One correction makes multiplying by R⁻¹ as stable as substitution."""
+    product = backend_of(z).stacked_product
+    x = product(factors.inverse, z)
+    return x + product(factors.inverse, z - product(factors.r, x))
+
+
+def solve_rows(factors: Factors, rows: Array) -> tuple[Array, Array]:
+    """Solutions `(batch, n)` and negated residuals, for one matrix and many `rows` of b."""
+    backend = backend_of(rows)
+    q = factors.q[..., 0]
+    z = backend.matmul(rows, adjoint(q))
+    x = back_substitute(factors, backend.xp.matrix_transpose(z)[..., None])
+    residual = backend.deduct(backend.matmul(z, q, like=rows), ..., rows)
+    return backend.xp.matrix_transpose(x[..., 0]), residual

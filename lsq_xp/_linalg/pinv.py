@@ -1,0 +1,101 @@
+"""The Moore-Penrose pseudo-inverse of a stack of matrices."""
+
+import functools
+from typing import Any, NamedTuple
+
+from .._arrays import adjoint, batch_first, from_rows, multiply, to_rows, working_type
+from .._backend import Array, DType, backend_of, common_backend, compiled
+from .._checks import check_choice
+from .derivatives import System, factor_step
+from .factorise import ROUTES, factorise
+from .ladder import climb
+from .stacks import footprint, read_cutoff, read_matrices, scaled_columns, unit_columns
+from .status import PENDING, Status, status_from
+
+
+class _Inverse(NamedTuple):
+    pinv: Array
+    status: Array
+    inverse: Array | None  # S for a over its largest entry; kept only for derivatives
+
+
+def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
+    """The pseudo-inverse of every matrix of a stack.
+
+    Parameters
+    ----------
+    a : array, shape (..., m, n)
+        Tall, wide or rank-deficient; real or complex.
+    method : {"auto", "svd"}
+        `"auto"` takes the SVD only where QR leaves the rank in doubt; `"svd"` always does.
+    rtol : float, optional
+        Singular values under `rtol` times the largest count as zero. Default: `max(m, n) * eps`.
+
+    Returns
+    -------
+    array, shape (..., n, m)
+        All NaN for a matrix that is not finite.
+    """
+    check_choice("method", method, ("auto", "svd"))
+    backend = common_backend(a=a)
+    with backend.active():
+        a = read_matrices(a, backend)
+        dtype, batch, (m, n) = working_type(a, backend), tuple(a.shape[:-2]), a.shape[-2:]
+        cutoff = read_cutoff(rtol, a, dtype)
+        if 0 in a.shape:
+            return backend.zeros((*batch, n, m), dtype)
+        # The pseudo-inverse commutes with the transpose, so a wide matrix is stood up.
+        upright = backend.xp.matrix_transpose if m < n else lambda same: same
+        a = to_rows(upright(a), batch, 2)
+        keep = backend.differentiating(a)
+        first, *others = (
+            functools.partial(
+                _take_route, backend.detach(a), route=r, dtype=dtype, cutoff=cutoff, keep=keep
+            )
+            for r in ROUTES[method]
+        )
+        found = climb(others, first(None))
+        return upright(from_rows(_with_derivatives(a, found) if keep else found.pinv, batch))
+
+
+@compiled
+def _take_route(
+    a: Array, previous: _Inverse | None, *, route: str, dtype: DType, cutoff: float, keep: bool
+) -> _Inverse:
+    backend = backend_of(a)
+
+    def invert_tile(tile: Array) -> _Inverse:
+        columns, scale, finite = scaled_columns(tile, dtype)
+        factors = factorise(columns, cutoff, route)
+        inverse = backend.fill(~finite, float("nan"), factors.inverse / scale)
+        return _Inverse(
+            pinv=batch_first(backend.stacked_product(inverse, backend.conj(factors.q))),
+            status=status_from(
+                (factors.rank < columns.shape[0], Status.RANK_DEFICIENT),
+                (factors.unsure, PENDING),
+                (~finite, Status.NONFINITE),
+            ),
+            inverse=batch_first(factors.inverse) if keep else None,
+        )
+
+    if previous is None:
+        return backend.map_tiles(invert_tile, a, footprint(a, dtype))
+    return backend.redo(invert_tile, a, footprint(a, dtype), previous.status == PENDING, previous)
+
+
+@compiled
+def _with_derivatives(a: Array, found: _Inverse) -> Array:
+    backend = backend_of(a)
+    status = found.status[:, None, None]
+    good = status != int(Status.NONFINITE)
+    columns, scale = unit_columns(backend.cast(a, found.pinv.dtype))
+    system = System(columns, None, None, None, status == int(Status.RANK_DEFICIENT))
+    st = backend.implicit(backend.xp.matrix_transpose(found.inverse), factor_step, system)
+    unit = backend.implicit(backend.keep(good, found.pinv) * scale, _formula, (st, columns))
+    return backend.fill(~good, float("nan"), unit / scale)
+
+
+def _formula(_solution: Array, _here: Any, moved: tuple[Array, Array]) -> Array:
+    """A⁺ = S·(A·S)ᴴ holds all along, so it serves as its own step."""
+    st, columns = moved
+    return backend_of(st).conj(multiply(adjoint(st), multiply(st, columns)))

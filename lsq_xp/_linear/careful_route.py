@@ -1,0 +1,74 @@
+"""The route that takes any signal: scale its weighted design, and factorise that on its own."""
+
+from .._arrays import batch_first, batch_last, join, largest, nonzero, norm
+from .._backend import Array, backend_of, compiled
+from .._linalg.factorise import factorise, solve
+from .._linalg.qr import modified_gram_schmidt
+from .._linalg.status import PENDING
+from .._samples import Points
+from .design import Design
+from .problem import Problem, Solution, settle
+
+
+@compiled
+def solve_carefully(problem: Problem, solution: Solution, *, route: str) -> Solution:
+    footprint = problem.footprint(6 * problem.terms + 8)
+    pending = solution.status == PENDING
+    return backend_of(pending).redo(
+        lambda tile: _solve_tile(tile, route), problem, footprint, pending, solution
+    )
+
+
+def scale_columns(columns: Array, root: Array, floors: Array) -> tuple[Array, Array, Array]:
+    """Weighted `columns` `(signals, terms, points)` over their sizes, which are also returned.
+
+    A column's size is its length. A bounded term is never scaled up beyond a constant of one,
+    so that a column of rounding errors stays small. Last comes whether a signal is finite.
+    """
+    backend = backend_of(columns)
+    xp = backend.xp
+    sizes = xp.maximum(norm(columns), floors * norm(root)[:, None])
+    finite = xp.all(xp.isfinite(sizes), axis=-1)
+    sizes = nonzero(backend.keep(finite[:, None], sizes))
+    return backend.keep(finite[:, None, None], columns) / sizes[..., None], sizes, finite
+
+
+def _solve_tile(problem: Problem, route: str) -> Solution:
+    backend = backend_of(problem.cutoff)
+    xp = backend.xp
+    long = problem.block_length() < problem.samples.y.shape[1]
+
+    def weigh(points: Points, design: Design) -> tuple[Array, ...]:
+        root = points.root()
+        a, b = design.columns * root[:, None, :], (points.y() * root)[:, None, :]
+        if long:
+            a, b = _compress(a, b)
+        counts = backend.count(points.used)[:, None]
+        return a, b, norm(root)[:, None], counts, design.spoils(points)[:, None]
+
+    blocks = zip(*problem.blocks(weigh)(), strict=True)
+    a, b, root, counts, spoiled = (join(list(pieces), axis=-1) for pieces in blocks)
+    columns, sizes, finite = scale_columns(a, root, problem.floors())
+    factors = factorise(batch_last(columns), problem.cutoff, route)
+
+    unit = nonzero(largest(b))
+    scaled, residual = solve(factors, xp.permute_dims(b / unit, (2, 1, 0)))
+    coef = batch_first(scaled[:, 0, :]) / sizes * unit[:, 0, :]
+    misfit = norm(batch_first(residual[:, 0, :])) * unit[:, 0, 0]
+    factor = xp.permute_dims(factors.inverse, (2, 1, 0)) / sizes[:, None, :]
+    count = xp.sum(counts, axis=-1, dtype=counts.dtype)
+    overflowed = ~xp.all(xp.isfinite(coef), axis=-1) & ~factors.unsure
+    spoiled = xp.any(spoiled, axis=-1) | ~finite | ~xp.isfinite(unit[:, 0, 0]) | overflowed
+    found = Solution(coef, factor, misfit * misfit, misfit, factors.rank, count, None)
+    return settle(found, unsure=factors.unsure, spoiled=spoiled)
+
+
+def _compress(a: Array, b: Array) -> tuple[Array, Array]:
+    """Replace a block of [A b] by its triangular factor, which poses the same problem."""
+    backend = backend_of(a)
+    both = backend.xp.concat([a, b], axis=1)
+    scale = nonzero(largest(both))
+    _, r, _ = modified_gram_schmidt(batch_last(both / scale))
+    # The scale also carries a NaN or an infinity over.
+    short = backend.xp.permute_dims(r, (2, 1, 0)) * scale
+    return short[:, :-1, :], short[:, -1:, :]

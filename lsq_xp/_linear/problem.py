@@ -1,0 +1,141 @@
+"""A linear fit as its routes see it, and what they return."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
+
+from .._backend import Array, Node, backend_of, batch_size, compiled, spans_of
+from .._basis import Form, Survey
+from .._linalg.status import PENDING, Status, status_from
+from .._samples import Points, Samples, screen
+from .design import Design, build_design
+
+T = TypeVar("T")
+
+
+class Problem(Node):
+    """A batch of linear fits. It holds its `design`, or else the `form` that builds one per tile."""
+
+    samples: Samples
+    form: Form | None
+    design: Design | None
+    #: Singular values of the scaled design under this count as zero, `(signals or 1,)`.
+    cutoff: Array
+    bounded: tuple[bool, ...]
+    _static = ("bounded",)
+
+    @property
+    def terms(self) -> int:
+        return len(self.bounded)
+
+    def floors(self) -> Array:
+        """The least typical size of each term: 1 if it is bounded, so that noise is not inflated."""
+        backend = backend_of(self.cutoff)
+        return backend.asarray([float(flag) for flag in self.bounded], self.cutoff.dtype)
+
+    def block_length(self) -> int:
+        """How many points of a signal to take at once."""
+        backend, points = backend_of(self.cutoff), self.samples.y.shape[1]
+        per_point = backend.itemsize(self.samples.dtype) * (4 * self.terms + 4)
+        if self.design is not None or points * per_point <= backend.block_bytes():
+            return int(points)
+        return min(points, max(4 * self.terms, backend.tile_bytes() // per_point))
+
+    def footprint(self, vectors: float, matrices: float = 4) -> int:
+        """Bytes per signal, for that many vectors of points and matrices of terms."""
+        elements = vectors * self.block_length() + matrices * self.terms**2
+        return int(backend_of(self.cutoff).itemsize(self.samples.dtype) * elements)
+
+    def block(self, samples: Samples) -> tuple[Points, Design]:
+        points = screen(samples)
+        if self.design is not None:
+            return points, self.design
+        assert self.form is not None
+        return points, build_design(self.form, points, samples.dtype, signals=samples.y.shape[0])
+
+    def blocks(self, prepare: Callable[[Points, Design], T]) -> Callable[[], Iterable[T]]:
+        """A way to pass over the points of a tile. Long signals are rebuilt on every pass."""
+        spans = spans_of(self.samples.y.shape[1], self.block_length())
+        if len(spans) > 1:
+            return lambda: (prepare(*self.block(self.samples.block(span))) for span in spans)
+        whole = [prepare(*self.block(self.samples))]
+        return lambda: whole
+
+
+def pose(form: Form, survey: Survey) -> Problem:
+    backend, samples = survey.backend, survey.samples
+    if form.is_complex:
+        samples = samples._replace(dtype=backend.complex_type(samples.dtype))
+    real, eps = backend.real_type(samples.dtype), backend.limits(samples.dtype).eps
+    # Unlike NumPy's, the cut-off does not grow with the points: the rounding of a column does not.
+    cutoff = backend.full((1,), 4 * (len(form.bounded) + 2) * eps, real)
+    if survey.noise is not None:
+        noise = backend.cast(survey.noise[:, 0], real)
+        cutoff = cutoff + backend.fill(~(noise < eps**0.5), eps**0.5, noise)
+    problem = Problem(samples=samples, form=form, design=None, cutoff=cutoff, bounded=form.bounded)
+
+    signals, points = samples.y.shape
+    shared = batch_size((samples.x, form)) == 1
+    # A user's callable stays out of compiled code, where a changed closure would go unseen.
+    early = form.calls_user and (backend.compiles or backend.records_gradients())
+    if not early and not (shared and problem.block_length() == points):
+        return problem
+    tabulate = _tabulate if form.calls_user else compiled(_tabulate)
+    design = tabulate(form, samples.shared_part() if shared else samples, signals=signals)
+    return problem._replace(form=None, design=design)
+
+
+def _tabulate(form: Form, samples: Samples, *, signals: int) -> Design:
+    return build_design(form, screen(samples), samples.dtype, signals=signals)
+
+
+class Solution(NamedTuple):
+    """Rows for each signal, or one for all. A failed signal holds zeros, never NaN."""
+
+    coef: Array  # (signals, terms), in the well-conditioned form
+    factor: Array  # Sᵀ, with (AᴴWA)⁺ = S·Sᴴ
+    rss: Array
+    misfit: Array  # √rss, which stays in range where rss does not
+    rank: Array
+    count: Array  # of the points used
+    status: Array
+
+
+def unsolved(problem: Problem) -> Solution:
+    backend, n, dtype = backend_of(problem.cutoff), problem.terms, problem.samples.dtype
+    int32, real = backend.xp.int32, problem.cutoff.dtype
+    return Solution(
+        coef=backend.zeros((1, n), dtype),
+        factor=backend.zeros((1, n, n), dtype),
+        rss=backend.zeros((1,), real),
+        misfit=backend.zeros((1,), real),
+        rank=backend.zeros((1,), int32),
+        count=backend.zeros((1,), int32),
+        status=backend.full((problem.samples.y.shape[0],), PENDING, int32),
+    )
+
+
+def settle(found: Solution, *, unsure: Array, spoiled: Array) -> Solution:
+    """Give a tile its statuses, and zeros where there is no answer."""
+    backend, terms = backend_of(unsure), found.coef.shape[1]
+    short = found.count < terms
+    status = status_from(
+        (found.rank < terms, Status.RANK_DEFICIENT),
+        (unsure, PENDING),
+        (short, Status.TOO_FEW_POINTS),
+        (spoiled, Status.NONFINITE),
+    )
+    failed = short | spoiled
+    if backend.maybe_any(failed):
+        blanked = (backend.keep(~failed[(..., *[None] * (a.ndim - 1))], a) for a in found[:5])
+        found = Solution(*blanked, found.count, status)
+    return found._replace(status=status)
+
+
+def out_of_scale(rss: Array, explained: Array, signals: Iterable[Array]) -> Array:
+    """Whether sums of squares overflowed, or lost digits to underflow. Zero signals did neither."""
+    backend = backend_of(rss)
+    xp, limits = backend.xp, backend.limits(rss.dtype)
+    faint = (rss < limits.tiny / limits.eps) & (explained < limits.tiny / limits.eps**3)
+    if backend.maybe_any(faint):
+        faint = faint & xp.any(xp.stack([xp.any(y != 0, axis=-1) for y in signals]), axis=0)
+    return faint | ~xp.isfinite(rss)

@@ -1,0 +1,81 @@
+"""Attaches the derivatives of `_linalg.derivatives` to a fit, in units that keep them in range."""
+
+from typing import NamedTuple
+
+from .._arrays import largest, nonzero
+from .._backend import Array, backend_of, compiled
+from .._linalg.derivatives import System, factor_step, solution_step
+from .._linalg.status import has_failed
+from .problem import Problem, Solution
+
+
+class _Inputs(NamedTuple):
+    problem: Problem
+    good: Array
+    turning: Array | None
+    factor: Array | None = None
+
+
+class _Units(NamedTuple):
+    """The largest √weight, term and |y| of each signal, as constants."""
+
+    root: Array  # (signals, 1, 1)
+    terms: Array  # (signals or 1, 1, terms)
+    y: Array  # (signals, 1, 1)
+
+
+@compiled
+def with_derivatives(problem: Problem, solution: Solution, *, min_norm: bool) -> Solution:
+    backend = backend_of(solution)
+    good = ~has_failed(solution.status)
+    turning = (good & (solution.rank < problem.terms))[:, None, None] if min_norm else None
+    coef, factor, rss, misfit = (
+        backend.xp.broadcast_to(a, (good.shape[0], *a.shape[1:])) for a in solution[:4]
+    )
+    factor = backend.implicit(factor, _factor_step, _Inputs(problem, good, turning))
+    coef, rss, misfit = backend.implicit(
+        (coef, rss, misfit), _coef_step, _Inputs(problem, good, turning, factor)
+    )
+    return solution._replace(coef=coef, factor=factor, rss=rss, misfit=misfit)
+
+
+def _system(inputs: _Inputs) -> tuple[System, _Units]:
+    """The problem in its own units, with nothing left of its gaps and failed signals."""
+    problem, backend = inputs.problem, backend_of(inputs.good)
+    xp, samples = backend.xp, problem.samples
+    good = inputs.good[:, None]
+    where = good if samples.where is None else good & samples.where
+    points, design = problem.block(samples._replace(where=where))
+
+    root_unit = nonzero(backend.detach(largest(points.root())))
+    y = points.y()
+    y_unit = nonzero(backend.detach(largest(y)))
+    columns = design.columns
+    if columns.shape[0] != 1:
+        columns = backend.keep(good[..., None], columns)
+    floors = problem.floors()
+    term_units = nonzero(backend.detach(largest(columns)) * (1 - floors[:, None]))
+    system = System(
+        columns=columns / term_units,
+        root=points.root(root_unit)[:, None, :],
+        target=(y / y_unit)[:, None, :],
+        floors=floors,
+        turning=inputs.turning,
+    )
+    return system, _Units(root_unit[..., None], xp.matrix_transpose(term_units), y_unit[..., None])
+
+
+def _factor_step(factor: Array, here: _Inputs, moved: _Inputs) -> Array:
+    (start, units), (end, _) = _system(here), _system(moved)
+    return factor_step(factor * units.root * units.terms, start, end) / units.terms / units.root
+
+
+def _coef_step(solution: tuple[Array, ...], here: _Inputs, moved: _Inputs) -> tuple[Array, ...]:
+    coef, _, misfit = solution
+    (start, units), (end, _) = _system(here), _system(moved)
+    factor = here.factor * units.root * units.terms
+    step, rss = solution_step(coef[:, None, :] / units.y * units.terms, factor, start, end)
+    unit, rss = (units.root * units.y)[:, 0, 0], rss[:, 0]
+    # d√rss = d(rss) / 2√rss, taken as zero at an exact fit.
+    slope = backend_of(rss).keep(misfit > 0, 0.5 / nonzero(misfit / unit))
+    return (step / units.terms * units.y)[:, 0, :], rss * unit * unit, rss * slope * unit

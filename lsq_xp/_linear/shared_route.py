@@ -1,0 +1,70 @@
+"""The route for signals that share their x and weights and have no gaps of their own.
+
+The design is factorised once, and each tile is two matrix products.
+"""
+
+from .._arrays import batch_first, batch_last, sum_of_squares
+from .._backend import Array, backend_of, batch_size, compiled
+from .._linalg.factorise import factorise, solve_rows
+from .._linalg.status import PENDING, Status, status_from
+from .._samples import Samples, screen
+from .careful_route import scale_columns
+from .problem import Problem, Solution, out_of_scale
+
+_PROBES = 16
+
+
+def is_shared(problem: Problem) -> bool:
+    samples = problem.samples
+    common = problem.design, problem.cutoff, samples.sigma, samples.weights, samples.spoiled
+    return problem.design is not None and batch_size(common) == 1
+
+
+@compiled
+def is_worthwhile(problem: Problem) -> Array:
+    """Whether enough signals are free of gaps of their own.
+
+    On the host, one among a few probes will do. An accelerator would have to wait again to sort
+    the signals, so there it takes all.
+    """
+    backend, samples = backend_of(problem.cutoff), problem.samples
+    xp, signals = backend.xp, samples.y.shape[0]
+    usable = screen(samples.shared_part()).used
+    if backend.on_host:
+        samples = backend.take_rows(samples, slice(None, None, max(1, signals // _PROBES)))
+
+    def has_own_gaps(tile: Samples) -> Array:
+        return xp.any(usable & ~screen(tile).used, axis=-1)
+
+    gappy = backend.map_tiles(has_own_gaps, samples, problem.footprint(1, 0))
+    return ~xp.all(gappy) if backend.on_host else ~xp.any(gappy)
+
+
+@compiled
+def solve_shared(problem: Problem, *, route: str) -> Solution:
+    backend, dtype = backend_of(problem.cutoff), problem.samples.dtype
+    xp = backend.xp
+    points, design = problem.block(problem.samples.shared_part())
+    root, count = points.root(), backend.count(points.used)
+    columns, sizes, finite = scale_columns(
+        design.columns * root[:, None, :], root, problem.floors()
+    )
+    factors = factorise(batch_last(columns), problem.cutoff, route)
+    unusable = design.spoils(points) | ~finite | (count < problem.terms)
+
+    def solve_tile(tile: Samples) -> tuple[Array, Array, Array]:
+        y = backend.cast(tile.y, dtype)
+        y = y if points.complete else backend.keep(points.used, y)
+        scaled, residual = solve_rows(factors, y * root if points.weighted else y)
+        # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
+        rss, coef = sum_of_squares(residual, -1), scaled / sizes
+        unsure = out_of_scale(rss, sum_of_squares(scaled, -1), [y]) | unusable
+        unsure = unsure | ~xp.isfinite(xp.sum(coef, axis=-1))
+        if batch_size((tile.where, tile.masked)) > 1 or tile.y.shape[0] == 1:
+            unsure = unsure | xp.any(points.used & ~screen(tile).used, axis=-1)
+        deficient = factors.rank < problem.terms
+        return coef, rss, status_from((deficient, Status.RANK_DEFICIENT), (unsure, PENDING))
+
+    coef, rss, status = backend.map_tiles(solve_tile, problem.samples, problem.footprint(4, 0))
+    factor = xp.matrix_transpose(batch_first(factors.inverse)) / sizes[:, None, :]
+    return Solution(coef, factor, rss, xp.sqrt(rss), factors.rank, count, status)

@@ -1,0 +1,191 @@
+"""The result of a fit."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from ._arrays import adjoint, from_rows, multiply, norm, to_rows
+from ._backend import Array, Node, backend_of, batch_size, common_backend, compiled, tree_map
+from ._basis import Basis, Form
+from ._basis.form import combine, report
+from ._checks import broadcast_shapes, check_integer
+from ._linalg.status import Status, count_by_status, has_failed
+from ._samples import Predictors, read_predictors, samples_last, stand_in
+
+
+class Fit(Node):
+    """The fits of a batch of signals. Immutable, callable, picklable, and a JAX pytree.
+
+    Attributes
+    ----------
+    coef : array, shape (*batch, n)
+        The coefficients, from the lowest term up; NaN for a failed signal.
+    rss, cost : array, shape batch
+        The weighted sum of squared residuals, and the objective that was minimised.
+    rank, dof : integer array, shape batch
+        The rank of the design, and the number of points used less that.
+    status : integer array, shape batch
+        Each signal's `Status`.
+    iterations : integer array or None
+        The steps that each signal took, for an iterative fit.
+    basis : Basis or None
+        For a linear fit, the basis with its domain filled in.
+    """
+
+    coef: Array
+    rss: Array
+    cost: Array
+    rank: Array
+    dof: Array
+    status: Array
+    iterations: Array | None
+    basis: Basis | None
+    # These have every batch axis, of length one where signals share them, and never hold NaN.
+    _form: Any
+    _working: Array  # the coefficients of `_form`
+    _factor: Array  # F, whose covariance is Fᵀ·conj(F) times `_spread` squared
+    _spread: Array
+    _has_errors: Array
+    _axis: int
+    _several: bool
+    _static = ("_axis", "_several")
+
+    @property
+    def ok(self) -> Array:
+        """Whether each signal's status is `OK`."""
+        return self.status == int(Status.OK)
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of `coef`, `(*batch, n, n)`.
+
+        It is scaled by `rss / dof` unless the fit had `absolute_sigma`, and NaN where that is
+        undefined or the rank is deficient.
+        """
+        return self._errors(_covariance)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors of `coef`, `(*batch, n)`: the root of the diagonal of `cov`."""
+        return self._errors(_standard_errors)
+
+    def __call__(self, x: Any) -> Array:
+        """The fitted curves at x, which is laid out as in the fit. A scalar x has no sample axis."""
+        return self.derivative(x, 0)
+
+    def derivative(self, x: Any, order: int = 1) -> Array:
+        """The derivative of the curves by x, for built-in bases. For dates it is per day."""
+        order = check_integer("order", order, least=0, most=1000)
+        state = ((self._working, 1), (has_failed(self.status), 0))
+        return self._along(x, _curve, state, order=order)
+
+    def band(self, x: Any) -> Array:
+        """The standard error of the curves at x. It is NaN where `cov` is."""
+        state = ((self._working, 1), (self._factor, 2), (self._spread, 0), (self._has_errors, 0))
+        return self._along(x, _band, state)
+
+    def __repr__(self) -> str:
+        status, terms = self.status, self.basis or f"{self.coef.shape[-1]} parameters"
+        if not hasattr(status, "shape"):
+            return f"Fit({terms})"
+        summary = f"Fit({terms}, batch={tuple(status.shape)}, dtype={self.coef.dtype}"
+        if backend_of(status).is_concrete(status):
+            counts = count_by_status(status)
+            summary += "".join(f", {code.name}={count}" for code, count in counts.items())
+        return summary + ")"
+
+    def _errors(self, function: Callable[[Array], Array]) -> Array:
+        backend, batch = backend_of(self.status), tuple(self.status.shape)
+        with backend.active():
+            state = ((self._factor, 2), (self._spread, 0), (self._has_errors, 0))
+            rows = tuple(to_rows(array, batch, core) for array, core in state)
+            form = tree_map(lambda a: to_rows(a, batch), self._form.for_report())
+            return from_rows(_errors(rows, form, function=function), batch)
+
+    def _along(self, x: Any, function: Callable[..., Array], state: Any, **options: Any) -> Array:
+        """Apply `function` at x to tiles of `state`: arrays, each with its number of core axes."""
+        backend = common_backend(**{"the fit": self.status, "x": x})
+        if backend.xp is not backend_of(self.status).xp:
+            raise TypeError(f"x is a {backend.xp.__name__} array, but the fit was made with NumPy")
+        with backend.active():
+            predictors, _, several = read_predictors(x, backend, self._working.dtype)
+            if several != self._several:
+                wanted = "a tuple of predictors" if self._several else "one array"
+                raise TypeError(f"x must be {wanted}, as it was in the fit")
+            scalar = all(p.high.ndim == 0 for p in predictors)
+            predictors = tree_map(lambda a: samples_last(a, self._axis), predictors)
+            shapes = {
+                f"x[{i}]" if several else "x": p.high.shape[:-1] for i, p in enumerate(predictors)
+            }
+            batch = broadcast_shapes(**{"the fit": tuple(self.status.shape)}, **shapes)
+            form, points = tree_map(lambda a: to_rows(a, batch), (self._form, predictors))
+            rows = tuple(to_rows(array, batch, core) for array, core in state)
+            run = _over_tiles if form.calls_user else compiled(_over_tiles)
+            values = from_rows(run(rows, form, points, function=function, **options), batch)
+            return values[..., 0] if scalar else backend.xp.moveaxis(values, -1, self._axis)
+
+
+def _over_tiles(
+    rows: tuple[Array, ...], form: Form, x: Predictors, *, function: Any, **options: Any
+) -> Array:
+    terms, points = rows[0].shape[1], max(p.high.shape[1] for p in x)
+    vectors = 4 if function is _curve and batch_size((form, x)) == 1 else 4 + 4 * terms
+    apply = functools.partial(function, **options)
+    return backend_of(rows).map_tiles(lambda t: apply(*t), (*rows, form, x), 8 * points * vectors)
+
+
+def _curve(coef: Array, failed: Array, form: Form, x: Predictors, *, order: int) -> Array:
+    backend = backend_of(coef)
+    x, missing = _without_gaps(x)
+    if order == 0 and batch_size((form, x)) == 1 and coef.shape[0] > 1:
+        curve = combine(coef, form.columns(x, backend.real_type(coef.dtype)))
+    else:
+        curve = form.series(coef, x, order)
+    return _blank(failed[:, None], missing, curve)
+
+
+def _band(
+    coef: Array, factor: Array, spread: Array, known: Array, form: Form, x: Predictors
+) -> Array:
+    backend = backend_of(coef)
+    xp = backend.xp
+    x, missing = _without_gaps(x)
+    columns = backend.cast(form.columns(x, backend.real_type(coef.dtype)), coef.dtype)
+    deviations = multiply(factor, xp.permute_dims(columns, (1, 0, 2)))
+    return _blank(~known[:, None], missing, norm(xp.matrix_transpose(deviations)) * spread[:, None])
+
+
+def _without_gaps(x: Predictors) -> tuple[Predictors, Array]:
+    """x with a stand-in for NaN, which would otherwise reach the gradient, and where it stood."""
+    backend = backend_of(x)
+    missing = functools.reduce(lambda a, b: a | b, (p.high != p.high for p in x))
+    return (stand_in(x, ~missing) if backend.maybe_any(missing) else x), missing
+
+
+def _blank(signals: Array, points: Array, values: Array) -> Array:
+    backend = backend_of(values)
+    for mask in (signals, points):
+        if backend.maybe_any(mask) or mask.shape[0] > values.shape[0]:
+            values = backend.fill(mask, float("nan"), values)
+    return values
+
+
+@compiled
+def _errors(rows: tuple[Array, ...], form: Form, *, function: Callable[[Array], Array]) -> Array:
+    backend = backend_of(rows)
+
+    def errors_of(tile: Any) -> Array:
+        factor, spread, known, tile_form = tile
+        values = function(report(tile_form, factor * spread[:, None, None])[0])
+        return backend.fill(~known[(..., *[None] * (values.ndim - 1))], float("nan"), values)
+
+    return backend.map_tiles(errors_of, (*rows, form), 64 * rows[0].shape[2] ** 2)
+
+
+def _covariance(factor: Array) -> Array:
+    backend = backend_of(factor)
+    return backend.conj(backend.matmul(adjoint(factor), factor))
+
+
+def _standard_errors(factor: Array) -> Array:
+    return norm(backend_of(factor).xp.matrix_transpose(factor))

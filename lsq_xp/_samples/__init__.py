@@ -1,0 +1,21 @@
+"""Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
+
+from .coordinate import Coordinate, Predictors, coordinate_type, place, read_real, stand_in
+from .intake import Layout, read_predictors, read_samples, samples_last
+from .points import Points, Samples, screen
+
+__all__ = [
+    "Coordinate",
+    "Layout",
+    "Points",
+    "Predictors",
+    "Samples",
+    "coordinate_type",
+    "place",
+    "read_predictors",
+    "read_real",
+    "read_samples",
+    "samples_last",
+    "screen",
+    "stand_in",
+]
