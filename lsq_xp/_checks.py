@@ -60,6 +60,12 @@ def check_terms(name: str, terms: int) -> None:
         raise ValueError(f"{name} asks for {terms:,} terms, and the limit is {MAX_TERMS:,}")
 
 
+def check_degree(name: str, value: Any) -> int:
+    degree = check_integer(name, value, least=0)
+    check_terms(name, degree + 1)
+    return degree
+
+
 def broadcast_shapes(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that all broadcast to, or an error that names the one that does not."""
     result: tuple[int, ...] = ()

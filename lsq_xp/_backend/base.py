@@ -254,6 +254,12 @@ class Backend:
 
         return tree_map(take, batch)
 
+    def own_rows(self, a: Array, count: int) -> Array:
+        """`a` with a writable row for each of `count` signals, even if they share one."""
+        if a.shape[0] == count:
+            return a
+        return self.assign(self.zeros((count, *a.shape[1:]), a.dtype), ..., a)
+
     def put_rows(self, a: Array, index: Array, rows: Array) -> Array:
         """`a[index] = rows` for a rising `index`. The standard has no scatter, so this gathers."""
         xp = self.xp
@@ -305,12 +311,7 @@ class Backend:
         if index.shape[0] == count:
             return self.map_tiles(function, batch, footprint)
 
-        def own_rows(a: Array) -> Array:
-            if a.shape[0] == count:
-                return a
-            return self.assign(self.zeros((count, *a.shape[1:]), a.dtype), ..., a)
-
-        latest = [tree_map(own_rows, results)]
+        latest = [tree_map(lambda a: self.own_rows(a, count), results)]
 
         def task(span: slice) -> None:
             rows = index[span]

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from .._checks import MAX_TERMS, check_integer
+from .._checks import check_degree
 from .base import Basis
 from .form import Form
 from .parameter import Parameter
@@ -42,7 +42,7 @@ class _OnDomain(Basis):
     def __init__(self, degree: int, domain: Any = None) -> None:
         self.__setstate__(
             {
-                "degree": check_integer("degree", degree, 0, MAX_TERMS - 1),
+                "degree": check_degree("degree", degree),
                 "_domain": None if domain is None else read_domain(domain),
             }
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._arrays import join, multiply, nonzero
 from .._backend import Array, DType, backend_of
-from .._checks import MAX_TERMS, check_integer
+from .._checks import check_degree
 from .._samples import Coordinate, Predictors
 from .base import Basis
 from .form import Form, combine
@@ -85,8 +85,8 @@ class Polynomial(Basis):
 
 def _read_powers(degree: Any) -> tuple[int, ...]:
     if not isinstance(degree, list | tuple | range) and not getattr(degree, "ndim", 0):
-        return tuple(range(check_integer("degree", degree, 0, MAX_TERMS - 1) + 1))
-    powers = sorted(check_integer("each power in degree", k, 0, MAX_TERMS - 1) for k in degree)
+        return tuple(range(check_degree("degree", degree) + 1))
+    powers = sorted(check_degree("each power in degree", k) for k in degree)
     if not powers or len(set(powers)) < len(powers):
         raise ValueError(f"degree must list one or more distinct powers, not {degree!r:.60}")
     return tuple(powers)

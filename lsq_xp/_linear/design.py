@@ -86,7 +86,7 @@ def build_design(form: Form, points: Points, dtype: DType, *, signals: int) -> D
     table, doubled = None, form.doubled()
     if shared and signals > 2 and doubled is not None:
         table = 0.5 * doubled.columns(x if usable is None else stand_in(x, usable), real)
-    elif shared and signals > n / 2 and n * n * m <= 2 * _LARGEST_TABLE:
+    elif shared and doubled is None and signals > n / 2 and n * n * m <= 2 * _LARGEST_TABLE:
         table = _pairwise_products(columns)
     return Design(
         columns=xp.permute_dims(columns, (1, 0, 2)),

@@ -19,6 +19,8 @@ from .problem import Problem, Solution, out_of_scale, settle
 
 # κ² per term under which the normal equations lose less than a digit, and need no refinement.
 _HARMLESS = 8
+# Refinement mends the coefficients but not their covariance, which past this κ² falls behind QR's.
+_WORST = 1e4
 
 
 @compiled
@@ -75,7 +77,7 @@ def _solve_tile(problem: Problem) -> Solution:
     lengths = diagonal_of(gram)
     sizes = xp.maximum(lengths, problem.floors()[:, None] * total)
     kappa2 = xp.sum(sum_of_squares(inverse, -2) * sizes, axis=0)
-    trusted = (rank_of(inverse) == n) & (kappa2 < _HARMLESS * n + limits.eps**-0.5)
+    trusted = (rank_of(inverse) == n) & (kappa2 < _HARMLESS * n + min(_WORST, limits.eps**-0.5))
     trusted = trusted & (xp.minimum(xp.min(lengths, axis=0), total) > limits.tiny / limits.eps**2)
 
     z = whiten(backend.contiguous(rhs))
@@ -95,7 +97,7 @@ def _solve_tile(problem: Problem) -> Solution:
         # Too few points leave no rss in which an infinite y could show.
         infinite = [xp.any(~xp.isfinite(block.y), axis=-1) for block in blocks()]
         spoiled = functools.reduce(operator.or_, infinite, spoiled)
-    factor = xp.permute_dims(xp.broadcast_to(inverse, (n, n, count.shape[0])), (2, 1, 0))
+    factor = backend.own_rows(xp.permute_dims(inverse, (2, 1, 0)), count.shape[0])
     rank = backend.full(count.shape, n, count.dtype)
     found = Solution(batch_first(coef), factor, rss, xp.sqrt(rss), rank, count, None)
     return settle(found, unsure=unsure, spoiled=spoiled)
