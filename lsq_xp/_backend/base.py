@@ -147,6 +147,10 @@ class Backend:
         """`a @ b` at full precision. `like` is an array whose memory order would suit it."""
         return self.xp.matmul(a, b)
 
+    def gram(self, a: Array) -> Array:
+        """AᴴA for a stack `(batch, m, n)`."""
+        return self.matmul(self.conj(self.xp.matrix_transpose(a)), a)
+
     def row_products(self, rows: Array, matrices: Array) -> Array:
         """Each row of `(batch, p)` times its own matrix of `(batch, p, q)`."""
         return self.matmul(rows[:, None, :], matrices)[:, 0, :]
@@ -164,10 +168,12 @@ class Backend:
         return xp.permute_dims(product, (1, 2, 0))
 
     def svd(self, a: Array) -> tuple[Array, Array, Array]:
-        """The SVD of a stack `(batch, n, n)`. A single matrix is not passed as a stack."""
-        if a.shape[0] != 1:
-            return tuple(self.xp.linalg.svd(a, full_matrices=False))
-        return tuple(f[None, ...] for f in self.xp.linalg.svd(a[0, ...], full_matrices=False))
+        """The library's own SVD of a stack `(batch, n, n)`."""
+        return _unless_single(lambda a: self.xp.linalg.svd(a, full_matrices=False), a)
+
+    def qr(self, a: Array) -> tuple[Array, Array]:
+        """The library's own thin QR factorisation of a stack `(batch, m, n)`."""
+        return _unless_single(self.xp.linalg.qr, a)
 
     # Branches and loops
 
@@ -334,6 +340,13 @@ class Limits(NamedTuple):
 
 _SINGLE = Limits(32, 2.0**-23, 2.0**-126, (2 - 2.0**-23) * 2.0**127)
 _DOUBLE = Limits(64, 2.0**-52, 2.0**-1022, (2 - 2.0**-52) * 2.0**1023)
+
+
+def _unless_single(factorise: Callable[[Array], Any], stack: Array) -> Any:
+    """A stack of one is passed as a plain matrix, for which libraries have better routines."""
+    if stack.shape[0] != 1:
+        return tuple(factorise(stack))
+    return tuple(factor[None, ...] for factor in factorise(stack[0, ...]))
 
 
 def batch_size(batch: Any) -> int:

@@ -3,15 +3,15 @@
 from typing import NamedTuple
 
 from .._arrays import adjoint, batch_first, batch_last, sum_of_squares
-from .._backend import Array, backend_of
+from .._backend import Array, backend_of, tree_map
 from .cholesky import cholesky
 from .qr import modified_gram_schmidt
 from .triangular import diagonal_of, rank_of, upper_part
 
 METHODS = ("auto", "normal", "qr", "svd")
 
-#: The factorisations that each method tries in turn. Only `"sure qr"` leaves work to the next.
-ROUTES = {"auto": ("sure qr", "svd"), "normal": ("normal",), "qr": ("qr",), "svd": ("svd",)}
+# With more columns than this, a call to the library for each matrix costs less than our sweeps.
+_MOST_SWEPT = 48
 
 
 class Factors(NamedTuple):
@@ -21,23 +21,22 @@ class Factors(NamedTuple):
     r: Array  # (n, n, batch)
     inverse: Array  # S, (n, n, batch); (AᴴA)⁺ = S·Sᴴ
     rank: Array  # (batch,)
-    unsure: Array  # (batch,): the rank needs the SVD
 
 
-def factorise(columns: Array, cutoff: Array | float, route: str) -> Factors:
+def factorise(columns: Array, cutoff: Array, method: str) -> Factors:
     """Factorise matrices given as `columns` `(n, m, batch)`, with entries of order one at most.
 
-    Singular values under `cutoff` times the largest, or times one if that is more, count as zero.
+    Singular values under `cutoff` `(batch or 1,)` times the largest, or times one if that is
+    more, count as zero.
     """
-    return _FACTORISATIONS[route](columns, cutoff)
+    backend, (n, m, batch) = backend_of(columns), columns.shape
+    if method in ("auto", "svd") and m >= n and (batch == 1 or n > _MOST_SWEPT):
+        q, r = backend.qr(backend.xp.permute_dims(columns, (2, 1, 0)))
+        return _with_svd(backend.xp.permute_dims(q, (2, 1, 0)), batch_last(r), cutoff)
+    return _FACTORISATIONS[method](columns, cutoff)
 
 
-def for_one_matrix(method: str) -> str:
-    """The route for a matrix that every signal shares: one small SVD is cheaper than a test."""
-    return ROUTES[method][-1]
-
-
-def _by_normal_equations(columns: Array, cutoff: Array | float) -> Factors:
+def _by_normal_equations(columns: Array, cutoff: Array) -> Factors:
     backend = backend_of(columns)
     xp, n = backend.xp, columns.shape[0]
     gram = backend.stacked_product(backend.conj(columns), _transposed(columns))
@@ -46,35 +45,49 @@ def _by_normal_equations(columns: Array, cutoff: Array | float) -> Factors:
     lost = xp.sqrt(4 * (n + 2) * backend.limits(columns.dtype).eps * squares)
     r, inverse = cholesky(gram, xp.maximum(lost, _noise(squares, cutoff)))
     q = backend.stacked_product(_transposed(inverse), columns)
-    return _settled(q, upper_part(r), inverse, rank_of(inverse))
+    return Factors(q, upper_part(r), inverse, rank_of(inverse))
 
 
-def _by_qr(columns: Array, cutoff: Array | float) -> Factors:
+def _by_qr(columns: Array, cutoff: Array) -> Factors:
     q, r, inverse = modified_gram_schmidt(columns, _noise(sum_of_squares(columns, -2), cutoff))
-    return _settled(q, r, inverse, rank_of(inverse))
+    return Factors(q, r, inverse, rank_of(inverse))
 
 
-def _by_qr_if_sure(columns: Array, cutoff: Array | float) -> Factors:
-    xp = backend_of(columns).xp
-    q, r, inverse = modified_gram_schmidt(columns)
-    rank = rank_of(inverse)
-    # Frobenius norms bound σ_max and 1 / σ_min from above.
-    largest, reciprocal = (xp.sum(sum_of_squares(a, -3), axis=0) for a in (r, inverse))
-    sure = (rank == columns.shape[0]) & (_at_least_one(largest) * reciprocal * cutoff**2 < 1)
-    return Factors(q, r, inverse, rank, ~sure)
-
-
-def _by_svd(columns: Array, cutoff: Array | float) -> Factors:
-    """With A = Q·R and R = U·Σ·Vᴴ, the SVD of A is (QU)·Σ·Vᴴ. Only the small R is decomposed."""
+def _by_qr_or_svd(columns: Array, cutoff: Array) -> Factors:
+    """QR, and the SVD for only those matrices whose rank it leaves in doubt."""
     backend = backend_of(columns)
-    q, r, _ = modified_gram_schmidt(columns)
+    q, r, inverse = modified_gram_schmidt(columns)
+    factors = Factors(q, r, inverse, rank_of(inverse))
+    # Frobenius norms bound σ_max and 1 / σ_min from above.
+    largest, reciprocal = (backend.xp.sum(sum_of_squares(a, -3), axis=0) for a in (r, inverse))
+    sure = (factors.rank == r.shape[0]) & (_at_least_one(largest) * reciprocal * cutoff**2 < 1)
+    if not backend.any(~sure):
+        return factors
+
+    def decompose(rows: tuple[Array, ...]) -> Factors:
+        return tree_map(batch_first, _with_svd(*tree_map(batch_last, rows)))
+
+    rows = tree_map(batch_first, factors)
+    return tree_map(batch_last, backend.redo(decompose, (rows.q, rows.r, cutoff), 0, ~sure, rows))
+
+
+def _by_svd(columns: Array, cutoff: Array) -> Factors:
+    return _with_svd(*modified_gram_schmidt(columns)[:2], cutoff)
+
+
+def _with_svd(q: Array, r: Array, cutoff: Array) -> Factors:
+    """With A = Q·R and R = U·Σ·Vᴴ, the SVD of A is (QU)·Σ·Vᴴ. Only the small R is decomposed."""
+    backend = backend_of(r)
+    xp = backend.xp
     # No library may be trusted to return from the SVD of a matrix that is not finite.
-    u, sigma, vh = backend.svd(batch_first(backend.keep(backend.xp.isfinite(r), r)))
+    r = batch_first(backend.keep(xp.isfinite(r), r))
+    u, sigma, vh = backend.svd(r)
     kept = sigma > (cutoff * _at_least_one(sigma[:, 0]))[:, None]
     # A column that vanished is a row of zeros in R, whatever rounding makes of its σ.
-    kept = kept & (backend.arange(r.shape[0], backend.xp.int32) < rank_of(r)[:, None])
+    rows = backend.count(xp.any(r != 0, axis=-1))
+    kept = kept & (backend.arange(r.shape[1], xp.int32) < rows[:, None])
     u = batch_last(backend.keep(kept[:, None, :], u))
-    return _settled(
+    return Factors(
         q=backend.stacked_product(_transposed(u), q),
         r=batch_last(backend.keep(kept, sigma)[..., None] * vh),
         inverse=batch_last(adjoint(vh) * backend.keep(kept, 1 / sigma)[:, None, :]),
@@ -83,18 +96,14 @@ def _by_svd(columns: Array, cutoff: Array | float) -> Factors:
 
 
 _FACTORISATIONS = {
+    "auto": _by_qr_or_svd,
     "normal": _by_normal_equations,
     "qr": _by_qr,
-    "sure qr": _by_qr_if_sure,
     "svd": _by_svd,
 }
 
 
-def _settled(q: Array, r: Array, inverse: Array, rank: Array) -> Factors:
-    return Factors(q, r, inverse, rank, rank < 0)
-
-
-def _noise(squares: Array, cutoff: Array | float) -> Array:
+def _noise(squares: Array, cutoff: Array) -> Array:
     """How far each column may be off, when the longest stands in for σ_max."""
     xp = backend_of(squares).xp
     return xp.broadcast_to(cutoff * xp.sqrt(_at_least_one(xp.max(squares, axis=0))), squares.shape)

@@ -4,9 +4,11 @@ import functools
 from typing import Any, NamedTuple
 
 from .._arrays import (
+    adjoint,
     batch_first,
     batch_last,
     from_rows,
+    largest,
     sum_of_squares,
     to_rows,
     working_type,
@@ -14,10 +16,12 @@ from .._arrays import (
 from .._backend import Array, DType, backend_of, batch_size, common_backend, compiled
 from .._checks import broadcast_shapes, check_choice
 from .derivatives import System, factor_step, solution_step
-from .factorise import METHODS, ROUTES, Factors, factorise, for_one_matrix, solve
+from .factorise import METHODS, Factors, factorise, solve
 from .ladder import climb
+from .normal import out_of_scale, solve_normal
 from .stacks import (
     all_finite,
+    factor_stack,
     footprint,
     read_cutoff,
     read_matrices,
@@ -104,37 +108,66 @@ def lstsq(a: Any, b: Any, *, method: str = "auto", rtol: float | None = None) ->
 
 
 def _solve(systems: tuple[Array, Array], method: str, plan: _Plan) -> _Solution:
-    (matrices, m, n), routes = systems[0].shape, ROUTES[method]
-    if matrices == 1:
-        routes = (for_one_matrix(method),)
-    steps = [functools.partial(_take_route, systems, route=r, plan=plan) for r in routes]
-    if m < n and method in ("normal", "qr"):
-        steps.append(functools.partial(steps[0], by_columns=True))
-    return climb(steps[1:], steps[0](None))
+    matrices, m, n = systems[0].shape
+    if 0 in (matrices, m, n) or 0 in systems[1].shape[:1]:
+        return _solve_empty(systems, plan)
+    factorised = functools.partial(_by_factors, systems, method=method, plan=plan)
+    if method == "auto" and matrices > 1 and m >= n:
+        return climb([factorised], _by_normal_equations(systems, plan=plan))
+    if method in ("normal", "qr") and m < n:
+        return climb([functools.partial(factorised, by_columns=True)], factorised(None))
+    return factorised(None)
 
 
 @compiled
-def _take_route(
+def _by_normal_equations(systems: tuple[Array, Array], *, plan: _Plan) -> _Solution:
+    """Solve the well-conditioned systems, and leave the others pending."""
+    backend = backend_of(systems)
+    xp, n = backend.xp, systems[0].shape[2]
+
+    def solve_tile(tile: tuple[Array, Array]) -> _Solution:
+        a, b = (backend.cast(side, plan.dtype) for side in tile)
+        normal = factor_stack(a, plan.cutoff)
+
+        def project(values: Array) -> Array:
+            return xp.permute_dims(backend.matmul(adjoint(a), values), (2, 1, 0))
+
+        def misfit(x: Array, refine: bool) -> tuple[Array, Array | None]:
+            excess = backend.matmul(a, backend.contiguous(xp.permute_dims(x, (2, 1, 0)))) - b
+            return batch_last(sum_of_squares(excess, -2)), project(excess) if refine else None
+
+        x, rss, explained = solve_normal(normal, project(b), misfit)
+        unsure = out_of_scale(rss, explained, lambda: batch_last(xp.any(b != 0, axis=1)))
+        status = status_from((xp.any(unsure, axis=0) | ~normal.trusted, PENDING))
+        inverse = batch_first(normal.inverse) * largest(a, (1, 2)) if plan.keep_inverse else None
+        rank = backend.full(status.shape, n, status.dtype)
+        return _Solution(xp.permute_dims(x, (2, 1, 0)), batch_first(rss), rank, status, inverse)
+
+    size = footprint(systems[0], plan.dtype, systems[1].shape[2]) // 2
+    return backend.map_tiles(solve_tile, systems, size)
+
+
+@compiled
+def _by_factors(
     systems: tuple[Array, Array],
     previous: _Solution | None,
     *,
-    route: str,
+    method: str,
     plan: _Plan,
     by_columns: bool = False,
 ) -> _Solution:
     a, b = systems
     backend = backend_of(systems)
-    if 0 in a.shape:
-        return _solve_empty(systems, plan)
     wide = a.shape[1] < a.shape[2] and not by_columns
-    shared = _factorise(a, route, plan, wide) if a.shape[0] == 1 else None
+    shared = _factorise(a, method, plan, wide) if a.shape[0] == 1 else None
 
     def solve_tile(tile: tuple[Array, Array]) -> _Solution:
-        factors, scale, finite = shared or _factorise(tile[0], route, plan, wide)
-        if wide and route in ("normal", "qr"):
+        solution = _apply(*(shared or _factorise(tile[0], method, plan, wide)), tile, plan, wide)
+        if wide and method in ("normal", "qr"):
             # Dropping dependent equations is no least-squares solution.
-            factors = factors._replace(unsure=factors.rank < a.shape[1])
-        return _apply(factors, scale, finite, tile, plan, wide)
+            dropped = solution.status == int(Status.RANK_DEFICIENT)
+            return solution._replace(status=backend.fill(dropped, PENDING, solution.status))
+        return solution
 
     size = footprint(a, plan.dtype, b.shape[2])
     if shared:
@@ -146,13 +179,13 @@ def _take_route(
     return backend.redo(solve_tile, systems, size, previous.status == PENDING, previous)
 
 
-def _factorise(a: Array, route: str, plan: _Plan, wide: bool) -> tuple[Factors, Array, Array]:
+def _factorise(a: Array, method: str, plan: _Plan, wide: bool) -> tuple[Factors, Array, Array]:
     """Factorise a, or its adjoint if it is `wide`."""
     backend = backend_of(a)
     columns, scale, finite = scaled_columns(a, plan.dtype)
     if wide:
         columns = backend.conj(backend.xp.permute_dims(columns, (1, 0, 2)))
-    return factorise(columns, plan.cutoff, route), scale, finite
+    return factorise(columns, backend.full((1,), plan.cutoff, scale.dtype), method), scale, finite
 
 
 def _apply(
@@ -184,7 +217,6 @@ def _apply(
     status = status_from(
         (~xp.all(xp.isfinite(x), axis=(0, 1)), Status.OUT_OF_RANGE),
         (factors.rank < min(m, n), Status.RANK_DEFICIENT),
-        (factors.unsure, PENDING),
         (~finite, Status.NONFINITE),
     )
     return _Solution(

@@ -3,13 +3,20 @@
 import functools
 from typing import Any, NamedTuple
 
-from .._arrays import adjoint, batch_first, from_rows, multiply, to_rows, working_type
+from .._arrays import adjoint, batch_first, from_rows, largest, multiply, to_rows, working_type
 from .._backend import Array, DType, backend_of, common_backend, compiled
 from .._checks import check_choice
 from .derivatives import System, factor_step
-from .factorise import ROUTES, factorise
+from .factorise import factorise
 from .ladder import climb
-from .stacks import footprint, read_cutoff, read_matrices, scaled_columns, unit_columns
+from .stacks import (
+    factor_stack,
+    footprint,
+    read_cutoff,
+    read_matrices,
+    scaled_columns,
+    unit_columns,
+)
 from .status import PENDING, Status, status_from
 
 
@@ -27,7 +34,7 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
     a : array, shape (..., m, n)
         Tall, wide or rank-deficient; real or complex.
     method : {"auto", "svd"}
-        `"auto"` takes the SVD only where QR leaves the rank in doubt; `"svd"` always does.
+        `"auto"` takes the SVD only where cheaper routes leave the rank in doubt; `"svd"` always does.
     rtol : float, optional
         Singular values under `rtol` times the largest count as zero. Default: `max(m, n) * eps`.
 
@@ -48,31 +55,48 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
         upright = backend.xp.matrix_transpose if m < n else lambda same: same
         a = to_rows(upright(a), batch, 2)
         keep = backend.differentiating(a)
-        first, *others = (
-            functools.partial(
-                _take_route, backend.detach(a), route=r, dtype=dtype, cutoff=cutoff, keep=keep
-            )
-            for r in ROUTES[method]
-        )
-        found = climb(others, first(None))
+        fixed, options = backend.detach(a), {"dtype": dtype, "cutoff": cutoff, "keep": keep}
+        factorised = functools.partial(_by_factors, fixed, method=method, **options)
+        if method == "auto" and a.shape[0] > 1:
+            found = climb([factorised], _by_normal_equations(fixed, **options))
+        else:
+            found = factorised(None)
         return upright(from_rows(_with_derivatives(a, found) if keep else found.pinv, batch))
 
 
 @compiled
-def _take_route(
-    a: Array, previous: _Inverse | None, *, route: str, dtype: DType, cutoff: float, keep: bool
+def _by_normal_equations(a: Array, *, dtype: DType, cutoff: float, keep: bool) -> _Inverse:
+    """A⁺ = (AᴴA)⁻¹·Aᴴ where that loses less than a digit. The others are left pending."""
+    backend = backend_of(a)
+
+    def invert_tile(tile: Array) -> _Inverse:
+        tile = backend.cast(tile, dtype)
+        normal = factor_stack(tile, cutoff)
+        s = normal.inverse
+        covariance = backend.stacked_product(s, backend.conj(backend.xp.permute_dims(s, (1, 0, 2))))
+        return _Inverse(
+            pinv=backend.matmul(backend.contiguous(batch_first(covariance)), adjoint(tile)),
+            status=status_from((~normal.trusted | normal.rough, PENDING)),
+            inverse=batch_first(s) * largest(tile, (1, 2)) if keep else None,
+        )
+
+    return backend.map_tiles(invert_tile, a, footprint(a, dtype) // 2)
+
+
+@compiled
+def _by_factors(
+    a: Array, previous: _Inverse | None, *, method: str, dtype: DType, cutoff: float, keep: bool
 ) -> _Inverse:
     backend = backend_of(a)
 
     def invert_tile(tile: Array) -> _Inverse:
         columns, scale, finite = scaled_columns(tile, dtype)
-        factors = factorise(columns, cutoff, route)
+        factors = factorise(columns, backend.full((1,), cutoff, scale.dtype), method)
         inverse = backend.fill(~finite, float("nan"), factors.inverse / scale)
         return _Inverse(
             pinv=batch_first(backend.stacked_product(inverse, backend.conj(factors.q))),
             status=status_from(
                 (factors.rank < columns.shape[0], Status.RANK_DEFICIENT),
-                (factors.unsure, PENDING),
                 (~finite, Status.NONFINITE),
             ),
             inverse=batch_first(factors.inverse) if keep else None,

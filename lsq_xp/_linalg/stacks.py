@@ -6,6 +6,8 @@ from typing import Any
 from .._arrays import batch_last, largest, nonzero
 from .._backend import Array, Backend, DType, backend_of, host
 from .._checks import check_real, check_terms
+from .normal import Normal, factor_gram
+from .triangular import diagonal_of
 
 
 def read_numbers(value: Any, name: str, backend: Backend) -> Array:
@@ -47,6 +49,16 @@ def scaled_columns(a: Array, dtype: DType) -> tuple[Array, Array, Array]:
         columns = backend.keep(finite, columns)
     scale = nonzero(backend.keep(finite, scale))
     return columns / scale, scale, finite
+
+
+def factor_stack(a: Array, cutoff: float) -> Normal:
+    """Factorise AᴴA for a stack `(batch, m, n)`, trusting only what is surely of full rank."""
+    backend = backend_of(a)
+    xp, gram = backend.xp, backend.contiguous(batch_last(backend.gram(a)))
+    normal = factor_gram(gram)
+    # The traces of G and G⁻¹ bound σ_max² and 1 / σ_min² from above.
+    spread = xp.sum(diagonal_of(gram), axis=0) * xp.sum(normal.variances, axis=0)
+    return normal._replace(trusted=normal.trusted & (spread * cutoff**2 < 1))
 
 
 def all_finite(a: Array) -> Array:

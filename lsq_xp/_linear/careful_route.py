@@ -11,11 +11,11 @@ from .problem import Problem, Solution, settle
 
 
 @compiled
-def solve_carefully(problem: Problem, solution: Solution, *, route: str) -> Solution:
+def solve_carefully(problem: Problem, solution: Solution, *, method: str) -> Solution:
     footprint = problem.footprint(6 * problem.terms + 8)
     pending = solution.status == PENDING
     return backend_of(pending).redo(
-        lambda tile: _solve_tile(tile, route), problem, footprint, pending, solution
+        lambda tile: _solve_tile(tile, method), problem, footprint, pending, solution
     )
 
 
@@ -33,7 +33,7 @@ def scale_columns(columns: Array, root: Array, floors: Array) -> tuple[Array, Ar
     return backend.keep(finite[:, None, None], columns) / sizes[..., None], sizes, finite
 
 
-def _solve_tile(problem: Problem, route: str) -> Solution:
+def _solve_tile(problem: Problem, method: str) -> Solution:
     backend = backend_of(problem.cutoff)
     xp = backend.xp
     long = problem.block_length() < problem.samples.y.shape[1]
@@ -49,7 +49,7 @@ def _solve_tile(problem: Problem, route: str) -> Solution:
     blocks = zip(*problem.blocks(weigh)(), strict=True)
     a, b, root, counts, spoiled = (join(list(pieces), axis=-1) for pieces in blocks)
     columns, sizes, finite = scale_columns(a, root, problem.floors())
-    factors = factorise(batch_last(columns), problem.cutoff, route)
+    factors = factorise(batch_last(columns), problem.cutoff, method)
 
     unit = nonzero(largest(b))
     scaled, residual = solve(factors, xp.permute_dims(b / unit, (2, 1, 0)))
@@ -57,10 +57,10 @@ def _solve_tile(problem: Problem, route: str) -> Solution:
     misfit = norm(batch_first(residual[:, 0, :])) * unit[:, 0, 0]
     factor = xp.permute_dims(factors.inverse, (2, 1, 0)) / sizes[:, None, :]
     count = xp.sum(counts, axis=-1, dtype=counts.dtype)
-    overflowed = ~xp.all(xp.isfinite(coef), axis=-1) & ~factors.unsure
+    overflowed = ~xp.all(xp.isfinite(coef), axis=-1)
     spoiled = xp.any(spoiled, axis=-1) | ~finite | ~xp.isfinite(unit[:, 0, 0]) | overflowed
     found = Solution(coef, factor, misfit * misfit, misfit, factors.rank, count, None)
-    return settle(found, unsure=factors.unsure, spoiled=spoiled)
+    return settle(found, spoiled=spoiled)
 
 
 def _compress(a: Array, b: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The fast route for signals with their own gaps, weights or x: the normal equations.
 
-Their error is κ²·eps, and one step of refinement squares that. A signal keeps this answer only
-if it is as good as QR's; the others are left pending.
+A signal keeps this answer only if it is as good as QR's; the others are left pending.
 """
 
 import functools
@@ -9,18 +8,12 @@ import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._arrays import batch_first, sum_of_squares
+from .._arrays import batch_first
 from .._backend import Array, backend_of, compiled, tree_map
-from .._linalg.cholesky import cholesky
+from .._linalg.normal import factor_gram, out_of_scale, solve_normal
 from .._linalg.status import PENDING
-from .._linalg.triangular import diagonal_of, rank_of
 from .design import Design
-from .problem import Problem, Solution, out_of_scale, settle
-
-# κ² per term under which the normal equations lose less than a digit, and need no refinement.
-_HARMLESS = 8
-# Refinement mends the coefficients but not their covariance, which past this κ² falls behind QR's.
-_WORST = 1e4
+from .problem import Problem, Solution, settle
 
 
 @compiled
@@ -68,36 +61,21 @@ def _solve_tile(problem: Problem) -> Solution:
     xp, limits = backend.xp, backend.limits(problem.samples.dtype)
     blocks = problem.blocks(_Weighted)
     gram, rhs, total, count, spoiled = _total(_Weighted.moments, blocks())
-    _, inverse = cholesky(gram, None)
+    normal = factor_gram(gram, problem.floors()[:, None] * total)
+    coef, rss, explained = solve_normal(
+        normal, rhs, lambda *request: _total(lambda block: block.misfit(*request), blocks())
+    )
 
-    def whiten(v: Array) -> Array:
-        return backend.dot(backend.conj(inverse), v[:, None, :], -3)
+    def any_y(test: Callable[[Array], Array]) -> Array:
+        return functools.reduce(operator.or_, (xp.any(test(b.y), axis=-1) for b in blocks()))
 
-    # The trace of the inverse of the scaled Gram matrix bounds κ² from above.
-    lengths = diagonal_of(gram)
-    sizes = xp.maximum(lengths, problem.floors()[:, None] * total)
-    kappa2 = xp.sum(sum_of_squares(inverse, -2) * sizes, axis=0)
-    trusted = (rank_of(inverse) == n) & (kappa2 < _HARMLESS * n + min(_WORST, limits.eps**-0.5))
-    trusted = trusted & (xp.minimum(xp.min(lengths, axis=0), total) > limits.tiny / limits.eps**2)
-
-    z = whiten(backend.contiguous(rhs))
-    coef = backend.dot(inverse, z, -2)
-    rough = trusted & (kappa2 > _HARMLESS * n)
-    refine = backend.maybe_any(rough)
-    rss, slope = _total(lambda block: block.misfit(coef, refine), blocks())
-    if refine:
-        step = backend.keep(rough, whiten(backend.contiguous(slope)))
-        coef, rss = coef - backend.dot(inverse, step, -2), rss - sum_of_squares(step, -2)
-        rss = backend.fill(rss < 0, 0, rss)
-
-    unsure = ~trusted | out_of_scale(rss, sum_of_squares(z, -2), (b.y for b in blocks()))
-    unsure = unsure | ~xp.isfinite(xp.sum(coef, axis=0))
+    unsure = out_of_scale(rss, explained, lambda: any_y(lambda y: y != 0)) | ~normal.trusted
+    unsure = unsure | ~xp.isfinite(xp.sum(coef, axis=0)) | (total < limits.tiny / limits.eps**2)
     spoiled = spoiled > 0
     if backend.maybe_any(count < n):
         # Too few points leave no rss in which an infinite y could show.
-        infinite = [xp.any(~xp.isfinite(block.y), axis=-1) for block in blocks()]
-        spoiled = functools.reduce(operator.or_, infinite, spoiled)
-    factor = backend.own_rows(xp.permute_dims(inverse, (2, 1, 0)), count.shape[0])
+        spoiled = spoiled | any_y(lambda y: ~xp.isfinite(y))
+    factor = backend.own_rows(xp.permute_dims(normal.inverse, (2, 1, 0)), count.shape[0])
     rank = backend.full(count.shape, n, count.dtype)
     found = Solution(batch_first(coef), factor, rss, xp.sqrt(rss), rank, count, None)
     return settle(found, unsure=unsure, spoiled=spoiled)

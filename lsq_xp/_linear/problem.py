@@ -114,13 +114,13 @@ def unsolved(problem: Problem) -> Solution:
     )
 
 
-def settle(found: Solution, *, unsure: Array, spoiled: Array) -> Solution:
+def settle(found: Solution, *, spoiled: Array, unsure: Array | None = None) -> Solution:
     """Give a tile its statuses, and zeros where there is no answer."""
-    backend, terms = backend_of(unsure), found.coef.shape[1]
+    backend, terms = backend_of(spoiled), found.coef.shape[1]
     short = found.count < terms
     status = status_from(
         (found.rank < terms, Status.RANK_DEFICIENT),
-        (unsure, PENDING),
+        *([] if unsure is None else [(unsure, PENDING)]),
         (short, Status.TOO_FEW_POINTS),
         (spoiled, Status.NONFINITE),
     )
@@ -129,13 +129,3 @@ def settle(found: Solution, *, unsure: Array, spoiled: Array) -> Solution:
         blanked = (backend.keep(~failed[(..., *[None] * (a.ndim - 1))], a) for a in found[:5])
         found = Solution(*blanked, found.count, status)
     return found._replace(status=status)
-
-
-def out_of_scale(rss: Array, explained: Array, signals: Iterable[Array]) -> Array:
-    """Whether sums of squares overflowed, or lost digits to underflow. Zero signals did neither."""
-    backend = backend_of(rss)
-    xp, limits = backend.xp, backend.limits(rss.dtype)
-    faint = (rss < limits.tiny / limits.eps) & (explained < limits.tiny / limits.eps**3)
-    if backend.maybe_any(faint):
-        faint = faint & xp.any(xp.stack([xp.any(y != 0, axis=-1) for y in signals]), axis=0)
-    return faint | ~xp.isfinite(rss)

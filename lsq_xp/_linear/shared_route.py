@@ -6,10 +6,11 @@ The design is factorised once, and each tile is two matrix products.
 from .._arrays import batch_first, batch_last, sum_of_squares
 from .._backend import Array, backend_of, batch_size, compiled
 from .._linalg.factorise import factorise, solve_rows
+from .._linalg.normal import out_of_scale
 from .._linalg.status import PENDING, Status, status_from
 from .._samples import Samples, screen
 from .careful_route import scale_columns
-from .problem import Problem, Solution, out_of_scale
+from .problem import Problem, Solution
 
 _PROBES = 16
 
@@ -41,7 +42,7 @@ def is_worthwhile(problem: Problem) -> Array:
 
 
 @compiled
-def solve_shared(problem: Problem, *, route: str) -> Solution:
+def solve_shared(problem: Problem, *, method: str) -> Solution:
     backend, dtype = backend_of(problem.cutoff), problem.samples.dtype
     xp = backend.xp
     points, design = problem.block(problem.samples.shared_part())
@@ -49,7 +50,7 @@ def solve_shared(problem: Problem, *, route: str) -> Solution:
     columns, sizes, finite = scale_columns(
         design.columns * root[:, None, :], root, problem.floors()
     )
-    factors = factorise(batch_last(columns), problem.cutoff, route)
+    factors = factorise(batch_last(columns), problem.cutoff, method)
     unusable = design.spoils(points) | ~finite | (count < problem.terms)
 
     def solve_tile(tile: Samples) -> tuple[Array, Array, Array]:
@@ -58,8 +59,8 @@ def solve_shared(problem: Problem, *, route: str) -> Solution:
         scaled, residual = solve_rows(factors, y * root if points.weighted else y)
         # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
         rss, coef = sum_of_squares(residual, -1), scaled / sizes
-        unsure = out_of_scale(rss, sum_of_squares(scaled, -1), [y]) | unusable
-        unsure = unsure | ~xp.isfinite(xp.sum(coef, axis=-1))
+        unsure = out_of_scale(rss, sum_of_squares(scaled, -1), lambda: xp.any(y != 0, axis=-1))
+        unsure = unsure | unusable | ~xp.isfinite(xp.sum(coef, axis=-1))
         if batch_size((tile.where, tile.masked)) > 1 or tile.y.shape[0] == 1:
             unsure = unsure | xp.any(points.used & ~screen(tile).used, axis=-1)
         deficient = factors.rank < problem.terms

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 from .._backend import backend_of, tree_map
-from .._linalg.factorise import ROUTES, for_one_matrix
 from .careful_route import solve_carefully
 from .gram_route import solve_by_gram
 from .problem import Problem, Solution, unsolved
@@ -16,9 +15,7 @@ Route = Callable[[Solution], Solution]
 def first_attempt(problem: Problem, method: str) -> tuple[Solution, list[Route]]:
     """Solve by the fastest route that applies. Also returns the routes for what stays pending."""
     backend, start = backend_of(problem.cutoff), unsolved(problem)
-    routes: list[Route] = [
-        functools.partial(solve_carefully, problem, route=route) for route in ROUTES[method]
-    ]
+    routes: list[Route] = [functools.partial(solve_carefully, problem, method=method)]
     if method in ("auto", "normal"):
         routes.insert(0, functools.partial(solve_by_gram, problem))
     signals = problem.samples.y.shape[0]
@@ -27,7 +24,7 @@ def first_attempt(problem: Problem, method: str) -> tuple[Solution, list[Route]]
     if not is_shared(problem):
         return routes[0](start), routes[1:]
 
-    shared = functools.partial(solve_shared, problem, route=for_one_matrix(method))
+    shared = functools.partial(solve_shared, problem, method=method)
     worthwhile = is_worthwhile(problem)
     if backend.is_concrete(worthwhile):
         return (shared(), routes) if bool(worthwhile) else (routes[0](start), routes[1:])

@@ -1,0 +1,77 @@
+"""The normal equations, for the systems on which they are as accurate as QR. Batch last.
+
+Their error is κ²·eps, and one step of refinement squares that. Each system learns its own κ from
+its Cholesky factor, and so whether it needs that step, or another route altogether.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._arrays import sum_of_squares
+from .._backend import Array, backend_of
+from .cholesky import cholesky
+from .triangular import diagonal_of, rank_of
+
+# κ² per term under which the normal equations lose less than a digit, and need no refinement.
+_HARMLESS = 8
+# Refinement mends the solution but not its covariance, which past this κ² falls behind QR's.
+_WORST = 1e4
+
+
+class Normal(NamedTuple):
+    """The factor S of G⁻¹ = S·Sᴴ for each Gram matrix G, and how far it can be relied on."""
+
+    inverse: Array  # (n, n, batch)
+    variances: Array  # the diagonal of G⁻¹, (n, batch)
+    trusted: Array
+    rough: Array  # trusted, once refined
+
+    def whiten(self, v: Array) -> Array:
+        """Sᴴ·v for v `(..., n, batch)`."""
+        backend = backend_of(v)
+        return backend.dot(backend.conj(self.inverse), backend.contiguous(v)[..., None, :], -3)
+
+    def colour(self, z: Array) -> Array:
+        """S·z for z `(..., n, batch)`."""
+        return backend_of(z).dot(self.inverse, z[..., None, :, :], -2)
+
+
+def factor_gram(gram: Array, floors: Array | None = None) -> Normal:
+    """Factorise `(n, n, batch)`. A column counts as no shorter, squared, than its floor."""
+    backend, n = backend_of(gram), gram.shape[0]
+    xp, limits = backend.xp, backend.limits(gram.dtype)
+    _, inverse = cholesky(gram, None)
+    lengths, variances = diagonal_of(gram), sum_of_squares(inverse, -2)
+    # The trace of the inverse of the scaled Gram matrix estimates κ².
+    kappa2 = backend.dot(variances, lengths if floors is None else xp.maximum(lengths, floors), -2)
+    trusted = (rank_of(inverse) == n) & (kappa2 < _HARMLESS * n + min(_WORST, limits.eps**-0.5))
+    trusted = trusted & (xp.min(lengths, axis=0) > limits.tiny / limits.eps**2)
+    return Normal(inverse, variances, trusted, trusted & (kappa2 > _HARMLESS * n))
+
+
+def solve_normal(
+    normal: Normal, rhs: Array, misfit: Callable[[Array, bool], tuple[Array, Array | None]]
+) -> tuple[Array, Array, Array]:
+    """The solutions for `rhs` `(..., n, batch)`, their rss, and the sums of squares explained.
+
+    `misfit(x, refine)` gives the rss at x, and Aᴴ(Ax - b) if there is refining to do.
+    """
+    backend = backend_of(rhs)
+    z = normal.whiten(rhs)
+    x = normal.colour(z)
+    rss, slope = misfit(x, backend.maybe_any(normal.rough))
+    if slope is not None:
+        step = backend.keep(normal.rough, normal.whiten(slope))
+        x, rss = x - normal.colour(step), rss - sum_of_squares(step, -2)
+        rss = backend.fill(rss < 0, 0, rss)
+    return x, rss, sum_of_squares(z, -2)
+
+
+def out_of_scale(rss: Array, explained: Array, has_signal: Callable[[], Array]) -> Array:
+    """Whether sums of squares overflowed, or lost digits to underflow. Zeros do neither."""
+    backend = backend_of(rss)
+    limits = backend.limits(rss.dtype)
+    faint = (rss < limits.tiny / limits.eps) & (explained < limits.tiny / limits.eps**3)
+    if backend.maybe_any(faint):
+        faint = faint & has_signal()
+    return faint | ~backend.xp.isfinite(rss)
