@@ -29,7 +29,7 @@ def check_integer(name: str, value: Any, least: int | None = None, most: int | N
 
 
 def check_flag(name: str, value: Any) -> bool:
-    if getattr(value, "ndim", 0) or value not in (True, False):
+    if getattr(value, "ndim", 0) > 0 or value not in (True, False):
         raise TypeError(f"{name} must be True or False, not {value!r:.60}")
     return bool(value)
 
@@ -37,7 +37,7 @@ def check_flag(name: str, value: Any) -> bool:
 def check_real(name: str, value: Any) -> float:
     """A real Python number from a scalar; its range is the caller's to check."""
     try:
-        if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0):
+        if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) > 0:
             raise TypeError
         return float(value)
     except TypeError:
@@ -69,7 +69,7 @@ def check_degree(name: str, value: Any) -> int:
 def broadcast_shapes(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The shape that all broadcast to, or an error that names the one that does not."""
     result: tuple[int, ...] = ()
-    owners = []
+    owners: list[str] = []
     for name, shape in shapes.items():
         rank = max(len(result), len(shape))
         pairs = list(zip(pad_shape(result, rank), pad_shape(shape, rank), strict=True))

@@ -70,7 +70,7 @@ class Fit(Node):
         return self._errors(_standard_errors)
 
     def __call__(self, x: Any) -> Array:
-        """The fitted curves at x, which is laid out as in the fit. A scalar x has no sample axis."""
+        """The fitted curves at x, laid out as in the fit. A scalar x has no sample axis."""
         return self.derivative(x, 0)
 
     def derivative(self, x: Any, order: int = 1) -> Array:
@@ -177,7 +177,8 @@ def _errors(rows: tuple[Array, ...], form: Form, *, function: Callable[[Array], 
     def errors_of(tile: Any) -> Array:
         factor, spread, known, tile_form = tile
         values = function(report(tile_form, factor * spread[:, None, None])[0])
-        return backend.fill(~known[(..., *[None] * (values.ndim - 1))], float("nan"), values)
+        unknown = ~known[(..., *[None] * (values.ndim - 1))]
+        return backend.contiguous(backend.fill(unknown, float("nan"), values))
 
     return backend.map_tiles(errors_of, (*rows, form), 64 * rows[0].shape[2] ** 2)
 

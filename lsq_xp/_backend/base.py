@@ -28,7 +28,6 @@ class Step(NamedTuple):
     before: slice
     after: slice
     onward: slice  # j and after
-    first: Any  # where j lies within `onward`
 
 
 class Backend:
@@ -41,6 +40,8 @@ class Backend:
     compiles = False
     #: Whether reading a value is free. On an accelerator it stalls the queue.
     on_host = True
+    #: Whether `map_parts` divides a tile, which then holds little of its points at once.
+    splits_tiles = False
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp = xp
@@ -135,6 +136,11 @@ class Backend:
         """`value` where `mask` holds, and `a` elsewhere."""
         return self.xp.where(mask, self.full((), value, a.dtype), a)
 
+    def diagonal(self, a: Array) -> Array:
+        """The diagonals `(n, batch)` of a stack `(n, n, batch)`."""
+        n, _, batch = a.shape
+        return self.xp.reshape(a, (n * n, batch))[:: n + 1, :]
+
     def count(self, mask: Array, axis: int = -1) -> Array:
         xp = self.xp
         return xp.sum(xp.astype(mask, xp.int32), axis=axis, dtype=xp.int32)
@@ -194,23 +200,21 @@ class Backend:
 
     def sweep(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
         for j in range(count):
-            state = step(state, Step(j, slice(0, j), slice(j + 1, None), slice(j, None), 0))
+            state = step(state, Step(j, slice(0, j), slice(j + 1, None), slice(j, None)))
         return state
 
-    def scan(
-        self, step: Callable[..., tuple[T, Any]], carry: T, *sequences: Any
-    ) -> tuple[T, list[Any]]:
-        """Run `carry, out = step(carry, *items)` down lists of numbers or the rows of arrays.
+    def scan(self, step: Callable[..., T], carry: T, *sequences: Any) -> T:
+        """Run `carry = step(carry, *items)` down lists of numbers or the rows of arrays."""
+        for items in _items_of(sequences):
+            carry = step(carry, *items)
+        return carry
 
-        Returns the last carry, and the outs in pieces that `concat` joins along a new first axis.
-        """
-        pieces = []
-        first = sequences[0]
-        for k in range(len(first) if isinstance(first, list) else first.shape[0]):
-            items = (s[k] if isinstance(s, list) else s[k, ...] for s in sequences)
-            carry, out = step(carry, *items)
-            pieces.append(tree_map(lambda a: a[None, ...], out))
-        return carry, pieces
+    def recur(self, step: Callable[..., Array], seeds: Sequence[Array], *sequences: Any) -> Array:
+        """Stack `seeds` and, for each item, `step(*latest, *items)` of as many latest terms."""
+        terms = list(seeds)
+        for items in _items_of(sequences):
+            terms.append(step(*terms[-len(seeds) :], *items))
+        return self.xp.stack(terms)
 
     def compile(self, function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
         return function
@@ -260,6 +264,10 @@ class Backend:
 
         return tree_map(take, batch)
 
+    def empty_rows(self, like: Array, count: int) -> Array:
+        """Room for `count` rows like those of a tile, and in the same order in memory."""
+        return self.xp.empty((count, *like.shape[1:]), dtype=like.dtype, device=self.device)
+
     def own_rows(self, a: Array, count: int) -> Array:
         """`a` with a writable row for each of `count` signals, even if they share one."""
         if a.shape[0] == count:
@@ -294,19 +302,26 @@ class Backend:
         joined: list[Any] = []
         allocating = threading.Lock()
 
-        def allocate(a: Array) -> Array:
-            return self.xp.empty((count, *a.shape[1:]), dtype=a.dtype, device=self.device)
-
         def task(span: slice) -> None:
             tile = function(self.take_rows(batch, span))
             with allocating:
                 if not joined:
-                    joined.append(tree_map(allocate, tile))
+                    joined.append(tree_map(lambda a: self.empty_rows(a, count), tile))
             for whole, part in zip(leaves(joined[0]), leaves(tile), strict=True):
                 whole[span, ...] = part
 
         self.run(task, spans_of(count, size), size * footprint)
         return joined[0]
+
+    def map_parts(
+        self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
+    ) -> T:
+        """Apply `function`, whose results have the batch last, to a tile in cache-sized parts.
+
+        Work on the points wants few signals at a time, and work on the terms many. Results
+        need be right only for the `wanted` signals.
+        """
+        return function(tile)
 
     def redo(
         self, function: Callable[[Any], T], batch: Any, footprint: int, chosen: Array, results: T
@@ -340,6 +355,12 @@ class Limits(NamedTuple):
 
 _SINGLE = Limits(32, 2.0**-23, 2.0**-126, (2 - 2.0**-23) * 2.0**127)
 _DOUBLE = Limits(64, 2.0**-52, 2.0**-1022, (2 - 2.0**-52) * 2.0**1023)
+
+
+def _items_of(sequences: tuple[Any, ...]) -> Iterator[list[Any]]:
+    first = sequences[0]
+    for k in range(len(first) if isinstance(first, list) else first.shape[0]):
+        yield [s[k] if isinstance(s, list) else s[k, ...] for s in sequences]
 
 
 def _unless_single(factorise: Callable[[Array], Any], stack: Array) -> Any:

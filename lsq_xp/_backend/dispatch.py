@@ -26,7 +26,7 @@ def backend_of(tree: Any) -> Backend:
     """The backend of an array, or of the first one in a tree."""
     if type(tree) is np.ndarray:
         return NUMPY
-    array = next(leaves(tree))
+    array = leaves(tree)[0]
     maker = _makers.get(type(array))
     if maker is None:
         maker = _makers[type(array)] = _maker_for(array)

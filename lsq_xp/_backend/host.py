@@ -1,16 +1,16 @@
 """Reads what lives on the host: numbers, lists, masked arrays, dates and pandas objects."""
 
-import datetime
+import datetime as dt
 import sys
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 
 from .base import Array, Backend
 from .dispatch import backend_of, is_foreign
 
-_DATES = (datetime.date, np.datetime64)
-_DURATIONS = (datetime.timedelta, np.timedelta64)
+_DATES = (dt.date, np.datetime64)
+_DURATIONS = (dt.timedelta, np.timedelta64)
 _TICKS_PER_DAY = {"D": 1, "h": 24, "m": 1440} | {
     unit: 86400 * 1000**power for power, unit in enumerate(["s", "ms", "us", "ns", "ps"])
 }
@@ -62,9 +62,8 @@ def from_objects(array: Array, name: str) -> Array:
     if items and all(isinstance(item, _DURATIONS) for item in items):
         return array.astype("m8[us]")
     for item in items:
-        if isinstance(item, str | bytes) or not hasattr(item, "__float__"):
-            if not isinstance(item, complex):
-                raise TypeError(f"{name} must hold numbers, but it holds {item!r:.60}")
+        if isinstance(item, str | bytes) or not isinstance(item, SupportsFloat | complex):
+            raise TypeError(f"{name} must hold numbers, but it holds {item!r:.60}")
     return array.astype(complex if any(isinstance(i, complex) for i in items) else float)
 
 
@@ -74,7 +73,7 @@ def _naive(moment: Any) -> Any:
         return None
     if getattr(moment, "tzinfo", None) is None:
         return moment
-    return moment.astimezone(datetime.UTC).replace(tzinfo=None)
+    return moment.astimezone(dt.UTC).replace(tzinfo=None)
 
 
 def time_kind(array: Array) -> str | None:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +13,11 @@ from .base import MEGABYTE, Array, Backend, DType, Step, T, batch_size
 from .tree import leaves, register_with_jax, tree_map
 
 _LONGEST_UNROLLED = 16
+_PARTS = 16  # of a tile, when only some of its signals are wanted
+
+
+def _on_cpu() -> bool:
+    return bool(jax.default_backend() == "cpu")
 
 
 @functools.cache
@@ -32,6 +37,17 @@ def _implicit_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     # Recomputing the step on the way back is cheaper than storing its intermediates.
     towards = functools.partial(jax.checkpoint(step, prevent_cse=False), solution, problem)
     return solution, jax.jvp(towards, (problem,), (tangents[1],))[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _outer_sum(a: Array, axis: int) -> Array:
+    """A sum that XLA leaves as a plain loop: its CPU library is slow along an outer axis."""
+    return lax.reduce(a, jnp.zeros((), a.dtype), lambda x, y: x - (-y), (a.ndim + axis,))
+
+
+@_outer_sum.defjvp
+def _outer_sum_jvp(axis: int, primals: Any, tangents: Any) -> Any:
+    return _outer_sum(primals[0], axis), jnp.sum(tangents[0], axis)
 
 
 class JaxBackend(Backend):
@@ -58,6 +74,17 @@ class JaxBackend(Backend):
     def deduct(self, a: Array, index: Any, value: Array) -> Array:
         return a.at[index].set(a[index] - value)
 
+    def count(self, mask: Array, axis: int = -1) -> Array:
+        # XLA's CPU kernels sum floats far faster than integers, and these sums are exact.
+        if not _LONGEST_UNROLLED < mask.shape[axis] < 2**24:
+            return super().count(mask, axis)
+        return jnp.sum(mask.astype(jnp.float32), axis=axis).astype(jnp.int32)
+
+    def dot(self, a: Array, b: Array, axis: int) -> Array:
+        if axis == -1:
+            return super().dot(a, b, axis)
+        return _outer_sum(a * b, axis)
+
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -74,17 +101,28 @@ class JaxBackend(Backend):
         if count == 0:
             return state
         whole = slice(None)
-        return lax.fori_loop(0, count, lambda j, s: step(s, Step(j, whole, whole, whole, j)), state)
+        return lax.fori_loop(0, count, lambda j, s: step(s, Step(j, whole, whole, whole)), state)
 
-    def scan(
-        self, step: Callable[..., tuple[T, Any]], carry: T, *sequences: Any
-    ) -> tuple[T, list[Any]]:
+    def scan(self, step: Callable[..., T], carry: T, *sequences: Any) -> T:
         if len(sequences[0]) <= _LONGEST_UNROLLED:
             return super().scan(step, carry, *sequences)
-        real = self.real_type(next(leaves(carry)).dtype)
-        rows = [jnp.asarray(s, real) if isinstance(s, list) else s for s in sequences]
-        carry, outs = lax.scan(lambda state, items: step(state, *items), carry, rows)
-        return carry, [outs]
+        rows = self._as_arrays(sequences, leaves(carry)[0])
+        return lax.scan(lambda state, items: (step(state, *items), None), carry, rows)[0]
+
+    def recur(self, step: Callable[..., Array], seeds: Sequence[Array], *sequences: Any) -> Array:
+        # Unrolled, XLA would recompute all the earlier terms for each.
+        def advance(latest: tuple[Array, ...], items: Any) -> tuple[tuple[Array, ...], Array]:
+            return (*latest[1:], step(*latest, *items)), latest[0]
+
+        rows = [
+            jnp.concatenate([r, jnp.zeros_like(r, shape=(len(seeds), *r.shape[1:]))])
+            for r in self._as_arrays(sequences, seeds[0])
+        ]
+        return lax.scan(advance, tuple(seeds), rows)[1]
+
+    def _as_arrays(self, sequences: tuple[Any, ...], like: Array) -> list[Array]:
+        real = self.real_type(like.dtype)
+        return [jnp.asarray(s, real) if isinstance(s, list) else s for s in sequences]
 
     def compile(self, function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
         return _jit(function, static)
@@ -99,8 +137,8 @@ class JaxBackend(Backend):
         return _implicit(step, solution, problem)
 
     def tile_bytes(self) -> int:
-        if jax.default_backend() == "cpu":
-            return 16 * MEGABYTE
+        if _on_cpu():
+            return 8 * MEGABYTE
         memory = jax.local_devices()[0].memory_stats() or {}
         return int(memory.get("bytes_limit", 4096 * MEGABYTE)) // 4
 
@@ -136,15 +174,37 @@ class JaxBackend(Backend):
         blank = tree_map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)
         return lax.fori_loop(0, -(-count // size), store, blank)
 
+    def map_parts(
+        self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
+    ) -> T:
+        count = batch_size(tile)
+        if wanted is None or count < _PARTS**2 or not _on_cpu():
+            return function(tile)
+
+        def by_rows(part: Any) -> T:
+            return tree_map(lambda a: jnp.moveaxis(a, -1, 0), function(part))
+
+        blank = tree_map(jnp.zeros_like, jax.eval_shape(by_rows, tile))
+        rows = self._redo(by_rows, tile, count // _PARTS, wanted, blank)
+        return tree_map(lambda a: jnp.moveaxis(a, 0, -1), rows)
+
     def redo(
         self, function: Callable[[Any], T], batch: Any, footprint: int, chosen: Array, results: T
     ) -> T:
         count = chosen.shape[0]
         if count == 0:
             return results
-        size = self.tile_size(count, footprint)
-        (index,) = jnp.nonzero(chosen, size=-(-count // size) * size, fill_value=count)
-        total = self.count(chosen)
+        return self._redo(function, batch, self.tile_size(count, footprint), chosen, results)
+
+    def _redo(
+        self, function: Callable[[Any], T], batch: Any, size: int, chosen: Array, results: T
+    ) -> T:
+        count, total = chosen.shape[0], self.count(chosen)
+
+        def chosen_first() -> Array:
+            return jnp.sort(jnp.where(chosen, jnp.arange(count, dtype=jnp.int32), count))
+
+        index = lax.cond(total > 0, chosen_first, lambda: jnp.zeros(count, jnp.int32))
 
         def next_tile(state: tuple[Array, T]) -> tuple[Array, T]:
             start, latest = state

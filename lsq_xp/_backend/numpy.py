@@ -3,15 +3,17 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from .base import MEGABYTE, Array, Backend, DType, T
-from .threads import run_in_threads
-from .tree import tree_map
+from .base import MEGABYTE, Array, Backend, DType, T, batch_size, spans_of
+from .threads import cores, run_in_threads
+from .tree import leaves, tree_map
 
 _ALL_TILES_BYTES = 96 * MEGABYTE
+_PART_BYTES = 5 * MEGABYTE
+_SMALL_GRAM = 32  # columns
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay
 
@@ -40,6 +42,8 @@ def _keep_freed_memory() -> None:
 
 
 class NumpyBackend(Backend):
+    splits_tiles = True
+
     def default_float(self) -> DType:
         return np.float64
 
@@ -68,11 +72,19 @@ class NumpyBackend(Backend):
     def contiguous(self, a: Array) -> Array:
         return np.ascontiguousarray(a)
 
+    def deduct(self, a: Array, index: Any, value: Array) -> Array:
+        view = a[index]
+        view -= value
+        return a
+
     def keep(self, mask: Array, a: Array) -> Array:
-        if a.dtype.kind != "f" or a.size < 4096:
+        if a.dtype.kind != "f" or a.size < 4096 or mask.ndim < 2:
             return np.where(mask, a, a.dtype.type(0))
         # Scattered gaps defeat the branch predictor in `where`; multiplying the bits has no branch.
         return (a.view(f"i{a.itemsize}") * mask).view(a.dtype)
+
+    def diagonal(self, a: Array) -> Array:
+        return a.diagonal().T
 
     def fill(self, mask: Array, value: complex, a: Array) -> Array:
         return np.where(mask, a.dtype.type(value), a)
@@ -83,13 +95,24 @@ class NumpyBackend(Backend):
 
     def dot(self, a: Array, b: Array, axis: int) -> Array:
         if a.shape[axis] >= 32 and a.strides[axis] == b.strides[axis] == a.itemsize:
-            return np.vecdot(self.conj(a), b, axis=axis)
+            return np.vecdot(self.conj(a), b, axes=[(axis,), (axis,)])
         return np.einsum(_SUBSCRIPTS[axis], a, b)
 
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         if like is not None and abs(like.strides[-2]) < abs(like.strides[-1]):
             return (b.mT @ a.mT).mT
         return a @ b
+
+    def gram(self, a: Array) -> Array:
+        # NumPy hands a matrix times its own transpose to syrk, which is slow on small ones.
+        count, _, n = a.shape
+        if count == 1 or n > _SMALL_GRAM:
+            return super().gram(a)
+        gram, conjugate = np.empty((count, n, n), a.dtype), self.conj(a)
+        np.matmul(conjugate.mT[:, :-1], a, out=gram[:, :-1])
+        gram[:, -1, :-1] = self.conj(gram[:, :-1, -1])
+        gram[:, -1, -1] = self.dot(conjugate[..., -1], a[..., -1], -1)
+        return gram
 
     def stacked_product(self, a: Array, b: Array) -> Array:
         if a.shape[2] > 1 and b.shape[1] > 1 and a.shape[0] * b[..., 0].size < _SMALL_PRODUCT:
@@ -100,10 +123,55 @@ class NumpyBackend(Backend):
         return bool(mask.any())
 
     def tile_bytes(self) -> int:
-        return 8 * MEGABYTE
+        return 24 * MEGABYTE
+
+    def tile_size(self, count: int, footprint: int) -> int:
+        size = super().tile_size(count, footprint)
+        if count * footprint < 2 * _PART_BYTES:
+            return size
+        # A multiple of the threads, so that none is idle while the last tile runs.
+        threads = min(cores(), count * footprint // _PART_BYTES)
+        return -(-count // (-(-count // (size * threads)) * threads))
+
+    def map_parts(
+        self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
+    ) -> T:
+        count = batch_size(tile)
+        chosen = None
+        if wanted is not None and 0 < 2 * np.count_nonzero(wanted) < count:
+            chosen = np.flatnonzero(wanted)
+        size = max(1, _PART_BYTES // footprint)
+        if chosen is None and count <= size:
+            return function(tile)
+        joined = None
+        for span in spans_of(count if chosen is None else chosen.size, size):
+            index = span if chosen is None else chosen[span]
+            part = function(self.take_rows(tile, index))
+            if joined is None:
+                allocate = np.empty if chosen is None else np.zeros
+                joined = tree_map(
+                    lambda a, new=allocate: new((*a.shape[:-1], count), a.dtype), part
+                )
+            for whole, values in zip(leaves(joined), leaves(part), strict=True):
+                whole[..., index] = values
+        return cast(T, joined)
+
+    def recur(self, step: Callable[..., Array], seeds: Sequence[Array], *sequences: Any) -> Array:
+        # Each term goes to its place while it is still in the cache.
+        order = len(seeds)
+        terms = np.empty((order + len(sequences[0]), *seeds[-1].shape), seeds[-1].dtype)
+        for k, seed in enumerate(seeds):
+            terms[k] = seed
+        for k, items in enumerate(zip(*sequences, strict=True)):
+            terms[order + k] = step(*terms[k : order + k], *items)
+        return terms
 
     def take_rows(self, batch: T, index: slice | Array) -> T:
         return tree_map(lambda a: a if a.shape[0] == 1 else a[index], batch)
+
+    def empty_rows(self, like: Array, count: int) -> Array:
+        shape = (count, *like.shape[1:])
+        return np.empty_like(like, shape=shape, order="C" if like.shape[0] == 1 else "K")
 
     def put_rows(self, a: Array, index: Array, rows: Array) -> Array:
         return self.assign(a, index, rows)

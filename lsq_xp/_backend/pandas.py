@@ -47,4 +47,4 @@ def _column(column: Any, name: str) -> Any:
     if dtype.kind in "biuf":
         single = getattr(dtype, "numpy_dtype", None) == np.float32
         return column.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
-    return from_objects(np.where(column.isna(), None, column.to_numpy(object)), name)  # type: ignore[call-overload]
+    return from_objects(np.where(column.isna(), None, column.to_numpy(object)), name)

@@ -16,7 +16,7 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _cores() -> int:
+def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -40,7 +40,7 @@ class _BlasLoan:
                 self.callers.add(caller)
                 if self.limiter is None:
                     allowed = [library["num_threads"] for library in _blas().info()]
-                    self.threads = min([*allowed, _cores()])
+                    self.threads = min([*allowed, cores()])
                     self.limiter = _blas().limit(limits=1)
                 share = max(1, self.threads // len(self.callers))
             yield share

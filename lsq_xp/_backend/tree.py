@@ -3,7 +3,7 @@
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 _unregistered: list[type["Node"]] = []
@@ -68,31 +68,37 @@ def register_with_jax() -> None:
 
 def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `function` to matching leaves. Tuples and records branch; None is empty."""
-    if tree is None:
-        return None
+    if others:
+        return with_leaves(tree, map(function, leaves(tree), *map(leaves, others)))
     if isinstance(tree, Node):
-        return tree._replace(
-            **{
-                name: tree_map(function, getattr(tree, name), *[getattr(o, name) for o in others])
-                for name in tree._children
-            }
-        )
-    if isinstance(tree, tuple):
-        mapped = [tree_map(function, *branches) for branches in zip(tree, *others, strict=True)]
-        return type(tree)(*mapped) if hasattr(tree, "_fields") else tuple(mapped)
-    return function(tree, *others)
-
-
-def leaves(tree: Any) -> Iterator[Any]:
-    """The leaves, in the order in which `tree_map` visits them."""
-    if isinstance(tree, Node):
+        new = object.__new__(type(tree))
+        fields = new.__dict__
+        fields.update(tree.__dict__)
         for name in tree._children:
-            yield from leaves(getattr(tree, name))
-    elif isinstance(tree, tuple):
-        for branch in tree:
-            yield from leaves(branch)
-    elif tree is not None:
-        yield tree
+            if (child := fields[name]) is not None:
+                fields[name] = tree_map(function, child)
+        return new
+    if isinstance(tree, tuple):
+        mapped = [tree_map(function, branch) for branch in tree]
+        return type(tree)(*mapped) if hasattr(tree, "_fields") else tuple(mapped)
+    return None if tree is None else function(tree)
+
+
+def leaves(tree: Any) -> list[Any]:
+    """The leaves, in the order in which `tree_map` visits them."""
+    found: list[Any] = []
+    _collect((tree,), found)
+    return found
+
+
+def _collect(branches: Iterable[Any], found: list[Any]) -> None:
+    for branch in branches:
+        if isinstance(branch, Node):
+            _collect(map(branch.__dict__.get, branch._children), found)
+        elif isinstance(branch, tuple):
+            _collect(branch, found)
+        elif branch is not None:
+            found.append(branch)
 
 
 def with_leaves(tree: Any, new: Any) -> Any:

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from .._arrays import join
 from .._backend import Array, DType, backend_of, host
 from .._checks import check_choice, check_integer, check_terms
 from .._samples import Coordinate, Predictors
@@ -150,14 +149,10 @@ def _harmonics_of(angle: Array, count: int) -> tuple[Array, Array]:
     """cos kθ and sin kθ for k = 0 … `count`, by repeated rotation: as accurate as forming kθ."""
     backend = backend_of(angle)
     xp = backend.xp
-    first = cos1, sin1 = xp.cos(angle), xp.sin(angle)
-
-    def rotate(wave: tuple[Array, Array], _: Any) -> tuple[Any, Any]:
-        cos, sin = wave
-        following = cos * cos1 - sin * sin1, sin * cos1 + cos * sin1
-        return following, following
-
-    _, higher = backend.scan(rotate, first, [0.0] * (count - 1))
-    lowest = [(xp.ones_like(angle), xp.zeros_like(angle)), first][: count + 1]
-    pieces = [(cos[None, ...], sin[None, ...]) for cos, sin in lowest] + higher
-    return join([cos for cos, _ in pieces]), join([sin for _, sin in pieces])
+    first = xp.stack([xp.cos(angle), xp.sin(angle)])
+    turned = xp.stack([-first[1, ...], first[0, ...]])
+    start = xp.stack([xp.ones_like(angle), xp.zeros_like(angle)])
+    waves = backend.recur(
+        lambda wave, _: wave[0, ...] * first + wave[1, ...] * turned, (start,), [0.0] * count
+    )
+    return waves[:, 0, ...], waves[:, 1, ...]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .._arrays import join, multiply, nonzero
+from .._arrays import multiply, nonzero
 from .._backend import Array, DType, backend_of
 from .._checks import check_degree
 from .._samples import Coordinate, Predictors
@@ -139,14 +139,12 @@ class ShiftedForm(RecurrenceForm):
         zero = backend.zeros((shift.shape[0], self.degree + 1), shift.dtype)
         one = zero + backend.cast(backend.arange(self.degree + 1) == 0, shift.dtype)
 
-        def next_term(state: tuple[Array, Array], a: Any, c: Any) -> tuple[Any, Array]:
-            previous, current = state
+        def next_term(previous: Array, current: Array, a: Any, c: Any) -> Array:
             times_z = xp.concat([zero[:, :1], current[:, :-1]], axis=1) + shift * current
-            following = a * times_z - c * previous
-            return (current, following), following
+            return a * times_z - c * previous
 
-        _, higher = backend.scan(next_term, (zero, one), *self.recurrence(self.degree))
-        polynomials = xp.permute_dims(join([one[None, ...], *higher]), (1, 0, 2))
+        terms = backend.recur(next_term, (zero, one), *self.recurrence(self.degree))
+        polynomials = xp.permute_dims(terms[1:, ...], (1, 0, 2))
         return multiply(rows, backend.cast(polynomials, rows.dtype))
 
     def half_units(self) -> Array:

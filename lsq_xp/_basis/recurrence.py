@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._arrays import join, nonzero
+from .._arrays import nonzero
 from .._backend import Array, DType, Node, backend_of
 from .._samples import Coordinate, Predictors
 from .form import Form
@@ -45,19 +45,15 @@ class RecurrenceForm(Form):
     def columns(self, x: Predictors, real: DType) -> Array:
         z = self.interval.map(x[0], real)
         backend = backend_of(z)
-        ones, twice = backend.xp.ones_like(z), 2 * z
+        ones, twice = backend.xp.broadcast_to(backend.full((), 1, real), z.shape), 2 * z
 
-        def next_term(state: tuple[Array, Array], a: Any, c: Any) -> tuple[Any, Array]:
-            previous, current = state
+        def next_term(previous: Array, current: Array, a: Any, c: Any) -> Array:
             if self.family == "chebyshev":
-                following = twice * current - previous
-            else:
-                following = a * z * current - c * previous
-            return (current, following), following
+                return backend.deduct(twice * current, ..., previous)
+            return a * z * current - c * previous
 
         a, c = self.recurrence(self.degree)
-        _, higher = backend.scan(next_term, (ones, z), a[1:], c[1:])
-        return join([ones[None, ...], z[None, ...], *higher][: self.degree + 1])
+        return backend.recur(next_term, (ones, z), a[1:], c[1:])[: self.degree + 1, ...]
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         """Clenshaw's recurrence bₖ = coefₖ + aₖ·z·bₖ₊₁ - cₖ₊₁·bₖ₊₂, and its derivatives by z."""
@@ -68,17 +64,17 @@ class RecurrenceForm(Form):
         if order > self.degree:
             return zero * z
 
-        def step(state: Any, term: Array, a: Any, c: Any) -> tuple[Any, None]:
+        def step(state: Any, term: Array, a: Any, c: Any) -> Any:
             last, before = state
             sources = [term, *(d * a * last[d - 1] for d in range(1, order + 1))]
             slope = a * z
             new = (s + slope * b1 - c * b2 for s, b1, b2 in zip(sources, last, before, strict=True))
-            return (tuple(new), last), None
+            return tuple(new), last
 
         a, c = self.recurrence(self.degree + 2)
         downward = xp.flip(xp.matrix_transpose(coef), axis=0)[..., None]
         start = (zero,) * (order + 1)
-        (sums, _), _ = backend.scan(step, (start, start), downward, a[-2::-1], c[:0:-1])
+        sums, _ = backend.scan(step, (start, start), downward, a[-2::-1], c[:0:-1])
         curve, half = sums[order], backend.cast(nonzero(self.interval.half), real)
         for _ in range(order):
             curve = curve / half

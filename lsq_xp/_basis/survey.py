@@ -13,7 +13,9 @@ Range = tuple[Coordinate, Coordinate]
 class Site:
     """The backend, precision and batch for which a basis is evaluated."""
 
-    def __init__(self, backend: Backend, dtype: DType, batch: tuple[int, ...], several: bool):
+    def __init__(
+        self, backend: Backend, dtype: DType, batch: tuple[int, ...], several: bool
+    ) -> None:
         self.backend, self.dtype, self.batch, self.several = backend, dtype, batch, several
 
     def place(self, parameter: Parameter, *, positive: bool = False) -> Coordinate:
@@ -35,7 +37,7 @@ class Site:
 class Survey(Site):
     """The site of a fit. It measures x on request, and notes what the bases find out."""
 
-    def __init__(self, samples: Samples, layout: Layout):
+    def __init__(self, samples: Samples, layout: Layout) -> None:
         super().__init__(backend_of(samples.y), samples.x[0].dtype, layout.batch, layout.several)
         self.samples, self.own_x = samples, layout.own_x
         #: The rounding error of the terms, where x itself is too coarse for them.

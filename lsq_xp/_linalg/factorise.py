@@ -6,7 +6,7 @@ from .._arrays import adjoint, batch_first, batch_last, sum_of_squares
 from .._backend import Array, backend_of, tree_map
 from .cholesky import cholesky
 from .qr import modified_gram_schmidt
-from .triangular import diagonal_of, rank_of, upper_part
+from .triangular import diagonal_of, rank_of
 
 METHODS = ("auto", "normal", "qr", "svd")
 
@@ -30,7 +30,8 @@ def factorise(columns: Array, cutoff: Array, method: str) -> Factors:
     more, count as zero.
     """
     backend, (n, m, batch) = backend_of(columns), columns.shape
-    if method in ("auto", "svd") and m >= n and (batch == 1 or n > _MOST_SWEPT):
+    # Sweeps pay on many small matrices, unless they must first be compiled.
+    if method in ("auto", "svd") and m >= n and (batch == 1 or n > _MOST_SWEPT or backend.compiles):
         q, r = backend.qr(backend.xp.permute_dims(columns, (2, 1, 0)))
         return _with_svd(backend.xp.permute_dims(q, (2, 1, 0)), batch_last(r), cutoff)
     return _FACTORISATIONS[method](columns, cutoff)
@@ -43,9 +44,9 @@ def _by_normal_equations(columns: Array, cutoff: Array) -> Factors:
     # Forming AᴴA loses the half of the digits that would tell a smaller pivot from zero.
     squares = diagonal_of(gram)
     lost = xp.sqrt(4 * (n + 2) * backend.limits(columns.dtype).eps * squares)
-    r, inverse = cholesky(gram, xp.maximum(lost, _noise(squares, cutoff)))
+    inverse, r = cholesky(gram, xp.maximum(lost, _noise(squares, cutoff)), with_factor=True)
     q = backend.stacked_product(_transposed(inverse), columns)
-    return Factors(q, upper_part(r), inverse, rank_of(inverse))
+    return Factors(q, r, inverse, rank_of(inverse))
 
 
 def _by_qr(columns: Array, cutoff: Array) -> Factors:
@@ -133,13 +134,3 @@ def back_substitute(factors: Factors, z: Array) -> Array:
     product = backend_of(z).stacked_product
     x = product(factors.inverse, z)
     return x + product(factors.inverse, z - product(factors.r, x))
-
-
-def solve_rows(factors: Factors, rows: Array) -> tuple[Array, Array]:
-    """Solutions `(batch, n)` and negated residuals, for one matrix and many `rows` of b."""
-    backend = backend_of(rows)
-    q = factors.q[..., 0]
-    z = backend.matmul(rows, adjoint(q))
-    x = back_substitute(factors, backend.xp.matrix_transpose(z)[..., None])
-    residual = backend.deduct(backend.matmul(z, q, like=rows), ..., rows)
-    return backend.xp.matrix_transpose(x[..., 0]), residual

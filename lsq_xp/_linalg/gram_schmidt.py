@@ -72,7 +72,8 @@ def _factorise(a: Array) -> tuple[Array, Array]:
     q, r = factors[0], factors[1] * scale
     if thin < a.shape[2]:
         r = xp.concat([r, backend.matmul(adjoint(q), a[..., thin:])], axis=2)
-    return backend.fill(~finite, float("nan"), q), backend.fill(~finite, float("nan"), r)
+    q, r = (backend.contiguous(backend.fill(~finite, float("nan"), f)) for f in (q, r))
+    return q, r
 
 
 def _complete(q: Array, missing: Array) -> Array:

@@ -17,3 +17,13 @@ def climb(routes: Iterable[Callable[[T], T]], solution: T) -> T:
             break
         solution = route(solution)
     return solution
+
+
+def settle_pending(
+    solve_tile: Callable[[Any], T], batch: Any, footprint: int, previous: T | None
+) -> T:
+    """Solve the signals that `previous` left pending, or all if this is the first route."""
+    backend = backend_of(batch)
+    if previous is None:
+        return backend.map_tiles(solve_tile, batch, footprint)
+    return backend.redo(solve_tile, batch, footprint, previous.status == PENDING, previous)

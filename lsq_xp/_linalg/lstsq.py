@@ -17,7 +17,7 @@ from .._backend import Array, DType, backend_of, batch_size, common_backend, com
 from .._checks import broadcast_shapes, check_choice
 from .derivatives import System, factor_step, solution_step
 from .factorise import METHODS, Factors, factorise, solve
-from .ladder import climb
+from .ladder import climb, settle_pending
 from .normal import out_of_scale, solve_normal
 from .stacks import (
     all_finite,
@@ -132,12 +132,13 @@ def _by_normal_equations(systems: tuple[Array, Array], *, plan: _Plan) -> _Solut
         def project(values: Array) -> Array:
             return xp.permute_dims(backend.matmul(adjoint(a), values), (2, 1, 0))
 
-        def misfit(x: Array, refine: bool) -> tuple[Array, Array | None]:
+        def misfit(x: Array, _wanted: Array, refine: bool) -> tuple[Array, Array | None]:
             excess = backend.matmul(a, backend.contiguous(xp.permute_dims(x, (2, 1, 0)))) - b
             return batch_last(sum_of_squares(excess, -2)), project(excess) if refine else None
 
-        x, rss, explained = solve_normal(normal, project(b), misfit)
-        unsure = out_of_scale(rss, explained, lambda: batch_last(xp.any(b != 0, axis=1)))
+        energy = batch_last(sum_of_squares(b, -2))
+        x, rss = solve_normal(normal, project(b), energy, misfit)
+        unsure = out_of_scale(rss, energy, lambda: batch_last(xp.any(b != 0, axis=1)))
         status = status_from((xp.any(unsure, axis=0) | ~normal.trusted, PENDING))
         inverse = batch_first(normal.inverse) * largest(a, (1, 2)) if plan.keep_inverse else None
         rank = backend.full(status.shape, n, status.dtype)
@@ -172,11 +173,9 @@ def _by_factors(
     size = footprint(a, plan.dtype, b.shape[2])
     if shared:
         size = 4 * backend.itemsize(plan.dtype) * sum(a.shape[1:]) * b.shape[2]
-    if previous is None:
-        return backend.map_tiles(solve_tile, systems, size)
-    if previous.inverse is not None and by_columns:
+    if previous is not None and previous.inverse is not None and by_columns:
         previous = previous._replace(inverse=_pad_to_square(previous.inverse))
-    return backend.redo(solve_tile, systems, size, previous.status == PENDING, previous)
+    return settle_pending(solve_tile, systems, size, previous)
 
 
 def _factorise(a: Array, method: str, plan: _Plan, wide: bool) -> tuple[Factors, Array, Array]:
@@ -270,12 +269,13 @@ def _with_derivatives(
 
 
 def _step(solution: Any, here: Any, moved: Any) -> tuple[Array, Array]:
-    return solution_step(solution[0], *here, moved[1])
+    return solution_step(solution[0], here[0], here[1], moved[1])
 
 
 @compiled
 def _report(solution: _Solution, *, batch: tuple[int, ...], vector: bool) -> LstsqResult:
-    x, rss = (nan_where_failed(solution.status, a) for a in (solution.x, solution.rss))
+    backend = backend_of(solution)
+    x, rss = (backend.contiguous(nan_where_failed(solution.status, a)) for a in solution[:2])
     if vector:
         x, rss = x[..., 0], rss[..., 0]
     return LstsqResult(*(from_rows(a, batch) for a in (x, rss, solution.rank, solution.status)))

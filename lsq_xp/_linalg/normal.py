@@ -17,6 +17,10 @@ _HARMLESS = 8
 # Refinement mends the solution but not its covariance, which past this κ² falls behind QR's.
 _WORST = 1e4
 
+#: `misfit(x, wanted, refine)` gives, for the `wanted` systems at least, the rss at x, and
+#: Aᴴ(Ax - b) if there is refining to do.
+Misfit = Callable[[Array, Array, bool], tuple[Array, Array | None]]
+
 
 class Normal(NamedTuple):
     """The factor S of G⁻¹ = S·Sᴴ for each Gram matrix G, and how far it can be relied on."""
@@ -40,7 +44,7 @@ def factor_gram(gram: Array, floors: Array | None = None) -> Normal:
     """Factorise `(n, n, batch)`. A column counts as no shorter, squared, than its floor."""
     backend, n = backend_of(gram), gram.shape[0]
     xp, limits = backend.xp, backend.limits(gram.dtype)
-    _, inverse = cholesky(gram, None)
+    inverse, _ = cholesky(gram)
     lengths, variances = diagonal_of(gram), sum_of_squares(inverse, -2)
     # The trace of the inverse of the scaled Gram matrix estimates κ².
     kappa2 = backend.dot(variances, lengths if floors is None else xp.maximum(lengths, floors), -2)
@@ -49,29 +53,39 @@ def factor_gram(gram: Array, floors: Array | None = None) -> Normal:
     return Normal(inverse, variances, trusted, trusted & (kappa2 > _HARMLESS * n))
 
 
-def solve_normal(
-    normal: Normal, rhs: Array, misfit: Callable[[Array, bool], tuple[Array, Array | None]]
-) -> tuple[Array, Array, Array]:
-    """The solutions for `rhs` `(..., n, batch)`, their rss, and the sums of squares explained.
-
-    `misfit(x, refine)` gives the rss at x, and Aᴴ(Ax - b) if there is refining to do.
-    """
+def solve_normal(normal: Normal, rhs: Array, energy: Array, misfit: Misfit) -> tuple[Array, Array]:
+    """The solutions for `rhs` `(..., n, batch)` and their rss, given the `energy` bᴴb."""
     backend = backend_of(rhs)
     z = normal.whiten(rhs)
     x = normal.colour(z)
-    rss, slope = misfit(x, backend.maybe_any(normal.rough))
+    rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2))
+    wanted = normal.trusted & (normal.rough | cancelled)
+    if not backend.maybe_any(wanted):
+        return x, rss
+    measured, slope = misfit(x, wanted, backend.maybe_any(normal.rough))
     if slope is not None:
         step = backend.keep(normal.rough, normal.whiten(slope))
-        x, rss = x - normal.colour(step), rss - sum_of_squares(step, -2)
-        rss = backend.fill(rss < 0, 0, rss)
-    return x, rss, sum_of_squares(z, -2)
+        x, measured = x - normal.colour(step), measured - sum_of_squares(step, -2)
+    return x, backend.xp.where(wanted, backend.fill(measured < 0, 0, measured), rss)
 
 
-def out_of_scale(rss: Array, explained: Array, has_signal: Callable[[], Array]) -> Array:
+def rss_by_difference(energy: Array, explained: Array) -> tuple[Array, Array]:
+    """The rss without the residuals, and where that loses over a fifth of its digits."""
+    rss = energy - explained
+    return rss, ~(rss >= backend_of(rss).limits(rss.dtype).eps ** 0.2 * energy)
+
+
+def is_faint(energy: Array) -> Array:
+    """Whether the squares of residuals at rounding level would underflow."""
+    limits = backend_of(energy).limits(energy.dtype)
+    return energy < limits.tiny / limits.eps**3
+
+
+def out_of_scale(rss: Array, energy: Array, has_signal: Callable[[], Array]) -> Array:
     """Whether sums of squares overflowed, or lost digits to underflow. Zeros do neither."""
     backend = backend_of(rss)
     limits = backend.limits(rss.dtype)
-    faint = (rss < limits.tiny / limits.eps) & (explained < limits.tiny / limits.eps**3)
+    faint = (rss < limits.tiny / limits.eps) & is_faint(energy)
     if backend.maybe_any(faint):
         faint = faint & has_signal()
     return faint | ~backend.xp.isfinite(rss)

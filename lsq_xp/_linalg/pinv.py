@@ -8,7 +8,7 @@ from .._backend import Array, DType, backend_of, common_backend, compiled
 from .._checks import check_choice
 from .derivatives import System, factor_step
 from .factorise import factorise
-from .ladder import climb
+from .ladder import climb, settle_pending
 from .stacks import (
     factor_stack,
     footprint,
@@ -34,7 +34,7 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
     a : array, shape (..., m, n)
         Tall, wide or rank-deficient; real or complex.
     method : {"auto", "svd"}
-        `"auto"` takes the SVD only where cheaper routes leave the rank in doubt; `"svd"` always does.
+        `"auto"` takes the SVD only where the rank is in doubt; `"svd"` always does.
     rtol : float, optional
         Singular values under `rtol` times the largest count as zero. Default: `max(m, n) * eps`.
 
@@ -56,7 +56,7 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
         a = to_rows(upright(a), batch, 2)
         keep = backend.differentiating(a)
         fixed, options = backend.detach(a), {"dtype": dtype, "cutoff": cutoff, "keep": keep}
-        factorised = functools.partial(_by_factors, fixed, method=method, **options)
+        factorised: Any = functools.partial(_by_factors, fixed, method=method, **options)
         if method == "auto" and a.shape[0] > 1:
             found = climb([factorised], _by_normal_equations(fixed, **options))
         else:
@@ -93,8 +93,9 @@ def _by_factors(
         columns, scale, finite = scaled_columns(tile, dtype)
         factors = factorise(columns, backend.full((1,), cutoff, scale.dtype), method)
         inverse = backend.fill(~finite, float("nan"), factors.inverse / scale)
+        product = backend.stacked_product(inverse, backend.conj(factors.q))
         return _Inverse(
-            pinv=batch_first(backend.stacked_product(inverse, backend.conj(factors.q))),
+            pinv=backend.contiguous(batch_first(product)),
             status=status_from(
                 (factors.rank < columns.shape[0], Status.RANK_DEFICIENT),
                 (~finite, Status.NONFINITE),
@@ -102,9 +103,7 @@ def _by_factors(
             inverse=batch_first(factors.inverse) if keep else None,
         )
 
-    if previous is None:
-        return backend.map_tiles(invert_tile, a, footprint(a, dtype))
-    return backend.redo(invert_tile, a, footprint(a, dtype), previous.status == PENDING, previous)
+    return settle_pending(invert_tile, a, footprint(a, dtype), previous)
 
 
 @compiled

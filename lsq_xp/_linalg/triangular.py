@@ -34,8 +34,7 @@ def extend_inverse(
 def diagonal_of(a: Array) -> Array:
     """The real diagonal `(n, batch)` of a stack `(n, n, batch)`."""
     backend = backend_of(a)
-    n, _, batch = a.shape
-    return backend.real(backend.xp.reshape(a, (n * n, batch))[:: n + 1, :])
+    return backend.real(backend.diagonal(a))
 
 
 def rank_of(inverse: Array) -> Array:

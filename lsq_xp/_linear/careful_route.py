@@ -1,22 +1,21 @@
 """The route that takes any signal: scale its weighted design, and factorise that on its own."""
 
+import functools
+
 from .._arrays import batch_first, batch_last, join, largest, nonzero, norm
 from .._backend import Array, backend_of, compiled
 from .._linalg.factorise import factorise, solve
+from .._linalg.ladder import settle_pending
 from .._linalg.qr import modified_gram_schmidt
-from .._linalg.status import PENDING
 from .._samples import Points
 from .design import Design
 from .problem import Problem, Solution, settle
 
 
 @compiled
-def solve_carefully(problem: Problem, solution: Solution, *, method: str) -> Solution:
-    footprint = problem.footprint(6 * problem.terms + 8)
-    pending = solution.status == PENDING
-    return backend_of(pending).redo(
-        lambda tile: _solve_tile(tile, method), problem, footprint, pending, solution
-    )
+def solve_carefully(problem: Problem, solution: Solution | None, *, method: str) -> Solution:
+    solve_tile = functools.partial(_solve_tile, method=method)
+    return settle_pending(solve_tile, problem, problem.footprint(6 * problem.terms + 8), solution)
 
 
 def scale_columns(columns: Array, root: Array, floors: Array) -> tuple[Array, Array, Array]:
@@ -46,7 +45,7 @@ def _solve_tile(problem: Problem, method: str) -> Solution:
         counts = backend.count(points.used)[:, None]
         return a, b, norm(root)[:, None], counts, design.spoils(points)[:, None]
 
-    blocks = zip(*problem.blocks(weigh)(), strict=True)
+    blocks = zip(*(weigh(*block) for block in problem.blocks()), strict=True)
     a, b, root, counts, spoiled = (join(list(pieces), axis=-1) for pieces in blocks)
     columns, sizes, finite = scale_columns(a, root, problem.floors())
     factors = factorise(batch_last(columns), problem.cutoff, method)

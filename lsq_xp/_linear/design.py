@@ -6,6 +6,7 @@ from .._basis import Form
 from .._samples import Points, stand_in
 
 _LARGEST_TABLE = 2**22  # elements
+_MOST_SELECTED = 24  # terms, up to which a product with zeros and ones beats two gathers
 
 
 class Design(Node):
@@ -37,29 +38,42 @@ class Design(Node):
         """Aᴴ·v `(terms, signals)`, for `values` `(signals, points)`."""
         backend = backend_of(values)
         if self.columns.shape[0] == 1:
-            return batch_last(backend.matmul(values, adjoint(self.columns[0, ...])))
+            matrix = backend.contiguous(adjoint(self.columns[0, ...]))
+            return batch_last(backend.matmul(values, matrix))
         return batch_last(backend.row_products(values, adjoint(self.columns)))
 
-    def gram(self, weight: Array | None) -> Array:
-        """AᴴWA `(terms, terms, signals)`, right on and above the diagonal. None is unit weight."""
+    def weighted_sums(self, weight: Array | None) -> Array:
+        """AᴴWA `(terms, terms, signals)`, or the sums of the table. None is unit weight."""
         backend = backend_of(self.columns)
-        xp, n = backend.xp, self.columns.shape[1]
-        if self.table is None or weight is None:
-            weighted = self.columns if weight is None else self.columns * weight[:, None, :]
-            gram = multiply(backend.conj(weighted), xp.matrix_transpose(self.columns))
-            return backend.contiguous(batch_last(gram))
-        weight = backend.cast(weight, self.table.dtype)
-        sums = backend.matmul(self.table[0, ...], xp.matrix_transpose(weight))
-        i, j = backend.arange(n)[:, None], backend.arange(n)
+        xp = backend.xp
+        if self.table is not None:
+            table = self.table[0, ...]
+            if weight is None:
+                return xp.sum(table, axis=1, keepdims=True)
+            return backend.matmul(table, xp.matrix_transpose(backend.cast(weight, table.dtype)))
+        if weight is None:
+            return batch_last(backend.gram(xp.matrix_transpose(self.columns)))
+        weighted = backend.conj(self.columns * weight[:, None, :])
+        return batch_last(multiply(weighted, xp.matrix_transpose(self.columns)))
 
-        def entries(index: Array) -> Array:
-            return xp.reshape(
-                xp.take(sums, xp.reshape(index, (-1,)), axis=0), (n, n, sums.shape[1])
+    def gram(self, sums: Array) -> Array:
+        """AᴴWA, right on and above the diagonal, from its `weighted_sums`."""
+        if self.table is None:
+            return sums
+        backend, n = backend_of(sums), self.columns.shape[1]
+        xp, pair = backend.xp, backend.arange(n * n)
+        i, j = pair // n, pair % n
+        if not self.chebyshev_table:
+            entries = xp.take(sums, i * n - i * (i + 1) // 2 + j, axis=0)
+        elif n > _MOST_SELECTED:
+            entries = xp.take(sums, i + j, axis=0) + xp.take(sums, xp.abs(i - j), axis=0)
+        else:
+            k = backend.arange(2 * n - 1)
+            picks = (
+                backend.cast(index[:, None] == k, sums.dtype) for index in (i + j, xp.abs(i - j))
             )
-
-        if self.chebyshev_table:
-            return entries(i + j) + entries(xp.abs(i - j))
-        return entries(i * n - i * (i + 1) // 2 + j)
+            entries = backend.matmul(next(picks) + next(picks), sums)
+        return xp.reshape(entries, (n, n, sums.shape[1]))
 
 
 def build_design(form: Form, points: Points, dtype: DType, *, signals: int) -> Design:
@@ -71,27 +85,27 @@ def build_design(form: Form, points: Points, dtype: DType, *, signals: int) -> D
     if shared and usable is not None and usable.shape[0] != 1:
         usable = xp.any(usable, axis=0, keepdims=True)
 
+    doubled = form.doubled() if shared and signals > 2 else None
+    tabulated, n = doubled or form, len(form.bounded)
+
     # A gap gets the x of a point in use, so that terms and their derivatives are finite there.
-    columns, broken = form.columns(x if usable is None else stand_in(x, usable), real), None
+    columns, broken = tabulated.columns(x if usable is None else stand_in(x, usable), real), None
     if shared or form.calls_user:
-        broken = ~xp.all(xp.isfinite(columns), axis=0)
+        broken = ~xp.all(xp.isfinite(columns[:n, ...]), axis=0)
         if backend.maybe_any(broken):
             usable = ~broken if usable is None else usable & ~broken
-            if backend.differentiating(columns):
-                columns = form.columns(stand_in(x, usable), real)
+            if form.calls_user and backend.differentiating(columns):
+                columns = tabulated.columns(stand_in(x, usable), real)
             columns = backend.keep(~broken, columns)
-    columns = backend.cast(columns, dtype)
-
-    n, _, m = columns.shape
-    table, doubled = None, form.doubled()
-    if shared and signals > 2 and doubled is not None:
-        table = 0.5 * doubled.columns(x if usable is None else stand_in(x, usable), real)
-    elif shared and doubled is None and signals > n / 2 and n * n * m <= 2 * _LARGEST_TABLE:
+    columns, table = backend.cast(columns, dtype), None
+    if doubled is not None:
+        columns, table = columns[:n, ...], 0.5 * columns
+    elif shared and signals > max(2, n / 2) and n * n * columns.shape[2] <= 2 * _LARGEST_TABLE:
         table = _pairwise_products(columns)
     return Design(
         columns=xp.permute_dims(columns, (1, 0, 2)),
         broken=broken,
-        table=None if table is None else xp.permute_dims(backend.cast(table, dtype), (1, 0, 2)),
+        table=None if table is None else xp.permute_dims(table, (1, 0, 2)),
         chebyshev_table=doubled is not None,
     )
 

@@ -118,7 +118,7 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
             status = backend.fill(
                 lost & (status == int(Status.OK)), int(Status.OUT_OF_RANGE), status
             )
-        return nan_where_failed(status, coef[:, 0, :]), status
+        return backend.contiguous(nan_where_failed(status, coef[:, 0, :])), status
 
     footprint = 8 * n * (8 if batch_size(form) == 1 else 8 + 3 * n)
     coef, status = backend.map_tiles(convert, (solution.coef, solution.status, form), footprint)

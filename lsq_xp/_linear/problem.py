@@ -1,7 +1,7 @@
 """A linear fit as its routes see it, and what they return."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from .._backend import Array, Node, backend_of, batch_size, compiled, spans_of
 from .._basis import Form, Survey
@@ -9,11 +9,9 @@ from .._linalg.status import PENDING, Status, status_from
 from .._samples import Points, Samples, screen
 from .design import Design, build_design
 
-T = TypeVar("T")
-
 
 class Problem(Node):
-    """A batch of linear fits. It holds its `design`, or else the `form` that builds one per tile."""
+    """A batch of linear fits. It holds its `design`, or the `form` that builds one per tile."""
 
     samples: Samples
     form: Form | None
@@ -28,7 +26,7 @@ class Problem(Node):
         return len(self.bounded)
 
     def floors(self) -> Array:
-        """The least typical size of each term: 1 if it is bounded, so that noise is not inflated."""
+        """The least typical size of each term: 1 if it is bounded, so as not to inflate noise."""
         backend = backend_of(self.cutoff)
         return backend.asarray([float(flag) for flag in self.bounded], self.cutoff.dtype)
 
@@ -50,15 +48,13 @@ class Problem(Node):
         if self.design is not None:
             return points, self.design
         assert self.form is not None
-        return points, build_design(self.form, points, samples.dtype, signals=samples.y.shape[0])
+        return points, build_design(self.form, points, samples.dtype, signals=1)
 
-    def blocks(self, prepare: Callable[[Points, Design], T]) -> Callable[[], Iterable[T]]:
-        """A way to pass over the points of a tile. Long signals are rebuilt on every pass."""
+    def blocks(self) -> Iterator[tuple[Points, Design]]:
+        """A pass over the points of a tile. Only long signals come in more than one block."""
         spans = spans_of(self.samples.y.shape[1], self.block_length())
-        if len(spans) > 1:
-            return lambda: (prepare(*self.block(self.samples.block(span))) for span in spans)
-        whole = [prepare(*self.block(self.samples))]
-        return lambda: whole
+        for span in spans:
+            yield self.block(self.samples.block(span) if len(spans) > 1 else self.samples)
 
 
 def pose(form: Form, survey: Survey) -> Problem:
@@ -102,15 +98,15 @@ class Solution(NamedTuple):
 
 def unsolved(problem: Problem) -> Solution:
     backend, n, dtype = backend_of(problem.cutoff), problem.terms, problem.samples.dtype
-    int32, real = backend.xp.int32, problem.cutoff.dtype
+    int32, real, signals = backend.xp.int32, problem.cutoff.dtype, problem.samples.y.shape[0]
     return Solution(
-        coef=backend.zeros((1, n), dtype),
+        coef=backend.zeros((signals, n), dtype),
         factor=backend.zeros((1, n, n), dtype),
-        rss=backend.zeros((1,), real),
-        misfit=backend.zeros((1,), real),
+        rss=backend.zeros((signals,), real),
+        misfit=backend.zeros((signals,), real),
         rank=backend.zeros((1,), int32),
         count=backend.zeros((1,), int32),
-        status=backend.full((problem.samples.y.shape[0],), PENDING, int32),
+        status=backend.full((signals,), PENDING, int32),
     )
 
 
@@ -127,5 +123,5 @@ def settle(found: Solution, *, spoiled: Array, unsure: Array | None = None) -> S
     failed = short | spoiled
     if backend.maybe_any(failed):
         blanked = (backend.keep(~failed[(..., *[None] * (a.ndim - 1))], a) for a in found[:5])
-        found = Solution(*blanked, found.count, status)
+        found = Solution._make([*blanked, found.count, status])
     return found._replace(status=status)

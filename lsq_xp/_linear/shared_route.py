@@ -1,12 +1,12 @@
 """The route for signals that share their x and weights and have no gaps of their own.
 
-The design is factorised once, and each tile is two matrix products.
+The design is factorised once, and each signal is projected on the columns of Q.
 """
 
-from .._arrays import batch_first, batch_last, sum_of_squares
+from .._arrays import adjoint, batch_first, batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of, batch_size, compiled
-from .._linalg.factorise import factorise, solve_rows
-from .._linalg.normal import out_of_scale
+from .._linalg.factorise import back_substitute, factorise
+from .._linalg.normal import out_of_scale, rss_by_difference
 from .._linalg.status import PENDING, Status, status_from
 from .._samples import Samples, screen
 from .careful_route import scale_columns
@@ -53,19 +53,31 @@ def solve_shared(problem: Problem, *, method: str) -> Solution:
     factors = factorise(batch_last(columns), problem.cutoff, method)
     unusable = design.spoils(points) | ~finite | (count < problem.terms)
 
-    def solve_tile(tile: Samples) -> tuple[Array, Array, Array]:
-        y = backend.cast(tile.y, dtype)
+    q, qh = factors.q[..., 0], backend.contiguous(adjoint(factors.q[..., 0]))
+
+    def project(part: Samples) -> tuple[Array, Array, Array]:
+        y = backend.cast(part.y, dtype)
         y = y if points.complete else backend.keep(points.used, y)
-        scaled, residual = solve_rows(factors, y * root if points.weighted else y)
+        y = y * root if points.weighted else y
         # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
-        rss, coef = sum_of_squares(residual, -1), scaled / sizes
-        unsure = out_of_scale(rss, sum_of_squares(scaled, -1), lambda: xp.any(y != 0, axis=-1))
+        z, energy = backend.matmul(y, qh), sum_of_squares(y, -1)
+        rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -1))
+        if backend.maybe_any(cancelled):
+            residual = backend.deduct(backend.matmul(z, q, like=y), ..., y)
+            rss = xp.where(cancelled, sum_of_squares(residual, -1), rss)
+        unsure = out_of_scale(rss, energy, lambda: largest(y)[:, 0] > 0)
+        if batch_size((part.where, part.masked)) > 1 or part.y.shape[0] == 1:
+            unsure = unsure | xp.any(points.used & ~screen(part).used, axis=-1)
+        return batch_last(z), rss, unsure
+
+    def solve_tile(tile: Samples) -> tuple[Array, Array, Array]:
+        z, rss, unsure = backend.map_parts(project, tile, problem.footprint(4, 0))
+        coef = batch_first(back_substitute(factors, z[..., None])[..., 0]) / sizes
         unsure = unsure | unusable | ~xp.isfinite(xp.sum(coef, axis=-1))
-        if batch_size((tile.where, tile.masked)) > 1 or tile.y.shape[0] == 1:
-            unsure = unsure | xp.any(points.used & ~screen(tile).used, axis=-1)
         deficient = factors.rank < problem.terms
         return coef, rss, status_from((deficient, Status.RANK_DEFICIENT), (unsure, PENDING))
 
-    coef, rss, status = backend.map_tiles(solve_tile, problem.samples, problem.footprint(4, 0))
+    footprint = problem.footprint(1 if backend.splits_tiles else 4, 0)
+    coef, rss, status = backend.map_tiles(solve_tile, problem.samples, footprint)
     factor = xp.matrix_transpose(batch_first(factors.inverse)) / sizes[:, None, :]
     return Solution(coef, factor, rss, xp.sqrt(rss), factors.rank, count, status)

@@ -3,34 +3,28 @@
 import functools
 from collections.abc import Callable
 
-from .._backend import backend_of, tree_map
+from .._backend import backend_of
 from .careful_route import solve_carefully
 from .gram_route import solve_by_gram
 from .problem import Problem, Solution, unsolved
 from .shared_route import is_shared, is_worthwhile, solve_shared
 
-Route = Callable[[Solution], Solution]
+Route = Callable[[Solution | None], Solution]
 
 
 def first_attempt(problem: Problem, method: str) -> tuple[Solution, list[Route]]:
     """Solve by the fastest route that applies. Also returns the routes for what stays pending."""
-    backend, start = backend_of(problem.cutoff), unsolved(problem)
+    backend = backend_of(problem.cutoff)
     routes: list[Route] = [functools.partial(solve_carefully, problem, method=method)]
     if method in ("auto", "normal"):
         routes.insert(0, functools.partial(solve_by_gram, problem))
-    signals = problem.samples.y.shape[0]
-    if signals == 0:
-        return start, []
+    if problem.samples.y.shape[0] == 0:
+        return unsolved(problem), []
     if not is_shared(problem):
-        return routes[0](start), routes[1:]
+        return routes[0](None), routes[1:]
 
     shared = functools.partial(solve_shared, problem, method=method)
     worthwhile = is_worthwhile(problem)
     if backend.is_concrete(worthwhile):
-        return (shared(), routes) if bool(worthwhile) else (routes[0](start), routes[1:])
-
-    def blank() -> Solution:
-        rows = tree_map(lambda a: backend.xp.broadcast_to(a, (signals, *a.shape[1:])), start)
-        return start._replace(coef=rows.coef, rss=rows.rss, misfit=rows.misfit)
-
-    return backend.branch(worthwhile, shared, blank), routes
+        return (shared(), routes) if bool(worthwhile) else (routes[0](None), routes[1:])
+    return backend.branch(worthwhile, shared, lambda: unsolved(problem)), routes

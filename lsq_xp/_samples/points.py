@@ -59,6 +59,13 @@ class Points(NamedTuple):
     def weighted(self) -> bool:
         return self.samples.sigma is not None or self.samples.weights is not None
 
+    def count(self) -> Array:
+        """The number of points in use."""
+        backend, (signals, points) = backend_of(self.used), self.used.shape
+        if self.complete:
+            return backend.full((signals,), points, backend.xp.int32)
+        return backend.count(self.used)
+
     def y(self) -> Array:
         """y, with zeros at the gaps."""
         backend = backend_of(self.used)
