@@ -13,6 +13,8 @@ from .tree import leaves, tree_map
 Array: TypeAlias = Any
 DType: TypeAlias = Any
 T = TypeVar("T")
+#: `step(pₖ₋₁, pₖ, *items)` gives the f and r of pₖ₊₁ = f·pₖ - r.
+Recurrence: TypeAlias = Callable[..., tuple[Array, Array]]
 
 MEGABYTE = 2**20
 
@@ -209,11 +211,12 @@ class Backend:
             carry = step(carry, *items)
         return carry
 
-    def recur(self, step: Callable[..., Array], seeds: Sequence[Array], *sequences: Any) -> Array:
-        """Stack `seeds` and, for each item, `step(*latest, *items)` of as many latest terms."""
-        terms = list(seeds)
+    def recur(self, step: Recurrence, first: Array, second: Array, *sequences: Any) -> Array:
+        """Stack p₀, p₁ and, for each item, the next term of a three-term recurrence."""
+        terms = [first, second]
         for items in _items_of(sequences):
-            terms.append(step(*terms[-len(seeds) :], *items))
+            factor, rest = step(*terms[-2:], *items)
+            terms.append(factor * terms[-1] - rest)
         return self.xp.stack(terms)
 
     def compile(self, function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:

@@ -2,14 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .base import MEGABYTE, Array, Backend, DType, Step, T, batch_size
+from .base import MEGABYTE, Array, Backend, DType, Recurrence, Step, T, batch_size
 from .tree import leaves, register_with_jax, tree_map
 
 _LONGEST_UNROLLED = 16
@@ -109,16 +109,17 @@ class JaxBackend(Backend):
         rows = self._as_arrays(sequences, leaves(carry)[0])
         return lax.scan(lambda state, items: (step(state, *items), None), carry, rows)[0]
 
-    def recur(self, step: Callable[..., Array], seeds: Sequence[Array], *sequences: Any) -> Array:
-        # Unrolled, XLA would recompute all the earlier terms for each.
-        def advance(latest: tuple[Array, ...], items: Any) -> tuple[tuple[Array, ...], Array]:
-            return (*latest[1:], step(*latest, *items)), latest[0]
+    def recur(self, step: Recurrence, first: Array, second: Array, *sequences: Any) -> Array:
+        def advance(latest: tuple[Array, Array], items: Any) -> tuple[Any, Array]:
+            factor, rest = step(*latest, *items)
+            return (latest[1], factor * latest[1] - rest), latest[0]
 
+        # Two idle steps bring out the last terms, and spare a copy of all of them.
         rows = [
-            jnp.concatenate([r, jnp.zeros_like(r, shape=(len(seeds), *r.shape[1:]))])
-            for r in self._as_arrays(sequences, seeds[0])
+            jnp.pad(r, [(0, 2)] + [(0, 0)] * (r.ndim - 1))
+            for r in self._as_arrays(sequences, second)
         ]
-        return lax.scan(advance, tuple(seeds), rows)[1]
+        return lax.scan(advance, (first, second), rows)[1]
 
     def _as_arrays(self, sequences: tuple[Any, ...], like: Array) -> list[Array]:
         real = self.real_type(like.dtype)

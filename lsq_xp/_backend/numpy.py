@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .base import MEGABYTE, Array, Backend, DType, T, batch_size, spans_of
+from .base import MEGABYTE, Array, Backend, DType, Recurrence, T, batch_size, spans_of
 from .threads import cores, run_in_threads
 from .tree import leaves, tree_map
 
@@ -156,14 +156,14 @@ class NumpyBackend(Backend):
                 whole[..., index] = values
         return cast(T, joined)
 
-    def recur(self, step: Callable[..., Array], seeds: Sequence[Array], *sequences: Any) -> Array:
-        # Each term goes to its place while it is still in the cache.
-        order = len(seeds)
-        terms = np.empty((order + len(sequences[0]), *seeds[-1].shape), seeds[-1].dtype)
-        for k, seed in enumerate(seeds):
-            terms[k] = seed
+    def recur(self, step: Recurrence, first: Array, second: Array, *sequences: Any) -> Array:
+        terms = np.empty((2 + len(sequences[0]), *second.shape), second.dtype)
+        terms[0], terms[1] = first, second
         for k, items in enumerate(zip(*sequences, strict=True)):
-            terms[order + k] = step(*terms[k : order + k], *items)
+            previous, current, following = terms[k : k + 3]
+            factor, rest = step(previous, current, *items)
+            np.multiply(factor, current, out=following)
+            following -= rest
         return terms
 
     def take_rows(self, batch: T, index: slice | Array) -> T:

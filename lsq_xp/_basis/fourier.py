@@ -149,10 +149,12 @@ def _harmonics_of(angle: Array, count: int) -> tuple[Array, Array]:
     """cos kθ and sin kθ for k = 0 … `count`, by repeated rotation: as accurate as forming kθ."""
     backend = backend_of(angle)
     xp = backend.xp
-    first = xp.stack([xp.cos(angle), xp.sin(angle)])
-    turned = xp.stack([-first[1, ...], first[0, ...]])
+    cos, sin = xp.cos(angle), xp.sin(angle)
+    turn = xp.stack([sin, -sin])
+
+    def rotate(_previous: Array, wave: Array, _: Any) -> tuple[Array, Array]:
+        return cos, turn * xp.flip(wave, axis=0)
+
     start = xp.stack([xp.ones_like(angle), xp.zeros_like(angle)])
-    waves = backend.recur(
-        lambda wave, _: wave[0, ...] * first + wave[1, ...] * turned, (start,), [0.0] * count
-    )
-    return waves[:, 0, ...], waves[:, 1, ...]
+    waves = backend.recur(rotate, start, xp.stack([cos, sin]), [0.0] * (count - 1))
+    return waves[: count + 1, 0, ...], waves[: count + 1, 1, ...]

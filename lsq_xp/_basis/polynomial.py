@@ -139,11 +139,11 @@ class ShiftedForm(RecurrenceForm):
         zero = backend.zeros((shift.shape[0], self.degree + 1), shift.dtype)
         one = zero + backend.cast(backend.arange(self.degree + 1) == 0, shift.dtype)
 
-        def next_term(previous: Array, current: Array, a: Any, c: Any) -> Array:
-            times_z = xp.concat([zero[:, :1], current[:, :-1]], axis=1) + shift * current
-            return a * times_z - c * previous
+        def next_term(previous: Array, current: Array, a: Any, c: Any) -> tuple[Array, Array]:
+            times_v = xp.concat([zero[:, :1], current[:, :-1]], axis=1)
+            return a * shift, c * previous - a * times_v
 
-        terms = backend.recur(next_term, (zero, one), *self.recurrence(self.degree))
+        terms = backend.recur(next_term, zero, one, *self.recurrence(self.degree))
         polynomials = xp.permute_dims(terms[1:, ...], (1, 0, 2))
         return multiply(rows, backend.cast(polynomials, rows.dtype))
 

@@ -47,13 +47,11 @@ class RecurrenceForm(Form):
         backend = backend_of(z)
         ones, twice = backend.xp.broadcast_to(backend.full((), 1, real), z.shape), 2 * z
 
-        def next_term(previous: Array, current: Array, a: Any, c: Any) -> Array:
-            if self.family == "chebyshev":
-                return backend.deduct(twice * current, ..., previous)
-            return a * z * current - c * previous
+        def next_term(previous: Array, _: Array, a: Any, c: Any) -> tuple[Array, Array]:
+            return (twice, previous) if self.family == "chebyshev" else (a * z, c * previous)
 
         a, c = self.recurrence(self.degree)
-        return backend.recur(next_term, (ones, z), a[1:], c[1:])[: self.degree + 1, ...]
+        return backend.recur(next_term, ones, z, a[1:], c[1:])[: self.degree + 1, ...]
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         """Clenshaw's recurrence bₖ = coefₖ + aₖ·z·bₖ₊₁ - cₖ₊₁·bₖ₊₂, and its derivatives by z."""

@@ -72,7 +72,7 @@ class Survey(Site):
 
 @compiled
 def _finite_range(x: Coordinate) -> Range:
-    return backend_of(x).map_tiles(lambda tile: _range(tile, None), x, 16 * x.high.shape[1])
+    return backend_of(x).map_tiles(lambda tile: _range(tile, None), x, 64 * x.high.shape[1])
 
 
 @compiled

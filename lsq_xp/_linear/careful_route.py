@@ -8,7 +8,6 @@ from .._linalg.factorise import factorise, solve
 from .._linalg.ladder import settle_pending
 from .._linalg.qr import modified_gram_schmidt
 from .._samples import Points
-from .design import Design
 from .problem import Problem, Solution, settle
 
 
@@ -37,15 +36,15 @@ def _solve_tile(problem: Problem, method: str) -> Solution:
     xp = backend.xp
     long = problem.block_length() < problem.samples.y.shape[1]
 
-    def weigh(points: Points, design: Design) -> tuple[Array, ...]:
-        root = points.root()
+    def weigh(points: Points) -> tuple[Array, ...]:
+        root, design = points.root(), problem.design_at(points)
         a, b = design.columns * root[:, None, :], (points.y() * root)[:, None, :]
         if long:
             a, b = _compress(a, b)
         counts = backend.count(points.used)[:, None]
         return a, b, norm(root)[:, None], counts, design.spoils(points)[:, None]
 
-    blocks = zip(*(weigh(*block) for block in problem.blocks()), strict=True)
+    blocks = zip(*map(weigh, problem.blocks()), strict=True)
     a, b, root, counts, spoiled = (join(list(pieces), axis=-1) for pieces in blocks)
     columns, sizes, finite = scale_columns(a, root, problem.floors())
     factors = factorise(batch_last(columns), problem.cutoff, method)

@@ -4,9 +4,9 @@ from .._arrays import adjoint, batch_last, multiply
 from .._backend import Array, DType, Node, backend_of, batch_size
 from .._basis import Form
 from .._samples import Points, stand_in
+from .chebyshev_sums import gram_of_sums
 
 _LARGEST_TABLE = 2**22  # elements
-_MOST_SELECTED = 24  # terms, up to which a product with zeros and ones beats two gathers
 
 
 class Design(Node):
@@ -60,19 +60,12 @@ class Design(Node):
         """AᴴWA, right on and above the diagonal, from its `weighted_sums`."""
         if self.table is None:
             return sums
+        if self.chebyshev_table:
+            return gram_of_sums(sums)
         backend, n = backend_of(sums), self.columns.shape[1]
         xp, pair = backend.xp, backend.arange(n * n)
         i, j = pair // n, pair % n
-        if not self.chebyshev_table:
-            entries = xp.take(sums, i * n - i * (i + 1) // 2 + j, axis=0)
-        elif n > _MOST_SELECTED:
-            entries = xp.take(sums, i + j, axis=0) + xp.take(sums, xp.abs(i - j), axis=0)
-        else:
-            k = backend.arange(2 * n - 1)
-            picks = (
-                backend.cast(index[:, None] == k, sums.dtype) for index in (i + j, xp.abs(i - j))
-            )
-            entries = backend.matmul(next(picks) + next(picks), sums)
+        entries = xp.take(sums, i * n - i * (i + 1) // 2 + j, axis=0)
         return xp.reshape(entries, (n, n, sums.shape[1]))
 
 

@@ -8,12 +8,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from .._arrays import batch_first, batch_last, largest
+from .._arrays import batch_first, batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of, compiled, tree_map
+from .._basis.recurrence import RecurrenceForm
 from .._linalg.ladder import settle_pending
 from .._linalg.normal import factor_gram, is_faint, out_of_scale, solve_normal
 from .._samples import Points
-from .design import Design
+from .chebyshev_sums import FEW_TERMS, gram_of_sums, own_sums
 from .problem import Problem, Solution, settle
 
 
@@ -26,8 +27,7 @@ def solve_by_gram(problem: Problem, solution: Solution | None) -> Solution:
 def _solve_tile(problem: Problem) -> Solution:
     backend, n = backend_of(problem.cutoff), problem.terms
     xp, limits = backend.xp, backend.limits(problem.samples.dtype)
-    sums, rhs, energy, total, count, spoiled = _sum_over_points(_moments, problem)
-    gram = sums if problem.design is None else problem.design.gram(sums)
+    gram, rhs, energy, total, count, spoiled = _normal_equations(problem)
     normal = factor_gram(gram, problem.floors()[:, None] * total)
 
     def misfit(coef: Array, wanted: Array, refine: bool) -> tuple[Array, Array | None]:
@@ -38,7 +38,7 @@ def _solve_tile(problem: Problem) -> Solution:
     # Where the squares left their range, only y itself tells zeros and infinities from the rest.
     peak, odd = energy, is_faint(energy) | ~xp.isfinite(energy)
     if backend.maybe_any(odd):
-        peak = _sum_over_points(lambda points, _: largest(points.y())[:, 0], problem, wanted=odd)
+        peak = _sum_over_points(lambda _, points: largest(points.y())[:, 0], problem, wanted=odd)
     unsure = out_of_scale(rss, energy, lambda: peak > 0) | ~normal.trusted
     unsure = unsure | ~xp.isfinite(xp.sum(coef, axis=0)) | (total < limits.tiny / limits.eps**2)
     spoiled = (spoiled > 0) | (odd & (count < n) & ~xp.isfinite(peak))
@@ -48,9 +48,36 @@ def _solve_tile(problem: Problem) -> Solution:
     return settle(found, unsure=unsure, spoiled=spoiled)
 
 
-def _moments(points: Points, design: Design) -> tuple[Array, ...]:
-    """The sums for AᴴWA, then AᴴWy, yᴴWy, the total weight, the points used, and any fault."""
-    backend, y = backend_of(points.used), points.y()
+def _normal_equations(problem: Problem) -> tuple[Array, ...]:
+    """AᴴWA, AᴴWy, yᴴWy, the total weight, the points used, and a count of faults."""
+    if _is_own_chebyshev(problem):
+        sums, *rest = _sum_over_points(_chebyshev_moments, problem, vectors=6)
+        return gram_of_sums(sums), *rest
+    sums, *rest = _sum_over_points(_moments, problem)
+    return sums if problem.design is None else problem.design.gram(sums), *rest
+
+
+def _is_own_chebyshev(problem: Problem) -> bool:
+    form = problem.form
+    return form is not None and form.doubled() is not None and problem.terms <= FEW_TERMS
+
+
+def _chebyshev_moments(problem: Problem, points: Points) -> tuple[Array, ...]:
+    backend, y, root = backend_of(points.used), points.y(), None
+    assert isinstance(problem.form, RecurrenceForm)
+    z = problem.form.interval.map(points.samples.x[0], problem.cutoff.dtype)
+    z = backend.xp.broadcast_to(z, y.shape) if points.complete else backend.keep(points.used, z)
+    if points.weighted or not points.complete:
+        root = points.root()
+        y = root * y if points.weighted else y
+    sums, rhs = own_sums(z, root, y, problem.terms)
+    count, total = points.count(), 2 * backend.real(sums[0, :])
+    spoiled = backend.cast(points.spoiled, count.dtype)
+    return sums, rhs, sum_of_squares(y, -1), total, count, spoiled
+
+
+def _moments(problem: Problem, points: Points) -> tuple[Array, ...]:
+    backend, design, y = backend_of(points.used), problem.design_at(points), points.y()
     weight = None if points.complete and not points.weighted else points.weight()
     count = points.count()
     weighted, total = y, backend.cast(count, backend.real_type(y.dtype))
@@ -62,10 +89,10 @@ def _moments(points: Points, design: Design) -> tuple[Array, ...]:
 
 
 def _misfit(
-    points: Points, design: Design, coef: Array, *, refine: bool
+    problem: Problem, points: Points, coef: Array, *, refine: bool
 ) -> tuple[Array, Array | None]:
     """The rss, and AᴴW(Ac - y) if there is refining to do."""
-    backend, y = backend_of(coef), points.y()
+    backend, design, y = backend_of(coef), problem.design_at(points), points.y()
     weighted = excess = backend.deduct(design.apply(batch_last(coef), like=y), ..., y)
     if points.weighted or not points.complete:
         weighted = points.weight() * excess
@@ -74,15 +101,19 @@ def _misfit(
 
 
 def _sum_over_points(
-    function: Callable[..., Any], problem: Problem, *rows: Array, wanted: Array | None = None
+    function: Callable[..., Any],
+    problem: Problem,
+    *rows: Array,
+    wanted: Array | None = None,
+    vectors: int | None = None,
 ) -> Any:
-    """Add up `function(points, design, *rows)`, batch last, over the blocks of each signal."""
+    """Add up `function(problem, points, *rows)`, batch last, over the blocks of each signal."""
 
     def total(part: tuple[Any, ...]) -> Any:
-        terms = (function(*block, *part[1:]) for block in part[0].blocks())
+        terms = (function(part[0], points, *part[1:]) for points in part[0].blocks())
         return functools.reduce(functools.partial(tree_map, operator.add), terms)
 
-    footprint = problem.footprint(_vectors(problem), 0)
+    footprint = problem.footprint(vectors or _vectors(problem), 0)
     return backend_of(problem.cutoff).map_parts(total, (problem, *rows), footprint, wanted)
 
 

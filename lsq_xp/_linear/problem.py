@@ -43,18 +43,17 @@ class Problem(Node):
         elements = vectors * self.block_length() + matrices * self.terms**2
         return int(backend_of(self.cutoff).itemsize(self.samples.dtype) * elements)
 
-    def block(self, samples: Samples) -> tuple[Points, Design]:
-        points = screen(samples)
+    def design_at(self, points: Points) -> Design:
         if self.design is not None:
-            return points, self.design
+            return self.design
         assert self.form is not None
-        return points, build_design(self.form, points, samples.dtype, signals=1)
+        return build_design(self.form, points, points.samples.dtype, signals=1)
 
-    def blocks(self) -> Iterator[tuple[Points, Design]]:
+    def blocks(self) -> Iterator[Points]:
         """A pass over the points of a tile. Only long signals come in more than one block."""
         spans = spans_of(self.samples.y.shape[1], self.block_length())
         for span in spans:
-            yield self.block(self.samples.block(span) if len(spans) > 1 else self.samples)
+            yield screen(self.samples.block(span) if len(spans) > 1 else self.samples)
 
 
 def pose(form: Form, survey: Survey) -> Problem:

@@ -6,6 +6,7 @@ from .._arrays import largest, nonzero
 from .._backend import Array, backend_of, compiled
 from .._linalg.derivatives import System, factor_step, solution_step
 from .._linalg.status import has_failed
+from .._samples import screen
 from .problem import Problem, Solution
 
 
@@ -45,7 +46,8 @@ def _system(inputs: _Inputs) -> tuple[System, _Units]:
     xp, samples = backend.xp, problem.samples
     good = inputs.good[:, None]
     where = good if samples.where is None else good & samples.where
-    points, design = problem.block(samples._replace(where=where))
+    points = screen(samples._replace(where=where))
+    design = problem.design_at(points)
 
     root_unit = nonzero(backend.detach(largest(points.root())))
     y = points.y()

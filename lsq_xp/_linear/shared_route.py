@@ -45,7 +45,8 @@ def is_worthwhile(problem: Problem) -> Array:
 def solve_shared(problem: Problem, *, method: str) -> Solution:
     backend, dtype = backend_of(problem.cutoff), problem.samples.dtype
     xp = backend.xp
-    points, design = problem.block(problem.samples.shared_part())
+    points = screen(problem.samples.shared_part())
+    design = problem.design_at(points)
     root, count = points.root(), backend.count(points.used)
     columns, sizes, finite = scale_columns(
         design.columns * root[:, None, :], root, problem.floors()
