@@ -118,9 +118,11 @@ def pip_install(session: nox.Session, *arguments: str) -> None:
     session.install("--no-compile", *arguments)
 
 
-def run_tests(session: nox.Session, backends: str, *pins: str, extra: str | None = None) -> None:
+def run_tests(
+    session: nox.Session, backends: str, *pins: str, extra: str | None = None, share: float = 1
+) -> None:
     pip_install(session, "-e", f".[{extra}]" if extra else ".", *pins, *group("test"))
-    session.run("pytest", "-n", "2", "--backend", backends, *session.posargs)
+    session.run("pytest", "-n", "2", "--backend", backends, f"--share={share}", *session.posargs)
 
 
 def run_benchmarks(session: nox.Session, *more_peers: str) -> None:
@@ -190,9 +192,10 @@ def numpy_newest(session: nox.Session) -> None:
 
 @nox.session(name="jax-newest", python=NEWER_PYTHON or False)
 def jax_newest(session: nox.Session) -> None:
-    """Test on JAX under the newest Python present, which gets newer releases."""
+    """Run a fifth of the JAX tests under the newest Python present; `-- --share=1` runs all."""
     skip_without_newer_python(session)
-    run_tests(session, "jax,jax-jit", extra="jax")
+    # Newer releases compile several times more slowly, and the tests are nearly all compiling.
+    run_tests(session, "jax,jax-jit", extra="jax", share=0.2)
 
 
 @nox.session(reuse_venv=False)

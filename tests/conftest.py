@@ -1,6 +1,7 @@
 """The ``--backend`` option, the markers that choose among backends, and the fixtures."""
 
 import os
+import zlib
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,12 @@ def pytest_addoption(parser):
         default="numpy",
         help=f"comma-separated backends to test, from: {', '.join(BACKENDS)} (default: numpy)",
     )
+    parser.addoption(
+        "--share",
+        type=float,
+        default=1.0,
+        help="run this fraction of the tests, always the same ones (default: 1)",
+    )
 
 
 def pytest_configure(config):
@@ -38,9 +45,12 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
-    dropped = [item for item in items if not _applies(item, _selected(config))]
-    config.hook.pytest_deselected(items=dropped)
-    items[:] = [item for item in items if _applies(item, _selected(config))]
+    def wanted(item):
+        drawn = zlib.crc32(item.nodeid.encode()) < config.getoption("share") * 2**32
+        return drawn and _applies(item, _selected(config))
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
 
 
 def _selected(config):

@@ -130,6 +130,10 @@ class Backend:
     def real(self, a: Array) -> Array:
         return self.xp.real(a) if self.is_complex(a.dtype) else a
 
+    def rounded(self, a: Array) -> Array:
+        """`a` as computed: a compiler may not merge the arithmetic before and after."""
+        return a
+
     def keep(self, mask: Array, a: Array) -> Array:
         """`a` where `mask` holds, and zero elsewhere, even in place of NaN."""
         return self.xp.where(mask, a, self.zeros((), a.dtype))

@@ -74,6 +74,9 @@ class JaxBackend(Backend):
     def deduct(self, a: Array, index: Any, value: Array) -> Array:
         return a.at[index].set(a[index] - value)
 
+    def rounded(self, a: Array) -> Array:
+        return lax.optimization_barrier(a)
+
     def count(self, mask: Array, axis: int = -1) -> Array:
         # XLA's CPU kernels sum floats far faster than integers, and these sums are exact.
         if not _LONGEST_UNROLLED < mask.shape[axis] < 2**24:

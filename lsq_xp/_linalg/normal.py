@@ -70,9 +70,9 @@ def solve_normal(normal: Normal, rhs: Array, energy: Array, misfit: Misfit) -> t
 
 
 def rss_by_difference(energy: Array, explained: Array) -> tuple[Array, Array]:
-    """The rss without the residuals, and where that loses over a fifth of its digits."""
+    """The rss without the residuals, and where that loses more than two of its digits."""
     rss = energy - explained
-    return rss, ~(rss >= backend_of(rss).limits(rss.dtype).eps ** 0.2 * energy)
+    return rss, ~(100 * rss >= energy)
 
 
 def is_faint(energy: Array) -> Array:

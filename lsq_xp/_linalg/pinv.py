@@ -55,8 +55,9 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
         upright = backend.xp.matrix_transpose if m < n else lambda same: same
         a = to_rows(upright(a), batch, 2)
         keep = backend.differentiating(a)
-        fixed, options = backend.detach(a), {"dtype": dtype, "cutoff": cutoff, "keep": keep}
-        factorised: Any = functools.partial(_by_factors, fixed, method=method, **options)
+        fixed = backend.detach(a)
+        options: dict[str, Any] = {"dtype": dtype, "cutoff": cutoff, "keep": keep}
+        factorised = functools.partial(_by_factors, fixed, method=method, **options)
         if method == "auto" and a.shape[0] > 1:
             found = climb([factorised], _by_normal_equations(fixed, **options))
         else:

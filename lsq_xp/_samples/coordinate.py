@@ -21,9 +21,10 @@ class Coordinate(Node):
 
     def minus(self, other: "Coordinate") -> Array:
         difference = self.values - other.values
+        rounded = backend_of(difference).rounded
         if self.low is not None:
-            difference = difference + self.low
-        return difference if other.low is None else difference - other.low
+            difference = rounded(difference) + self.low
+        return difference if other.low is None else rounded(difference) - other.low
 
 
 #: The x of a fit: one coordinate, or one for each of several predictors.

@@ -9,6 +9,7 @@ import functools
 import os
 import warnings
 from dataclasses import dataclass
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -165,6 +166,9 @@ class Jax(Backend):
     def __init__(self):
         # The problems are tiny, so compiling takes far longer than running. Later flags win.
         quick = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        quick += " --xla_cpu_parallel_codegen_split_count=1"
+        if metadata.version("jaxlib").startswith("0.10."):
+            quick += " --xla_cpu_use_fusion_emitters=false"
         os.environ["XLA_FLAGS"] = f"{quick} {os.environ.get('XLA_FLAGS', '')}".strip()
         import jax
 
