@@ -38,16 +38,17 @@ def _long_signal(workload: Workload, settings: Settings) -> Target:
 def _measure(workload: Workload, signals: int, points: int) -> tuple[int, int]:
     """Print and return the bytes of working memory and of input at one size."""
     problem = workload.make_problem(signals, points)
-    peak = _working_bytes(workload, problem)
-    print(f"  {workload.name:<10}{f'{signals:,} x {points:,}':>18}{peak / MB:>9.1f} MB", flush=True)
+    peak, result = _working_bytes(workload, problem)
+    size = f"{signals:,} x {points:,}"
+    print(f"  {workload.name:<10}{size:>18}{peak / MB:>9.1f} MB, result {result / MB:.0f} MB")
     return peak, sum(array.nbytes for array in problem.arrays.values())
 
 
-def _working_bytes(workload: Workload, problem: Problem) -> int:
+def _working_bytes(workload: Workload, problem: Problem) -> tuple[int, int]:
     # NumPy reports its buffers to tracemalloc from every thread; BLAS's own go unseen.
     tracemalloc.start()
     try:
-        answer = workload.ours(**problem.arrays)
+        answer = (workload.whole_result or workload.ours)(**problem.arrays)
         peak = tracemalloc.get_traced_memory()[1]
         gc.collect()
         with_answer = tracemalloc.get_traced_memory()[0]
@@ -56,4 +57,4 @@ def _working_bytes(workload: Workload, problem: Problem) -> int:
         result_bytes = with_answer - tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()
-    return peak - result_bytes
+    return peak - result_bytes, result_bytes

@@ -65,6 +65,8 @@ class Workload:
     floor: float
     aim: float
     also_under_jit: bool = False
+    # The call's whole result, where `ours` returns only the part that the peers have too.
+    whole_result: Callable[..., Any] | None = None
     # The largest difference between two answers, relative to the largest value in ours.
     tolerance: float = 1e-8
 

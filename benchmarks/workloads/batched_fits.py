@@ -83,6 +83,7 @@ GAPS = Workload(
     points=256,
     make_problem=problems.shared_x_with_gaps,
     ours=GAPS_MODEL.fit,
+    whole_result=GAPS_MODEL.whole_fit,
     rivals=(
         *(_on_gaps(solver, GAPS_MODEL) for solver in (TORCH_GELS, JAX_LSTSQ, SCIPY_GELSY)),
         Contender("xarray.polyfit", _xarray_polyfit, max_signals=LOOP_SLICE, requires=("xarray",)),
@@ -100,6 +101,7 @@ SEASONS = Workload(
     points=256,
     make_problem=problems.shared_x_with_gaps,
     ours=SEASONS_MODEL.fit,
+    whole_result=SEASONS_MODEL.whole_fit,
     rivals=(
         *(_on_gaps(solver, SEASONS_MODEL) for solver in (TORCH_GELS, JAX_LSTSQ)),
         _by_hand(SEASONS_MODEL),
@@ -115,6 +117,7 @@ OWN_X = Workload(
     points=128,
     make_problem=problems.own_x,
     ours=OWN_X_MODEL.fit,
+    whole_result=OWN_X_MODEL.whole_fit,
     rivals=(
         *map(_on_own_x, (JAX_LSTSQ, TORCH_GELS, SCIPY_GELSY)),
         Contender("chebfit in a loop", _chebfit_loop, max_signals=LOOP_SLICE),

@@ -17,8 +17,11 @@ class Model:
     terms: Callable[[Any, Array], list[Array]]
 
     def fit(self, x: Array, y: Array) -> Answer:
-        fit = lsq.fit(x, y, self.basis)
+        fit = self.whole_fit(x, y)
         return {"coef": fit.coef, "rss": fit.rss}
+
+    def whole_fit(self, x: Array, y: Array) -> lsq.Fit:
+        return lsq.fit(x, y, self.basis)
 
     def matrix(self, x: Array) -> Array:
         """The design matrix, `(..., points, terms)`, stored by columns as LAPACK wants it."""

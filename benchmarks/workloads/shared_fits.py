@@ -75,6 +75,7 @@ SHARED = Workload(
     points=256,
     make_problem=problems.shared_x,
     ours=MODEL.fit,
+    whole_result=MODEL.whole_fit,
     rivals=(
         Contender("jnp.linalg.lstsq, jitted", _jax_lstsq, JAX_JIT),
         Contender("jnp.linalg.lstsq, vmapped over y", _jax_lstsq_vmapped, JAX_JIT),

@@ -305,7 +305,7 @@ class Backend:
         count = batch_size(batch)
         size = self.tile_size(count, footprint)
         if count <= size:
-            return function(self.take_rows(batch, slice(0, count)))
+            return function(batch if count == 1 else self.take_rows(batch, slice(0, count)))
         joined: list[Any] = []
         allocating = threading.Lock()
 

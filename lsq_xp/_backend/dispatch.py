@@ -9,7 +9,7 @@ import numpy as np
 
 from .base import Array, Backend
 from .numpy import NUMPY
-from .tree import leaves
+from .tree import first_leaf, leaves
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,7 +26,7 @@ def backend_of(tree: Any) -> Backend:
     """The backend of an array, or of the first one in a tree."""
     if type(tree) is np.ndarray:
         return NUMPY
-    array = leaves(tree)[0]
+    array = first_leaf(tree)
     maker = _makers.get(type(array))
     if maker is None:
         maker = _makers[type(array)] = _maker_for(array)

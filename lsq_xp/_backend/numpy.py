@@ -7,12 +7,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from .base import MEGABYTE, Array, Backend, DType, Recurrence, T, batch_size, spans_of
+from .base import MEGABYTE, Array, Backend, DType, Limits, Recurrence, T, batch_size, spans_of
 from .threads import cores, run_in_threads
 from .tree import leaves, tree_map
 
 _ALL_TILES_BYTES = 96 * MEGABYTE
 _PART_BYTES = 5 * MEGABYTE
+_UNPACKED = 10**6  # multiplications, up to which OpenBLAS does not repack its operands
 _SMALL_GRAM = 32  # columns
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay
@@ -41,6 +42,24 @@ def _keep_freed_memory() -> None:
     np.empty(30 * MEGABYTE, np.uint8)
 
 
+def _in_strips(a: Array, b: Array) -> Array:
+    """`a @ b` as a stack of products that are small enough for BLAS to take without copying."""
+    if not a.flags.c_contiguous:
+        return a @ b
+    rows = _UNPACKED // b.size // 8 * 8
+    whole = a.shape[0] // rows * rows
+    product = np.empty((a.shape[0], b.shape[1]), np.result_type(a, b))
+    strips = product[:whole].reshape(-1, rows, b.shape[1])
+    np.matmul(a[:whole].reshape(-1, rows, a.shape[1]), b, out=strips)
+    np.matmul(a[whole:], b, out=product[whole:])
+    return product
+
+
+@functools.cache
+def _limits(dtype: DType) -> Limits:
+    return Backend.limits(NUMPY, dtype)
+
+
 class NumpyBackend(Backend):
     splits_tiles = True
 
@@ -52,6 +71,14 @@ class NumpyBackend(Backend):
 
     def is_complex(self, dtype: DType) -> bool:
         return np.dtype(dtype).kind == "c"
+
+    def limits(self, dtype: DType) -> Limits:
+        return _limits(dtype)
+
+    def full(self, shape: tuple[int, ...], value: complex, dtype: DType) -> Array:
+        filled = np.empty(shape, dtype)
+        filled.fill(value)
+        return filled
 
     def as_rows(self, a: Array, batch: tuple[int, ...], core: int) -> Array:
         tail = a.shape[a.ndim - core :]
@@ -95,12 +122,14 @@ class NumpyBackend(Backend):
 
     def dot(self, a: Array, b: Array, axis: int) -> Array:
         if a.shape[axis] >= 32 and a.strides[axis] == b.strides[axis] == a.itemsize:
-            return np.vecdot(self.conj(a), b, axes=[(axis,), (axis,)])
+            return self.xp.vecdot(self.conj(a), b, axis=axis)
         return np.einsum(_SUBSCRIPTS[axis], a, b)
 
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         if like is not None and abs(like.strides[-2]) < abs(like.strides[-1]):
             return (b.mT @ a.mT).mT
+        if a.ndim == b.ndim == 2 and 0 < 32 * b.size <= _UNPACKED < a.shape[0] * b.size:
+            return _in_strips(a, b)
         return a @ b
 
     def gram(self, a: Array) -> Array:
@@ -120,7 +149,7 @@ class NumpyBackend(Backend):
         return super().stacked_product(a, b)
 
     def any(self, mask: Array) -> bool:
-        return bool(mask.any())
+        return bool(np.count_nonzero(mask) if mask.size < 4096 else mask.any())
 
     def tile_bytes(self) -> int:
         return 24 * MEGABYTE

@@ -91,6 +91,15 @@ def leaves(tree: Any) -> list[Any]:
     return found
 
 
+def first_leaf(tree: Any) -> Any:
+    if not isinstance(tree, Node | tuple):
+        return tree
+    for branch in tree if isinstance(tree, tuple) else map(tree.__dict__.get, tree._children):
+        if (leaf := first_leaf(branch)) is not None:
+            return leaf
+    return None
+
+
 def _collect(branches: Iterable[Any], found: list[Any]) -> None:
     for branch in branches:
         if isinstance(branch, Node):

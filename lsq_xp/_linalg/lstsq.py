@@ -128,24 +128,29 @@ def _by_normal_equations(systems: tuple[Array, Array], *, plan: _Plan) -> _Solut
     def solve_tile(tile: tuple[Array, Array]) -> _Solution:
         a, b = (backend.cast(side, plan.dtype) for side in tile)
         normal = factor_stack(a, plan.cutoff)
-
-        def project(values: Array) -> Array:
-            return xp.permute_dims(backend.matmul(adjoint(a), values), (2, 1, 0))
-
-        def misfit(x: Array, _wanted: Array, refine: bool) -> tuple[Array, Array | None]:
-            excess = backend.matmul(a, backend.contiguous(xp.permute_dims(x, (2, 1, 0)))) - b
-            return batch_last(sum_of_squares(excess, -2)), project(excess) if refine else None
-
         energy = batch_last(sum_of_squares(b, -2))
-        x, rss = solve_normal(normal, project(b), energy, misfit)
+        x, rss = solve_normal(normal, _project(a, b), energy, _misfit, (a, b))
         unsure = out_of_scale(rss, energy, lambda: batch_last(xp.any(b != 0, axis=1)))
         status = status_from((xp.any(unsure, axis=0) | ~normal.trusted, PENDING))
         inverse = batch_first(normal.inverse) * largest(a, (1, 2)) if plan.keep_inverse else None
         rank = backend.full(status.shape, n, status.dtype)
-        return _Solution(xp.permute_dims(x, (2, 1, 0)), batch_first(rss), rank, status, inverse)
+        x, rss = (backend.contiguous(v) for v in (xp.permute_dims(x, (2, 1, 0)), batch_first(rss)))
+        return _Solution(x, rss, rank, status, inverse)
 
     size = footprint(systems[0], plan.dtype, systems[1].shape[2]) // 2
     return backend.map_tiles(solve_tile, systems, size)
+
+
+def _project(a: Array, values: Array) -> Array:
+    """Aᴴ·v, `(k, n, batch)`."""
+    backend = backend_of(a)
+    return backend.xp.permute_dims(backend.matmul(adjoint(a), values), (2, 1, 0))
+
+
+def _misfit(systems: tuple[Array, Array], x: Array, refine: bool) -> tuple[Array, Array | None]:
+    (a, b), backend = systems, backend_of(x)
+    excess = backend.matmul(a, backend.contiguous(backend.xp.permute_dims(x, (2, 1, 0)))) - b
+    return batch_last(sum_of_squares(excess, -2)), _project(a, excess) if refine else None
 
 
 @compiled
@@ -219,7 +224,7 @@ def _apply(
         (~finite, Status.NONFINITE),
     )
     return _Solution(
-        x=batch_first(x),
+        x=backend.contiguous(batch_first(x)),
         rss=batch_first(sum_of_squares(residual, -3)),
         rank=backend.keep(finite, factors.rank),
         status=status,

@@ -5,10 +5,10 @@ its Cholesky factor, and so whether it needs that step, or another route altoget
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._arrays import sum_of_squares
-from .._backend import Array, backend_of
+from .._arrays import batch_first, batch_last, sum_of_squares
+from .._backend import Array, backend_of, tree_map
 from .cholesky import cholesky
 from .triangular import diagonal_of, rank_of
 
@@ -17,9 +17,8 @@ _HARMLESS = 8
 # Refinement mends the solution but not its covariance, which past this κ² falls behind QR's.
 _WORST = 1e4
 
-#: `misfit(x, wanted, refine)` gives, for the `wanted` systems at least, the rss at x, and
-#: Aᴴ(Ax - b) if there is refining to do.
-Misfit = Callable[[Array, Array, bool], tuple[Array, Array | None]]
+#: `misfit(systems, x, refine)` gives the rss at x, and Aᴴ(Ax - b) if there is refining to do.
+Misfit = Callable[[Any, Array, bool], tuple[Array, Array | None]]
 
 
 class Normal(NamedTuple):
@@ -29,15 +28,6 @@ class Normal(NamedTuple):
     variances: Array  # the diagonal of G⁻¹, (n, batch)
     trusted: Array
     rough: Array  # trusted, once refined
-
-    def whiten(self, v: Array) -> Array:
-        """Sᴴ·v for v `(..., n, batch)`."""
-        backend = backend_of(v)
-        return backend.dot(backend.conj(self.inverse), backend.contiguous(v)[..., None, :], -3)
-
-    def colour(self, z: Array) -> Array:
-        """S·z for z `(..., n, batch)`."""
-        return backend_of(z).dot(self.inverse, z[..., None, :, :], -2)
 
 
 def factor_gram(gram: Array, floors: Array | None = None) -> Normal:
@@ -53,20 +43,42 @@ def factor_gram(gram: Array, floors: Array | None = None) -> Normal:
     return Normal(inverse, variances, trusted, trusted & (kappa2 > _HARMLESS * n))
 
 
-def solve_normal(normal: Normal, rhs: Array, energy: Array, misfit: Misfit) -> tuple[Array, Array]:
+def solve_normal(
+    normal: Normal, rhs: Array, energy: Array, misfit: Misfit, systems: Any
+) -> tuple[Array, Array]:
     """The solutions for `rhs` `(..., n, batch)` and their rss, given the `energy` bᴴb."""
     backend = backend_of(rhs)
-    z = normal.whiten(rhs)
-    x = normal.colour(z)
+    z = _whiten(normal.inverse, rhs)
+    x = _colour(normal.inverse, z)
     rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2))
-    wanted = normal.trusted & (normal.rough | cancelled)
+    measured = normal.trusted & (normal.rough | cancelled)
+    wanted = measured if measured.ndim == 1 else backend.xp.any(measured, axis=0)
     if not backend.maybe_any(wanted):
         return x, rss
-    measured, slope = misfit(x, wanted, backend.maybe_any(normal.rough))
-    if slope is not None:
-        step = backend.keep(normal.rough, normal.whiten(slope))
-        x, measured = x - normal.colour(step), measured - sum_of_squares(step, -2)
-    return x, backend.xp.where(wanted, backend.fill(measured < 0, 0, measured), rss)
+
+    def polish(part: tuple[Any, Any]) -> tuple[Array, Array]:
+        inverse, rough, x = tree_map(batch_last, part[0])
+        rss, slope = misfit(part[1], x, backend.maybe_any(rough))
+        if slope is None:
+            return x, rss
+        step = backend.keep(rough, _whiten(inverse, slope))
+        rss = rss - sum_of_squares(step, -2)
+        return x - _colour(inverse, step), backend.fill(rss < 0, 0, rss)
+
+    rows = tree_map(batch_first, (normal.inverse, normal.rough, x))
+    better, direct = backend.map_parts(polish, (rows, systems), 1, wanted)
+    return backend.xp.where(normal.rough, better, x), backend.xp.where(measured, direct, rss)
+
+
+def _whiten(inverse: Array, v: Array) -> Array:
+    """Sᴴ·v for v `(..., n, batch)`."""
+    backend = backend_of(v)
+    return backend.dot(backend.conj(inverse), backend.contiguous(v)[..., None, :], -3)
+
+
+def _colour(inverse: Array, z: Array) -> Array:
+    """S·z for z `(..., n, batch)`."""
+    return backend_of(z).dot(inverse, z[..., None, :, :], -2)
 
 
 def rss_by_difference(energy: Array, explained: Array) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """The Moore-Penrose pseudo-inverse of a stack of matrices."""
 
-import functools
 from typing import Any, NamedTuple
 
 from .._arrays import adjoint, batch_first, from_rows, largest, multiply, to_rows, working_type
@@ -57,7 +56,10 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
         keep = backend.differentiating(a)
         fixed = backend.detach(a)
         options: dict[str, Any] = {"dtype": dtype, "cutoff": cutoff, "keep": keep}
-        factorised = functools.partial(_by_factors, fixed, method=method, **options)
+
+        def factorised(previous: _Inverse | None) -> _Inverse:
+            return _by_factors(fixed, previous, method=method, **options)
+
         if method == "auto" and a.shape[0] > 1:
             found = climb([factorised], _by_normal_equations(fixed, **options))
         else:

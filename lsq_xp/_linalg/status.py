@@ -60,7 +60,10 @@ def is_doubtful(status: Array) -> Array:
 def nan_where_failed(status: Array, values: Array) -> Array:
     """Blank the failed signals. Done last, it keeps NaN out of every gradient."""
     failed = has_failed(status)[(..., *[None] * (values.ndim - status.ndim))]
-    return backend_of(values).fill(failed, float("nan"), values)
+    backend = backend_of(values)
+    if not backend.maybe_any(failed) and failed.shape[0] == values.shape[0]:
+        return values
+    return backend.fill(failed, float("nan"), values)
 
 
 def count_by_status(status: Array) -> dict[Status, int]:

@@ -50,7 +50,8 @@ class Design(Node):
             table = self.table[0, ...]
             if weight is None:
                 return xp.sum(table, axis=1, keepdims=True)
-            return backend.matmul(table, xp.matrix_transpose(backend.cast(weight, table.dtype)))
+            table = backend.contiguous(xp.matrix_transpose(table))
+            return batch_last(backend.matmul(backend.cast(weight, table.dtype), table))
         if weight is None:
             return batch_last(backend.gram(xp.matrix_transpose(self.columns)))
         weighted = backend.conj(self.columns * weight[:, None, :])

@@ -9,7 +9,7 @@ from .._basis.form import report
 from .._checks import check_choice, check_flag
 from .._linalg.factorise import METHODS
 from .._linalg.ladder import climb
-from .._linalg.status import Status, is_doubtful, nan_where_failed, warn_of
+from .._linalg.status import Status, has_failed, is_doubtful, nan_where_failed, warn_of
 from .._result import Fit
 from .._samples import Layout, read_samples
 from .problem import Solution, pose
@@ -118,7 +118,9 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
             status = backend.fill(
                 lost & (status == int(Status.OK)), int(Status.OUT_OF_RANGE), status
             )
-        return backend.contiguous(nan_where_failed(status, coef[:, 0, :])), status
+        return backend.contiguous(
+            backend.fill(has_failed(status)[:, None], float("nan"), coef[:, 0, :])
+        ), status
 
     footprint = 8 * n * (8 if batch_size(form) == 1 else 8 + 3 * n)
     coef, status = backend.map_tiles(convert, (solution.coef, solution.status, form), footprint)

@@ -30,11 +30,11 @@ def _solve_tile(problem: Problem) -> Solution:
     gram, rhs, energy, total, count, spoiled = _normal_equations(problem)
     normal = factor_gram(gram, problem.floors()[:, None] * total)
 
-    def misfit(coef: Array, wanted: Array, refine: bool) -> tuple[Array, Array | None]:
+    def misfit(part: Problem, coef: Array, refine: bool) -> tuple[Array, Array | None]:
         measure = functools.partial(_misfit, refine=refine)
-        return _sum_over_points(measure, problem, batch_first(coef), wanted=wanted)
+        return _sum_over_points(measure, part, batch_first(coef))
 
-    coef, rss = solve_normal(normal, rhs, energy, misfit)
+    coef, rss = solve_normal(normal, rhs, energy, misfit, problem)
     # Where the squares left their range, only y itself tells zeros and infinities from the rest.
     peak, odd = energy, is_faint(energy) | ~xp.isfinite(energy)
     if backend.maybe_any(odd):
@@ -71,7 +71,7 @@ def _chebyshev_moments(problem: Problem, points: Points) -> tuple[Array, ...]:
         root = points.root()
         y = root * y if points.weighted else y
     sums, rhs = own_sums(z, root, y, problem.terms)
-    count, total = points.count(), 2 * backend.real(sums[0, :])
+    count, total = points.tally(), 2 * backend.real(sums[0, :])
     spoiled = backend.cast(points.spoiled, count.dtype)
     return sums, rhs, sum_of_squares(y, -1), total, count, spoiled
 
@@ -79,7 +79,7 @@ def _chebyshev_moments(problem: Problem, points: Points) -> tuple[Array, ...]:
 def _moments(problem: Problem, points: Points) -> tuple[Array, ...]:
     backend, design, y = backend_of(points.used), problem.design_at(points), points.y()
     weight = None if points.complete and not points.weighted else points.weight()
-    count = points.count()
+    count = points.tally()
     weighted, total = y, backend.cast(count, backend.real_type(y.dtype))
     if points.weighted:
         weighted, total = weight * y, backend.xp.sum(weight, axis=-1)

@@ -24,6 +24,8 @@ def first_attempt(problem: Problem, method: str) -> tuple[Solution, list[Route]]
         return routes[0](None), routes[1:]
 
     shared = functools.partial(solve_shared, problem, method=method)
+    if problem.samples.y.shape[0] == 1:
+        return shared(), routes[-1:]
     worthwhile = is_worthwhile(problem)
     if backend.is_concrete(worthwhile):
         return (shared(), routes) if bool(worthwhile) else (routes[0](None), routes[1:])

@@ -59,7 +59,7 @@ class Points(NamedTuple):
     def weighted(self) -> bool:
         return self.samples.sigma is not None or self.samples.weights is not None
 
-    def count(self) -> Array:
+    def tally(self) -> Array:
         """The number of points in use."""
         backend, (signals, points) = backend_of(self.used), self.used.shape
         if self.complete:
