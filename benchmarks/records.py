@@ -64,6 +64,8 @@ class Workload:
     rivals: tuple[Contender, ...]
     floor: float
     aim: float
+    # What `ours` runs on. The floor holds in full there.
+    library: Library = NUMPY
     also_under_jit: bool = False
     # The call's whole result, where `ours` returns only the part that the peers have too.
     whole_result: Callable[..., Any] | None = None

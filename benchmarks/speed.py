@@ -16,6 +16,10 @@ def run(workload: Workload, settings: Settings) -> list[Target]:
     signals = settings.scaled(workload.signals)
     print(f"\n{workload.name}: {signals:,} x {workload.points}, {workload.description}", flush=True)
 
+    if not is_installed(workload.library.name):
+        print(f"  skipped: needs {workload.library.name}")
+        return []
+
     contenders = []
     for contender in _contenders(workload, settings):
         needs = (contender.library.name, *contender.requires)
@@ -44,7 +48,7 @@ def _read_once(**arrays: np.ndarray) -> Answer:
 
 
 def _contenders(workload: Workload, settings: Settings) -> list[Contender]:
-    ours = [Contender("lsq_xp", workload.ours, role=Role.OURS)]
+    ours = [Contender("lsq_xp", workload.ours, workload.library, Role.OURS)]
     if workload.also_under_jit:
         ours.append(Contender("lsq_xp under jax.jit", workload.ours, JAX_JIT, Role.OURS))
     rivals = [one for one in workload.rivals if settings.with_peers or one.role is not Role.PEER]
@@ -73,7 +77,7 @@ def _print_table(results: list[Result], fastest_peer: Result | None, signals: in
 
 def _targets(workload: Workload, ours: Result, fastest_peer: Result | None) -> list[Target]:
     name, floor, aim = workload.name, workload.floor, f", aim {workload.aim:g}x"
-    if ours.contender.library is JAX_JIT:
+    if ours.contender.library is not workload.library:
         name, floor, aim = f"{name} under jax.jit", floor * JIT_SHARE_OF_FLOOR, ""
 
     targets = []
