@@ -201,7 +201,7 @@ class Backend:
         return not self.on_host or self.any(mask)
 
     def branch(self, flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-        """Run one of two functions whose results have the same shapes."""
+        """Run `if_true`, or a shortcut with the same shapes that is allowed if not `flag`."""
         return if_true() if bool(flag) else if_false()
 
     def sweep(self, count: int, step: Callable[[T, Step], T], state: T) -> T:

@@ -50,6 +50,17 @@ def _outer_sum_jvp(axis: int, primals: Any, tangents: Any) -> Any:
     return _outer_sum(primals[0], axis), jnp.sum(tangents[0], axis)
 
 
+@jax.custom_batching.custom_vmap
+def _anywhere(flag: Array) -> Array:
+    """One flag for all of a `vmap`, where a branch for each would run both sides."""
+    return flag
+
+
+@_anywhere.def_vmap
+def _anywhere_batched(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(flags)), False
+
+
 class JaxBackend(Backend):
     compiles = True
 
@@ -98,7 +109,7 @@ class JaxBackend(Backend):
     def branch(self, flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         if self.is_concrete(flag):
             return super().branch(flag, if_true, if_false)
-        return lax.cond(flag, if_true, if_false)
+        return lax.cond(_anywhere(flag), if_true, if_false)
 
     def sweep(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
         if count == 0:
@@ -208,7 +219,7 @@ class JaxBackend(Backend):
         def chosen_first() -> Array:
             return jnp.sort(jnp.where(chosen, jnp.arange(count, dtype=jnp.int32), count))
 
-        index = lax.cond(total > 0, chosen_first, lambda: jnp.zeros(count, jnp.int32))
+        index = lax.cond(_anywhere(total > 0), chosen_first, lambda: jnp.zeros(count, jnp.int32))
 
         def next_tile(state: tuple[Array, T]) -> tuple[Array, T]:
             start, latest = state
@@ -217,6 +228,5 @@ class JaxBackend(Backend):
             latest = tree_map(lambda a, new: a.at[rows].set(new, mode="drop"), latest, tile)
             return start + size, latest
 
-        # A loop, not a branch: under `vmap` a branch would always run.
         results = tree_map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), results)
         return lax.while_loop(lambda s: s[0] < total, next_tile, (jnp.int32(0), results))[1]

@@ -70,13 +70,14 @@ class Polynomial(Basis):
     def _bind(self, survey: Survey) -> tuple[Form, Basis]:
         self._need_one_predictor(survey)
         backend, origin = survey.backend, survey.place(self._origin)
-        lower, upper = survey.used_range
         if self._is_complete():
+            lower, upper = survey.frame()
             interval = Interval(lower=lower, upper=upper)
             form = ShiftedForm(
                 interval=interval, origin=origin, family="chebyshev", degree=self.degree
             )
             return form, self
+        lower, upper = survey.used_range
         reach = backend.xp.maximum(abs(lower.minus(origin)), abs(upper.minus(origin)))
         return PowerForm(
             origin=origin, unit=nonzero(backend.detach(reach)), powers=self.powers

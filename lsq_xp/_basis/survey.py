@@ -37,11 +37,13 @@ class Site:
 class Survey(Site):
     """The site of a fit. It measures x on request, and notes what the bases find out."""
 
-    def __init__(self, samples: Samples, layout: Layout) -> None:
+    def __init__(self, samples: Samples, layout: Layout, moving: Array | None = None) -> None:
         super().__init__(backend_of(samples.y), samples.x[0].dtype, layout.batch, layout.several)
         self.samples, self.own_x = samples, layout.own_x
         #: The rounding error of the terms, where x itself is too coarse for them.
         self.noise: Array | None = None
+        #: Whether `frame` has derivatives by x, and whether a basis asked for it.
+        self.moving, self.has_frame = moving, False
 
     def replace_invalid(self, invalid: Array, values: Array) -> Array:
         # NaN in one signal's terms would reach the gradient of a shared x.
@@ -62,7 +64,17 @@ class Survey(Site):
     def used_range(self) -> Range:
         """As `finite_range`, over the points in use; for a shared x, those that any may use."""
         samples = self.backend.detach(self.samples)
+        if self.moving is not None:
+            x = tree_map(
+                functools.partial(self.backend.xp.where, self.moving), self.samples.x, samples.x
+            )
+            samples = samples._replace(x=x)
         return _used_range(samples.shared_part() if samples.x[0].high.shape[0] == 1 else samples)
+
+    def frame(self) -> Range:
+        """`used_range`, for a hidden choice of terms. Only a solution of minimum norm feels it."""
+        self.has_frame = True
+        return self.used_range
 
     def as_parameter(self, measured: Coordinate) -> Parameter:
         """A measurement of x, with the batch's shape if x had one."""

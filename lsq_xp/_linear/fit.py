@@ -83,16 +83,23 @@ def fit(
             other_batches=basis._batches(),
         )
         survey = Survey(samples, layout)
-        form, basis = basis._bind(survey)
+        form, bound = basis._bind(survey)
         problem = pose(form, survey)
+        min_norm = method in ("auto", "svd")
 
         def finish(solution: Solution) -> Fit:
+            live_form, live_problem = form, problem
+            if min_norm and survey.has_frame and backend.differentiating(samples.x):
+                deficient = solution.status == int(Status.RANK_DEFICIENT)
+                moved = Survey(samples, layout, moving=backend.xp.any(deficient))
+                live_form, _ = basis._bind(moved)
+                live_problem = pose(live_form, moved)
             if backend.differentiating(problem):
-                solution = with_derivatives(problem, solution, min_norm=method in ("auto", "svd"))
-            shown = form.for_report()
+                solution = with_derivatives(live_problem, solution, min_norm=min_norm)
+            shown = live_form.for_report()
             result = _assemble(solution, shown, layout=layout, absolute_sigma=absolute_sigma)
-            laid_out = tree_map(lambda a: from_rows(a, layout.batch, spread=False), form)
-            return result._replace(basis=basis, _form=laid_out)
+            laid_out = tree_map(lambda a: from_rows(a, layout.batch, spread=False), live_form)
+            return result._replace(basis=bound, _form=laid_out)
 
         solution, routes = first_attempt(backend.detach(problem), method)
         # When all is well, one look at the statuses settles both the routes and the warning.
