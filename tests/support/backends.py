@@ -7,9 +7,11 @@ A library is imported only when its backend is first loaded.
 import contextlib
 import functools
 import os
+import sys
 import warnings
 from dataclasses import dataclass
 from importlib import metadata
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +20,8 @@ import lsq_xp as lsq
 
 # Rounding errors allowed in a perfectly conditioned problem, in units of eps.
 ROUNDINGS = 100
+# First on the path, this makes `import cupy` find the simulation.
+SIMULATED = Path(__file__).with_name("simulated")
 
 
 class UnavailableError(Exception):
@@ -36,6 +40,7 @@ class Backend:
 
     traced = False  # calls see tracers, not values
     compiles = False  # each new shape or option costs a compilation
+    stands_for = None  # another backend, whose tests this one runs too
     has_float64 = True
     default_float = np.float64
 
@@ -55,6 +60,10 @@ class Backend:
     def owns(self, array):
         """Whether `array` belongs to this library and lies on this device."""
         return type(array) is np.ndarray or isinstance(array, np.generic)
+
+    def current(self):
+        """Surround a test's own arithmetic, which CuPy does on the current device."""
+        return contextlib.nullcontext()
 
     def _upload(self, array):
         return self.xp.asarray(array, device=self.device)
@@ -232,11 +241,15 @@ class Torch(Backend):
 
 
 class Cupy(Backend):
+    simulated = False
+
     def __init__(self):
         try:
             import cupy
         except ImportError as error:
             raise UnavailableError("CuPy is not installed") from error
+        if hasattr(cupy, "_simulation") != self.simulated:
+            raise UnavailableError("CuPy and its simulation cannot share a process")
         if not cupy.is_available():
             raise UnavailableError("CuPy finds no GPU")
         import array_api_compat.cupy as xp
@@ -248,8 +261,27 @@ class Cupy(Backend):
     def owns(self, array):
         return isinstance(array, self.cupy.ndarray) and array.device == self.device
 
+    def current(self):
+        return self.device
+
     def _download(self, array):
         return array.get()
+
+
+class CupySim(Cupy):
+    """The simulation, with the data on a device other than the current one."""
+
+    simulated = True
+    stands_for = "cupy"
+
+    def __init__(self):
+        if "cupy" not in sys.modules:
+            sys.path.insert(0, str(SIMULATED))
+            inherited = os.environ.get("PYTHONPATH")
+            os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(SIMULATED), inherited]))
+        super().__init__()
+        self.simulation = self.cupy._simulation
+        self.device = self.cupy.cuda.Device(1)
 
 
 BACKENDS = {
@@ -261,6 +293,7 @@ BACKENDS = {
     "jax-jit": JaxJit,
     "torch": Torch,
     "cupy": Cupy,
+    "cupy-sim": CupySim,
 }
 
 

@@ -1,0 +1,97 @@
+"""The simulation's controls and counters. The real CuPy has none of these."""
+
+import atexit
+import functools
+import json
+import os
+import threading
+from collections import Counter
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+DEVICES = 2
+TOTAL_BYTES = 16 * 2**30
+#: By device. Arrays do not use it up: it is only what the device reports.
+free_bytes = [TOTAL_BYTES] * DEVICES
+pooled_bytes = [0] * DEVICES
+
+
+@dataclass
+class Tally:
+    """What one thread asked of the devices, by the name of the function."""
+
+    operations: Counter = field(default_factory=Counter)  # views are free, and left out
+    synchronisations: Counter = field(default_factory=Counter)
+    stacked: Counter = field(default_factory=Counter)  # factorisations of several matrices
+    uploads: int = 0
+    devices: set = field(default_factory=set)  # where anything was computed or allocated
+
+
+class _Thread(threading.local):
+    def __init__(self):
+        self.device = 0
+        self.outer_devices = []
+        self.tally = Tally()
+
+
+thread = _Thread()
+
+
+@contextmanager
+def counting():
+    outer, thread.tally = thread.tally, Tally()
+    try:
+        yield thread.tally
+    finally:
+        thread.tally = outer
+
+
+@contextmanager
+def memory(device, *, free, pooled=0):
+    """Make a device report `free` bytes, and its memory pool `pooled` more."""
+    before = free_bytes[device.id], pooled_bytes[device.id]
+    free_bytes[device.id], pooled_bytes[device.id] = free, pooled
+    try:
+        yield
+    finally:
+        free_bytes[device.id], pooled_bytes[device.id] = before
+
+
+def launch(name):
+    tally = thread.tally
+    tally.operations[name] += 1
+    tally.devices.add(thread.device)
+
+
+def synchronise(name):
+    thread.tally.synchronisations[name] += 1
+
+
+_RECORD_FOLDER = os.environ.get("CUPY_SIM_RECORD")
+_calls = set()
+
+
+def recorded(name, function):
+    """Note how `cupy.<name>` is called, if CUPY_SIM_RECORD names a folder for the notes."""
+    if not _RECORD_FOLDER:
+        return function
+
+    @functools.wraps(function)
+    def call(*args, **kwargs):
+        _calls.add((name, len(args), tuple(sorted(kwargs))))
+        return function(*args, **kwargs)
+
+    return call
+
+
+def record_methods(prefix, cls):
+    for name, member in list(vars(cls).items()):
+        if callable(member) and not name.startswith("_"):
+            setattr(cls, name, recorded(f"{prefix}.{name}", member))
+
+
+@atexit.register
+def _save_calls():
+    if _calls:
+        Path(_RECORD_FOLDER, f"{os.getpid()}.json").write_text(json.dumps(sorted(_calls)))
