@@ -1,0 +1,65 @@
+"""The benchmarks' choice of library and device."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from benchmarks.devices import open_device
+
+
+def run_benchmarks(arguments):
+    return subprocess.run(
+        [sys.executable, "-m", "benchmarks", *arguments.split()],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"CUDA_VISIBLE_DEVICES": ""},
+        capture_output=True,
+        text=True,
+        timeout=600,
+        check=False,
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ("--backend cupy --device cuda:99", "Cannot run cupy on cuda:99"),
+        ("--backend jax --device tpu", "--device must be"),
+        ("--device cpu", "--device needs --backend"),
+        ("memory --backend cupy", "NumPy alone"),
+    ],
+)
+def test_impossible_request_stops_with_its_reason(arguments, reason):
+    done = run_benchmarks(arguments)
+    assert done.returncode != 0
+    assert reason in done.stderr
+    assert not done.stdout
+
+
+@pytest.mark.only("jax", "torch")
+def test_without_a_gpu_nothing_is_timed(backend, request):
+    done = run_benchmarks(f"--backend {request.node.callspec.params['backend']}")
+    assert done.returncode == 1
+    assert "finds no GPU" in done.stderr
+    assert not done.stdout
+
+
+@pytest.mark.only("cupy-sim")
+def test_transfers_and_calls_wait_for_the_device(backend):
+    library = open_device("cupy", "cuda:1")
+    with backend.simulation.counting() as tally:
+        loaded = library.load([1.0])
+        assert tally.synchronisations == {"synchronize": 1}
+        waits_before = library.bind(lambda a: tally.synchronisations.total(), {"a": loaded})()
+    assert backend.owns(loaded)
+    assert (waits_before, tally.synchronisations.total()) == (1, 2)
+
+
+@pytest.mark.only("cupy-sim")
+def test_run_on_a_device_names_it_and_reports_transfers_apart(backend):
+    done = run_benchmarks("gaps --backend cupy --device cuda:1 --scale 0.001 --repeats 1")
+    assert done.returncode == 0, done.stderr
+    for line in ("a simulation", "lsq_xp on cupy", "input to the device", "answer to the host"):
+        assert line in done.stdout
