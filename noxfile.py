@@ -5,6 +5,7 @@ python noxfile.py --list                 the sessions
 python noxfile.py -s numpy -- -k pinv    one session; what follows `--` goes to its command
 """
 
+import argparse
 import os
 import re
 import shutil
@@ -125,6 +126,11 @@ def run_tests(
     session.run("pytest", "-n", "2", "--backend", backends, f"--share={share}", *session.posargs)
 
 
+def cupy_with_toolkit() -> str:
+    """CuPy with NVIDIA's libraries, so that the machine needs only the driver."""
+    return f"{CUPY_EXTRA}x[ctk]"
+
+
 def run_benchmarks(session: nox.Session, *more_peers: str) -> None:
     pip_install(session, "-e", ".", *more_peers, *group("bench"))
     session.run("python", "-m", "benchmarks", *session.posargs)
@@ -180,7 +186,23 @@ def cupy(session: nox.Session) -> None:
     """Test on CuPy, where there is a GPU."""
     if CUPY_EXTRA is None:
         session.skip("nvidia-smi reports no GPU with a driver for CUDA 12 or later")
-    run_tests(session, "cupy", extra=CUPY_EXTRA)
+    run_tests(session, "cupy", cupy_with_toolkit(), extra=CUPY_EXTRA)
+
+
+@nox.session(name="cupy-sim")
+def cupy_sim(session: nox.Session) -> None:
+    """Test on a simulation of CuPy that keeps its rules and counts its waits."""
+    run_tests(session, "cupy-sim")
+
+
+@nox.session(name="cupy-signatures", default=False)
+def cupy_signatures(session: nox.Session) -> None:
+    """Check every call that the suite makes on the simulation against the real CuPy."""
+    pip_install(session, "-e", f".[{CUPY_EXTRA or 'cupy-cuda12'}]", *group("test"))
+    with tempfile.TemporaryDirectory() as calls:
+        recording = {"CUPY_SIM_RECORD": calls}
+        session.run("pytest", "-q", "--backend", "cupy-sim", *session.posargs, env=recording)
+        session.run("python", "-m", "tests.support.cupy_signatures", calls)
 
 
 @nox.session(name="numpy-newest", python=NEWER_PYTHON or False)
@@ -222,8 +244,23 @@ def demo(session: nox.Session) -> None:
 
 @nox.session(default=False)
 def benchmarks(session: nox.Session) -> None:
-    """Time lsq_xp against its peers."""
-    run_benchmarks(session, TORCH)
+    """Time lsq_xp against its peers, or on a GPU with `-- --backend cupy` (or jax, torch)."""
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--backend")
+    backend = parser.parse_known_args(session.posargs)[0].backend
+    if backend is None:
+        run_benchmarks(session, TORCH)
+        return
+
+    # One library at a time: each pins its own release of NVIDIA's libraries.
+    needs = {"jax": [".[jax]"], "torch": [".", TORCH]}
+    if CUPY_EXTRA is not None:
+        needs["cupy"] = [f".[{CUPY_EXTRA}]", cupy_with_toolkit()]
+        needs["jax"].append(f"jax[{CUPY_EXTRA.removeprefix('cupy-')}]")
+    elif backend == "cupy":
+        session.error("nvidia-smi reports no GPU with a driver for CUDA 12 or later")
+    pip_install(session, "-e", *needs.get(backend, ["."]))
+    session.run("python", "-m", "benchmarks", *session.posargs)
 
 
 @nox.session(name="benchmarks-newest", python=NEWER_PYTHON or False, default=False)
