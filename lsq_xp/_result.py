@@ -53,7 +53,8 @@ class Fit(Node):
     @property
     def ok(self) -> Array:
         """Whether each signal's status is `OK`."""
-        return self.status == int(Status.OK)
+        with backend_of(self.status).active():
+            return self.status == int(Status.OK)
 
     @property
     def cov(self) -> Array:
@@ -76,7 +77,8 @@ class Fit(Node):
     def derivative(self, x: Any, order: int = 1) -> Array:
         """The derivative of the curves by x, for built-in bases. For dates it is per day."""
         order = check_integer("order", order, least=0, most=1000)
-        state = ((self._working, 1), (has_failed(self.status), 0))
+        with backend_of(self.status).active():
+            state = ((self._working, 1), (has_failed(self.status), 0))
         return self._along(x, _curve, state, order=order)
 
     def band(self, x: Any) -> Array:

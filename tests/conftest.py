@@ -65,7 +65,8 @@ def _applies(item, selected):
         return False
     if item.get_closest_marker("uncompiled") and BACKENDS[name].compiles:
         return False
-    return all(name in marker.args for marker in item.iter_markers("only"))
+    names = {name, BACKENDS[name].stands_for}
+    return all(names.intersection(marker.args) for marker in item.iter_markers("only"))
 
 
 @pytest.fixture

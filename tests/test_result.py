@@ -130,7 +130,8 @@ def test_fit_is_immutable(name):
 
 
 def test_fit_survives_pickling(backend, fit):
-    copy = pickle.loads(pickle.dumps(fit))
+    with backend.current():
+        copy = pickle.loads(pickle.dumps(fit))
     backend.assert_close(copy.stderr, ANSWER.stderr, cond=ANSWER.cond)
     curve = copy(backend.asarray(ELSEWHERE))
     backend.assert_close(curve, expected_curve(ELSEWHERE), cond=ANSWER.cond)

@@ -99,6 +99,10 @@ class Backend:
     def cast(self, a: Array, dtype: DType) -> Array:
         return a if a.dtype == dtype else self.xp.astype(a, dtype)
 
+    def copy(self, a: Array) -> Array:
+        """An array that no write to `a` can reach, and the reverse."""
+        return self.xp.astype(a, a.dtype, copy=True)
+
     def as_rows(self, a: Array, batch: tuple[int, ...], core: int) -> Array:
         """Broadcast all but the last `core` axes of `a` to `batch`, and merge them into one."""
         tail = tuple(a.shape[a.ndim - core :])

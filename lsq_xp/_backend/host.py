@@ -147,9 +147,9 @@ def is_plain(value: Any) -> bool:
 
 
 def frozen_copy(array: Array) -> Array:
-    """Host data that the caller can no longer change."""
+    """A copy that the caller's writes cannot reach, and read-only if the library has that."""
     if is_foreign(array):
-        return array
+        return backend_of(array).copy(array)
     array = np.array(array)
     array.flags.writeable = False
     return array

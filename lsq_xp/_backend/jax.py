@@ -76,6 +76,9 @@ class JaxBackend(Backend):
     def has_float64(self) -> bool:
         return bool(self.default_float() == jnp.float64)
 
+    def copy(self, a: Array) -> Array:
+        return a
+
     def workspace(self, a: Array) -> Array:
         return a
 

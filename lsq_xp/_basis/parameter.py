@@ -11,16 +11,18 @@ class Parameter(Node):
 
     scalar: Any
     array: Array | None
+    #: What `array` misses of a coordinate that was measured more finely than its dtype.
+    rest: Array | None
     _static = ("scalar",)
 
     @classmethod
     def of(cls, value: Any, name: str) -> "Parameter":
-        numbers = read_real(value, name).numbers
+        numbers, rest, _ = read_real(value, name)
         if not host.is_plain(numbers):
-            return cls(scalar=None, array=host.frozen_copy(numbers))
+            return cls(scalar=None, array=host.frozen_copy(numbers), rest=rest)
         if not abs(float(numbers)) < float("inf"):
             raise ValueError(f"{name} must be finite, but it is {value!r}")
-        return cls(scalar=value[()] if hasattr(value, "shape") else value, array=None)
+        return cls(scalar=value[()] if hasattr(value, "shape") else value, array=None, rest=None)
 
     @property
     def value(self) -> Any:

@@ -3,7 +3,7 @@
 import functools
 
 from .._arrays import from_rows, to_rows
-from .._backend import Array, Backend, DType, backend_of, compiled, tree_map
+from .._backend import Array, Backend, DType, backend_of, compiled, host, tree_map
 from .._samples import Coordinate, Layout, Samples, place, screen
 from .parameter import Parameter
 
@@ -22,6 +22,10 @@ class Site:
         """A parameter as a column `(signals or 1, 1)`."""
         backend = self.backend
         placed = place(parameter.read(), backend, self.dtype)
+        if parameter.rest is not None:
+            placed = placed._replace(
+                low=backend.cast(host.move(parameter.rest, backend), self.dtype)
+            )
         placed = tree_map(lambda a: to_rows(a[..., None], self.batch), placed)
         placed = backend.take_rows(placed, slice(None))
         if parameter.array is None:
@@ -37,13 +41,12 @@ class Site:
 class Survey(Site):
     """The site of a fit. It measures x on request, and notes what the bases find out."""
 
-    def __init__(self, samples: Samples, layout: Layout, moving: Array | None = None) -> None:
+    def __init__(self, samples: Samples, layout: Layout, frame: Range | None = None) -> None:
         super().__init__(backend_of(samples.y), samples.x[0].dtype, layout.batch, layout.several)
         self.samples, self.own_x = samples, layout.own_x
         #: The rounding error of the terms, where x itself is too coarse for them.
         self.noise: Array | None = None
-        #: Whether `frame` has derivatives by x, and whether a basis asked for it.
-        self.moving, self.has_frame = moving, False
+        self.given_frame, self.has_frame = frame, False
 
     def replace_invalid(self, invalid: Array, values: Array) -> Array:
         # NaN in one signal's terms would reach the gradient of a shared x.
@@ -63,23 +66,20 @@ class Survey(Site):
     @functools.cached_property
     def used_range(self) -> Range:
         """As `finite_range`, over the points in use; for a shared x, those that any may use."""
-        samples = self.backend.detach(self.samples)
-        if self.moving is not None:
-            x = tree_map(
-                functools.partial(self.backend.xp.where, self.moving), self.samples.x, samples.x
-            )
-            samples = samples._replace(x=x)
-        return _used_range(samples.shared_part() if samples.x[0].high.shape[0] == 1 else samples)
+        return common_range(self.backend.detach(self.samples))
 
     def frame(self) -> Range:
-        """`used_range`, for a hidden choice of terms. Only a solution of minimum norm feels it."""
+        """The interval for a hidden, well-conditioned choice of terms."""
         self.has_frame = True
-        return self.used_range
+        return self.given_frame or self.used_range
 
     def as_parameter(self, measured: Coordinate) -> Parameter:
         """A measurement of x, with the batch's shape if x had one."""
-        rows = measured.values[:, 0]
-        return Parameter(scalar=None, array=from_rows(rows, self.batch if self.own_x else ()))
+        array, rest = tree_map(
+            lambda a: host.frozen_copy(from_rows(a[:, 0], self.batch if self.own_x else ())),
+            (measured.values, measured.low),
+        )
+        return Parameter(scalar=None, array=array, rest=rest)
 
 
 @compiled
@@ -88,12 +88,16 @@ def _finite_range(x: Coordinate) -> Range:
 
 
 @compiled
-def _used_range(samples: Samples) -> Range:
-    def measure(tile: Samples) -> Range:
-        points = screen(tile)
-        return _range(tile.x[0], None if points.complete else points.used)
+def common_range(samples: Samples) -> Range:
+    """The range of x in use: one for all the signals if they share x."""
+    samples = samples.shared_part() if samples.x[0].high.shape[0] == 1 else samples
+    return backend_of(samples).map_tiles(own_range, samples, 64 * samples.y.shape[1])
 
-    return backend_of(samples).map_tiles(measure, samples, 24 * samples.y.shape[1])
+
+def own_range(tile: Samples) -> Range:
+    """The range of the x that each signal uses."""
+    points = screen(tile)
+    return _range(tile.x[0], None if points.complete else points.used)
 
 
 def _range(x: Coordinate, used: Array | None) -> Range:

@@ -9,6 +9,7 @@ from .._arrays import (
     batch_last,
     from_rows,
     largest,
+    nonzero,
     sum_of_squares,
     to_rows,
     working_type,
@@ -205,7 +206,8 @@ def _apply(
     m, n = tile[0].shape[1:]
     b = batch_last(backend.cast(tile[1], plan.dtype))
     b = backend.workspace(xp.broadcast_to(b, (*b.shape[:2], batch_size(tile))))
-    finite = finite & xp.all(xp.isfinite(b), axis=(0, 1))
+    unit = nonzero(largest(b, 0))
+    finite, b = finite & xp.all(xp.isfinite(unit), axis=(0, 1)), b / unit
     if wide:
         # Aᴴ = Q·R gives A = Rᴴ·Qᴴ and A⁺ = Q·Sᴴ, which also serves as the factor of (AᴴA)⁺.
         q = xp.permute_dims(factors.q, (1, 0, 2))
@@ -217,7 +219,7 @@ def _apply(
     else:
         x, residual = solve(factors, b)
         inverse = factors.inverse if plan.keep_inverse else None
-    x = x / scale
+    x, residual = x * (unit / scale), residual * unit
     status = status_from(
         (~xp.all(xp.isfinite(x), axis=(0, 1)), Status.OUT_OF_RANGE),
         (factors.rank < min(m, n), Status.RANK_DEFICIENT),

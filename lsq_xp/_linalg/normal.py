@@ -16,6 +16,7 @@ from .triangular import diagonal_of, rank_of
 _HARMLESS = 8
 # Refinement mends the solution but not its covariance, which past this κ² falls behind QR's.
 _WORST = 1e4
+_SHORT_SUM = {32: 512, 64: 4096}  # points, by the bits of the dtype
 
 #: `misfit(systems, x, refine)` gives the rss at x, and Aᴴ(Ax - b) if there is refining to do.
 Misfit = Callable[[Any, Array, bool], tuple[Array, Array | None]]
@@ -28,9 +29,18 @@ class Normal(NamedTuple):
     variances: Array  # the diagonal of G⁻¹, (n, batch)
     trusted: Array
     rough: Array  # trusted, once refined
+    drift: float
 
 
-def factor_gram(gram: Array, floors: Array | None = None) -> Normal:
+def drift_of(points: int, like: Array) -> float:
+    """How much worse a sum over that many points may be than a short one.
+
+    Matrix products add in sequence, and equal terms all round the same way.
+    """
+    return max(1.0, points / _SHORT_SUM[backend_of(like).limits(like.dtype).bits])
+
+
+def factor_gram(gram: Array, points: int, floors: Array | None = None) -> Normal:
     """Factorise `(n, n, batch)`. A column counts as no shorter, squared, than its floor."""
     backend, n = backend_of(gram), gram.shape[0]
     xp, limits = backend.xp, backend.limits(gram.dtype)
@@ -38,9 +48,11 @@ def factor_gram(gram: Array, floors: Array | None = None) -> Normal:
     lengths, variances = diagonal_of(gram), sum_of_squares(inverse, -2)
     # The trace of the inverse of the scaled Gram matrix estimates κ².
     kappa2 = backend.dot(variances, lengths if floors is None else xp.maximum(lengths, floors), -2)
-    trusted = (rank_of(inverse) == n) & (kappa2 < _HARMLESS * n + min(_WORST, limits.eps**-0.5))
+    drift = drift_of(points, gram)
+    worst = min(_HARMLESS * n + _WORST, (_HARMLESS * n + limits.eps**-0.5) / drift)
+    trusted = (rank_of(inverse) == n) & (kappa2 < worst)
     trusted = trusted & (xp.min(lengths, axis=0) > limits.tiny / limits.eps**2)
-    return Normal(inverse, variances, trusted, trusted & (kappa2 > _HARMLESS * n))
+    return Normal(inverse, variances, trusted, trusted & (kappa2 * drift > _HARMLESS * n), drift)
 
 
 def solve_normal(
@@ -50,7 +62,7 @@ def solve_normal(
     backend = backend_of(rhs)
     z = _whiten(normal.inverse, rhs)
     x = _colour(normal.inverse, z)
-    rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2))
+    rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2), normal.drift)
     measured = normal.trusted & (normal.rough | cancelled)
     wanted = measured if measured.ndim == 1 else backend.xp.any(measured, axis=0)
     if not backend.maybe_any(wanted):
@@ -81,10 +93,10 @@ def _colour(inverse: Array, z: Array) -> Array:
     return backend_of(z).dot(inverse, z[..., None, :, :], -2)
 
 
-def rss_by_difference(energy: Array, explained: Array) -> tuple[Array, Array]:
+def rss_by_difference(energy: Array, explained: Array, drift: float) -> tuple[Array, Array]:
     """The rss without the residuals, and where that loses more than two of its digits."""
     rss = energy - explained
-    return rss, ~(100 * rss >= energy)
+    return rss, ~(100 / drift * rss >= energy)
 
 
 def is_faint(energy: Array) -> Array:

@@ -32,7 +32,7 @@ def read_cutoff(rtol: Any, a: Array, dtype: DType) -> float:
     cutoff = check_real("rtol", rtol)
     if not 0 <= cutoff < math.inf:
         raise ValueError(f"rtol must be finite and not negative, but it is {cutoff}")
-    return cutoff
+    return min(cutoff, 1.0)
 
 
 def scaled_columns(a: Array, dtype: DType) -> tuple[Array, Array, Array]:
@@ -55,7 +55,7 @@ def factor_stack(a: Array, cutoff: float) -> Normal:
     """Factorise AᴴA for a stack `(batch, m, n)`, trusting only what is surely of full rank."""
     backend = backend_of(a)
     xp, gram = backend.xp, backend.contiguous(batch_last(backend.gram(a)))
-    normal = factor_gram(gram)
+    normal = factor_gram(gram, a.shape[1])
     # The traces of G and G⁻¹ bound σ_max² and 1 / σ_min² from above.
     spread = xp.sum(diagonal_of(gram), axis=0) * xp.sum(normal.variances, axis=0)
     return normal._replace(trusted=normal.trusted & (spread * cutoff**2 < 1))

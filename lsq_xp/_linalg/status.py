@@ -67,8 +67,9 @@ def nan_where_failed(status: Array, values: Array) -> Array:
 
 
 def count_by_status(status: Array) -> dict[Status, int]:
-    xp = backend_of(status).xp
-    counts = {code: int(xp.count_nonzero(status == int(code))) for code in Status}
+    backend = backend_of(status)
+    with backend.active():
+        counts = {code: int(backend.xp.count_nonzero(status == int(code))) for code in Status}
     return {code: count for code, count in counts.items() if count}
 
 

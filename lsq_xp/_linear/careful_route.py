@@ -12,7 +12,7 @@ from .problem import Problem, Solution, settle
 
 
 @compiled
-def solve_carefully(problem: Problem, solution: Solution | None, *, method: str) -> Solution:
+def solve_carefully(problem: Problem, solution: Solution, *, method: str) -> Solution:
     solve_tile = functools.partial(_solve_tile, method=method)
     return settle_pending(solve_tile, problem, problem.footprint(6 * problem.terms + 8), solution)
 
@@ -35,13 +35,16 @@ def _solve_tile(problem: Problem, method: str) -> Solution:
     backend = backend_of(problem.cutoff)
     xp = backend.xp
     long = problem.block_length() < problem.samples.y.shape[1]
+    # y is scaled before it is weighted, since the product could leave the dtype's range.
+    peaks = (largest(points.y()) for points in problem.blocks())
+    peak = nonzero(functools.reduce(xp.maximum, peaks))
 
     def weigh(points: Points) -> tuple[Array, ...]:
         root, design = points.root(), problem.design_at(points)
-        a, b = design.columns * root[:, None, :], (points.y() * root)[:, None, :]
+        a, b = design.columns * root[:, None, :], (points.y() / peak * root)[:, None, :]
         if long:
             a, b = _compress(a, b)
-        counts = backend.count(points.used)[:, None]
+        counts = points.tally()[:, None]
         return a, b, norm(root)[:, None], counts, design.spoils(points)[:, None]
 
     blocks = zip(*map(weigh, problem.blocks()), strict=True)
@@ -51,8 +54,8 @@ def _solve_tile(problem: Problem, method: str) -> Solution:
 
     unit = nonzero(largest(b))
     scaled, residual = solve(factors, xp.permute_dims(b / unit, (2, 1, 0)))
-    coef = batch_first(scaled[:, 0, :]) / sizes * unit[:, 0, :]
-    misfit = norm(batch_first(residual[:, 0, :])) * unit[:, 0, 0]
+    coef = batch_first(scaled[:, 0, :]) * (unit[:, 0, :] / sizes) * peak
+    misfit = norm(batch_first(residual[:, 0, :])) * unit[:, 0, 0] * peak[:, 0]
     factor = xp.permute_dims(factors.inverse, (2, 1, 0)) / sizes[:, None, :]
     count = xp.sum(counts, axis=-1, dtype=counts.dtype)
     overflowed = ~xp.all(xp.isfinite(coef), axis=-1)

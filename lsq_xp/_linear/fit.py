@@ -2,19 +2,18 @@
 
 from typing import Any
 
-from .._arrays import from_rows, nonzero
-from .._backend import Array, backend_of, batch_size, common_backend, compiled, tree_map
-from .._basis import Basis, Form, Survey
-from .._basis.form import report
+from .._backend import common_backend
+from .._basis import Basis
 from .._checks import check_choice, check_flag
 from .._linalg.factorise import METHODS
-from .._linalg.ladder import climb
-from .._linalg.status import Status, has_failed, is_doubtful, nan_where_failed, warn_of
+from .._linalg.status import is_doubtful, warn_of
 from .._result import Fit
-from .._samples import Layout, read_samples
-from .problem import Solution, pose
-from .sensitivity import with_derivatives
-from .solve import first_attempt
+from .._samples import read_samples
+from .assemble import assemble
+from .model import Model
+from .problem import Solution
+from .sensitivity import differentiable
+from .solve import first_attempt, solve_the_rest
 
 
 def fit(
@@ -82,77 +81,26 @@ def fit(
             nan_policy=nan_policy,
             other_batches=basis._batches(),
         )
-        survey = Survey(samples, layout)
-        form, bound = basis._bind(survey)
-        problem = pose(form, survey)
-        min_norm = method in ("auto", "svd")
+        return fit_samples(
+            Model.bind(basis, samples, layout), method, absolute_sigma=absolute_sigma
+        )
 
-        def finish(solution: Solution) -> Fit:
-            live_form, live_problem = form, problem
-            if min_norm and survey.has_frame and backend.differentiating(samples.x):
-                deficient = solution.status == int(Status.RANK_DEFICIENT)
-                moved = Survey(samples, layout, moving=backend.xp.any(deficient))
-                live_form, _ = basis._bind(moved)
-                live_problem = pose(live_form, moved)
-            if backend.differentiating(problem):
-                solution = with_derivatives(live_problem, solution, min_norm=min_norm)
-            shown = live_form.for_report()
-            result = _assemble(solution, shown, layout=layout, absolute_sigma=absolute_sigma)
-            laid_out = tree_map(lambda a: from_rows(a, layout.batch, spread=False), live_form)
-            return result._replace(basis=bound, _form=laid_out)
 
-        solution, routes = first_attempt(backend.detach(problem), method)
-        # When all is well, one look at the statuses settles both the routes and the warning.
-        if not backend.on_host and backend.is_concrete(solution.status):
-            result = finish(solution)
-            if not backend.any(is_doubtful(result.status)):
-                return result
-        result = finish(climb(routes, solution))
+def fit_samples(model: Model, method: str, *, absolute_sigma: bool, quiet: bool = False) -> Fit:
+    """Solve, attach derivatives, and report."""
+    backend = model.survey.backend
+
+    def finish(model: Model, solution: Solution) -> Fit:
+        model, solution = differentiable(model, solution, method)
+        return assemble(model, solution, absolute_sigma=absolute_sigma)
+
+    solution, routes = first_attempt(backend.detach(model.problem), method)
+    # When all is well, one look at the statuses settles both the routes and the warning.
+    if not backend.on_host and backend.is_concrete(solution.status):
+        result = finish(model, solution)
+        if not backend.any(is_doubtful(result.status)):
+            return result
+    result = finish(*solve_the_rest(model, solution, routes, method))
+    if not quiet:
         warn_of(result.status)
-        return result
-
-
-@compiled
-def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma: bool) -> Fit:
-    backend, batch = backend_of(solution), layout.batch
-    xp, n = backend.xp, solution.coef.shape[1]
-
-    def convert(tile: tuple[Array, Array, Form]) -> tuple[Array, Array]:
-        working, status, tile_form = tile
-        coef, underflowed = report(tile_form, working[:, None, :])
-        if underflowed is not None:
-            lost = xp.any(underflowed | ~xp.isfinite(coef), axis=(1, 2))
-            status = backend.fill(
-                lost & (status == int(Status.OK)), int(Status.OUT_OF_RANGE), status
-            )
-        return backend.contiguous(
-            backend.fill(has_failed(status)[:, None], float("nan"), coef[:, 0, :])
-        ), status
-
-    footprint = 8 * n * (8 if batch_size(form) == 1 else 8 + 3 * n)
-    coef, status = backend.map_tiles(convert, (solution.coef, solution.status, form), footprint)
-    rank = solution.rank + xp.zeros_like(status)
-    dof = solution.count - rank
-    if absolute_sigma:
-        spread, known = backend.full((1,), 1, solution.rss.dtype), rank == n
-    else:
-        spread = solution.misfit / xp.sqrt(backend.cast(nonzero(dof), solution.rss.dtype))
-        known = (rank == n) & (dof > 0)
-    rss = from_rows(nan_where_failed(status, solution.rss), batch)
-    return Fit(
-        coef=from_rows(coef, batch),
-        rss=rss,
-        cost=rss,
-        rank=from_rows(rank, batch),
-        dof=from_rows(dof, batch),
-        status=from_rows(status, batch),
-        iterations=None,
-        basis=None,
-        _form=None,
-        _working=from_rows(solution.coef, batch, spread=False),
-        _factor=from_rows(solution.factor, batch, spread=False),
-        _spread=from_rows(spread, batch, spread=False),
-        _has_errors=from_rows(known, batch),
-        _axis=layout.axis,
-        _several=layout.several,
-    )
+    return result

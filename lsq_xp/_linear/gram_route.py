@@ -13,6 +13,7 @@ from .._backend import Array, backend_of, compiled, tree_map
 from .._basis.recurrence import RecurrenceForm
 from .._linalg.ladder import settle_pending
 from .._linalg.normal import factor_gram, is_faint, out_of_scale, solve_normal
+from .._linalg.triangular import diagonal_of
 from .._samples import Points
 from .chebyshev_sums import FEW_TERMS, gram_of_sums, own_sums
 from .problem import Problem, Solution, settle
@@ -28,7 +29,7 @@ def _solve_tile(problem: Problem) -> Solution:
     backend, n = backend_of(problem.cutoff), problem.terms
     xp, limits = backend.xp, backend.limits(problem.samples.dtype)
     gram, rhs, energy, total, count, spoiled = _normal_equations(problem)
-    normal = factor_gram(gram, problem.floors()[:, None] * total)
+    normal = factor_gram(gram, problem.samples.y.shape[1], problem.floors()[:, None] * total)
 
     def misfit(part: Problem, coef: Array, refine: bool) -> tuple[Array, Array | None]:
         measure = functools.partial(_misfit, refine=refine)
@@ -40,7 +41,10 @@ def _solve_tile(problem: Problem) -> Solution:
     if backend.maybe_any(odd):
         peak = _sum_over_points(lambda _, points: largest(points.y())[:, 0], problem, wanted=odd)
     unsure = out_of_scale(rss, energy, lambda: peak > 0) | ~normal.trusted
-    unsure = unsure | ~xp.isfinite(xp.sum(coef, axis=0)) | (total < limits.tiny / limits.eps**2)
+    unsure = unsure | ~xp.isfinite(xp.sum(coef, axis=0))
+    # Products of terms may have underflowed before a large weight brought them back in range.
+    least = limits.tiny / limits.eps**2
+    unsure = unsure | (total < least) | (xp.min(diagonal_of(gram), axis=0) / total < least)
     spoiled = (spoiled > 0) | (odd & (count < n) & ~xp.isfinite(peak))
     factor = backend.own_rows(xp.permute_dims(normal.inverse, (2, 1, 0)), count.shape[0])
     rank = backend.full(count.shape, n, count.dtype)

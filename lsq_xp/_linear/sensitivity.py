@@ -5,8 +5,9 @@ from typing import NamedTuple
 from .._arrays import largest, nonzero
 from .._backend import Array, backend_of, compiled
 from .._linalg.derivatives import System, factor_step, solution_step
-from .._linalg.status import has_failed
+from .._linalg.status import Status, has_failed
 from .._samples import screen
+from .model import Model
 from .problem import Problem, Solution
 
 
@@ -25,8 +26,20 @@ class _Units(NamedTuple):
     y: Array  # (signals, 1, 1)
 
 
+def differentiable(model: Model, solution: Solution, method: str) -> tuple[Model, Solution]:
+    """The same values, with derivatives by whatever in `model` is being differentiated."""
+    backend, min_norm = model.survey.backend, method in ("auto", "svd")
+    if not backend.differentiating(model.problem):
+        return model, solution
+    # Only a solution of minimum norm depends on the frame that it was found in.
+    if min_norm and model.survey.has_frame and backend.differentiating(model.survey.samples.x):
+        deficient = solution.status == int(Status.RANK_DEFICIENT)
+        model = model.with_moving_frame(backend.xp.any(deficient))
+    return model, _with_derivatives(model.problem, solution, min_norm=min_norm)
+
+
 @compiled
-def with_derivatives(problem: Problem, solution: Solution, *, min_norm: bool) -> Solution:
+def _with_derivatives(problem: Problem, solution: Solution, *, min_norm: bool) -> Solution:
     backend = backend_of(solution)
     good = ~has_failed(solution.status)
     turning = (good & (solution.rank < problem.terms))[:, None, None] if min_norm else None

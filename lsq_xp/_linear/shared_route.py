@@ -6,7 +6,7 @@ The design is factorised once, and each signal is projected on the columns of Q.
 from .._arrays import adjoint, batch_first, batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of, batch_size, compiled
 from .._linalg.factorise import back_substitute, factorise
-from .._linalg.normal import out_of_scale, rss_by_difference
+from .._linalg.normal import drift_of, out_of_scale, rss_by_difference
 from .._linalg.status import PENDING, Status, status_from
 from .._samples import Samples, screen
 from .careful_route import scale_columns
@@ -55,18 +55,20 @@ def solve_shared(problem: Problem, *, method: str) -> Solution:
     unusable = design.spoils(points) | ~finite | (count < problem.terms)
 
     q, qh = factors.q[..., 0], backend.contiguous(adjoint(factors.q[..., 0]))
+    drift = drift_of(q.shape[1], q)
 
     def project(part: Samples) -> tuple[Array, Array, Array]:
         y = backend.cast(part.y, dtype)
-        y = y if points.complete else backend.keep(points.used, y)
-        y = y * root if points.weighted else y
+        plain = y if points.complete else backend.keep(points.used, y)
+        y = plain * root if points.weighted else plain
         # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
         z, energy = backend.matmul(y, qh), sum_of_squares(y, -1)
-        rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -1))
-        if backend.maybe_any(cancelled):
+        rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -1), drift)
+        if drift > 1 or backend.maybe_any(cancelled):
             residual = backend.deduct(backend.matmul(z, q, like=y), ..., y)
             rss = xp.where(cancelled, sum_of_squares(residual, -1), rss)
-        unsure = out_of_scale(rss, energy, lambda: largest(y)[:, 0] > 0)
+            z = z - backend.matmul(residual, qh) if drift > 1 else z
+        unsure = out_of_scale(rss, energy, lambda: largest(plain)[:, 0] > 0)
         if batch_size((part.where, part.masked)) > 1 or part.y.shape[0] == 1:
             unsure = unsure | xp.any(points.used & ~screen(part).used, axis=-1)
         return batch_last(z), rss, unsure

@@ -4,8 +4,11 @@ import functools
 from collections.abc import Callable
 
 from .._backend import backend_of
+from .._linalg.ladder import climb
+from .._linalg.status import PENDING
 from .careful_route import solve_carefully
 from .gram_route import solve_by_gram
+from .model import Model
 from .problem import Problem, Solution, unsolved
 from .shared_route import is_shared, is_worthwhile, solve_shared
 
@@ -13,20 +16,38 @@ Route = Callable[[Solution | None], Solution]
 
 
 def first_attempt(problem: Problem, method: str) -> tuple[Solution, list[Route]]:
-    """Solve by the fastest route that applies. Also returns the routes for what stays pending."""
+    """Solve by the fastest route that applies. Also returns the other fast routes, if any."""
     backend = backend_of(problem.cutoff)
-    routes: list[Route] = [functools.partial(solve_carefully, problem, method=method)]
-    if method in ("auto", "normal"):
-        routes.insert(0, functools.partial(solve_by_gram, problem))
-    if problem.samples.y.shape[0] == 0:
+    gram: list[Route] = [functools.partial(solve_by_gram, problem)] * (method in ("auto", "normal"))
+    signals = problem.samples.y.shape[0]
+
+    def unshared() -> tuple[Solution, list[Route]]:
+        return gram[0](None) if gram else unsolved(problem), []
+
+    if signals == 0:
         return unsolved(problem), []
     if not is_shared(problem):
-        return routes[0](None), routes[1:]
-
+        return unshared()
     shared = functools.partial(solve_shared, problem, method=method)
-    if problem.samples.y.shape[0] == 1:
-        return shared(), routes[-1:]
+    if signals == 1:
+        return shared(), []
     worthwhile = is_worthwhile(problem)
     if backend.is_concrete(worthwhile):
-        return (shared(), routes) if bool(worthwhile) else (routes[0](None), routes[1:])
-    return backend.branch(worthwhile, shared, lambda: unsolved(problem)), routes
+        return (shared(), gram) if bool(worthwhile) else unshared()
+    return backend.branch(worthwhile, shared, lambda: unsolved(problem)), gram
+
+
+def solve_the_rest(
+    model: Model, solution: Solution, routes: list[Route], method: str
+) -> tuple[Model, Solution]:
+    """Settle what is still pending. The model that is returned may have other frames."""
+    backend, samples = model.survey.backend, model.survey.samples
+    solution = climb(routes, solution)
+    pending = solution.status == PENDING
+    if not backend.any(pending):
+        return model, solution
+    shares_frame = model.survey.has_frame and samples.x[0].high.shape[0] < samples.y.shape[0]
+    # Frames of their own change the shapes, which a trace has to know beforehand.
+    if shares_frame and backend.is_concrete(pending) and not backend.differentiating(model.problem):
+        model = model.with_own_frames(pending)
+    return model, solve_carefully(backend.detach(model.problem), solution, method=method)

@@ -84,7 +84,8 @@ def test_wide_system_is_solved_by_the_other_methods_too(backend, method):
     a = matrices(WIDE)
     b = sides_for(a)
     result = backend.call(lsq.lstsq, a, b, method=method)
-    backend.assert_close(backend.asarray(a) @ result.x, b, cond=100)
+    with backend.current():
+        backend.assert_close(backend.asarray(a) @ result.x, b, cond=100)
     backend.assert_equal(result.status, Status.OK)
 
 
@@ -111,7 +112,8 @@ def test_normal_and_qr_put_a_dependent_column_at_zero(backend, method):
     with backend.warns():
         result = backend.call(lsq.lstsq, a, b, method=method)
     assert np.count_nonzero(backend.to_numpy(result.x)) == 1
-    backend.assert_close(backend.asarray(a) @ result.x, a[:, 0] * 17 / 14)
+    with backend.current():
+        backend.assert_close(backend.asarray(a) @ result.x, a[:, 0] * 17 / 14)
     backend.assert_close(result.rss, 5 / 14)
     backend.assert_equal(result.rank, 1)
 

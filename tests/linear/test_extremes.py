@@ -1,0 +1,73 @@
+"""Long sums, short stretches of a long axis, and values at the ends of the dtype's range."""
+
+import numpy as np
+import pytest
+
+import lsq_xp as lsq
+from tests.support import reference
+from tests.support.problems import LINE, METHODS
+
+pytestmark = pytest.mark.uncompiled
+
+
+@pytest.mark.parametrize("points", [3_000, 300_000])
+@pytest.mark.parametrize("sigma", [None, [[0.7], [1.3]]])
+def test_long_float32_signals_keep_their_digits(backend, points, sigma):
+    x = np.linspace(-1, 1, points)
+    y = (1 + 0.11 * np.random.default_rng(0).normal(size=(2, points))).astype(np.float32)
+    answer = reference.loop(reference.powers(x, 1), y, 1 / np.array(sigma or 1.0) ** 2)
+    fit = backend.fit(x, y, LINE, sigma=sigma)
+    backend.assert_close(fit.coef, answer.coef, dtype="float32")
+    backend.assert_close(fit.rss, answer.rss, dtype="float32")
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("method", METHODS)
+def test_short_stretch_of_a_shared_axis_is_as_accurate_as_alone(backend, method):
+    x = np.append(np.arange(1000.0), 1e20)
+    y = np.tile(np.sin(x / 9), (3, 1))
+    y[0, 30:], y[1, 60:], y[2, -1] = np.nan, np.nan, np.nan
+    fit = backend.fit(x, y, lsq.Polynomial(7), method=method)
+    backend.assert_equal(fit.status, lsq.Status.OK)
+    for k, used in enumerate([30, 60, 1000]):
+        alone = np.polynomial.Chebyshev.fit(x[:used], y[k, :used], 7)
+        backend.assert_close(fit(x[:used])[k, :], alone(x[:used]), cond=10)
+
+
+def test_filled_domain_keeps_the_digits_of_x(backend):
+    x, y = np.arange(6) + 17 * 10**17, np.arange(1.0, 12, 2)
+    if not backend.has_float64:
+        x = 1.7e9 + 60 * np.arange(6.0)
+    fit = lsq.fit(x, backend.asarray(y), lsq.Chebyshev(1))
+    backend.assert_close(fit.basis.evaluate(fit.coef, x), y)
+
+
+def test_bases_keep_their_own_copy_of_a_parameter(backend):
+    period = backend.asarray([5.0, 7.0])
+    basis = lsq.Fourier(1, period)
+    period += 1
+    backend.assert_equal(basis.period, [5, 7])
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("unit", "sigma"), [(1e-30, 1e20), (1e20, 1e-20)])
+def test_weighted_y_may_leave_the_range(backend, method, unit, sigma):
+    x = np.arange(6.0)
+    y = (unit * np.stack([x, x + 1])).astype(np.float32)
+    fit = backend.fit(x, y, LINE, sigma=sigma, method=method)
+    backend.assert_close(fit.coef, unit * np.array([[0, 1], [1, 1]]), dtype="float32")
+
+
+def test_products_of_tiny_terms_may_underflow(backend):
+    x = np.linspace(0, 1, 20)
+    y = np.tile(1 + 2 * x, (4, 1)).astype(np.float32)
+    basis = lsq.Functions(lambda x: 1, lambda x: 1e-22 * x)
+    fit = backend.fit(x, y, basis, sigma=np.full(y.shape, 1e-12))
+    expected = np.tile([1, 2e22], (4, 1))
+    backend.assert_close(fit.coef, expected, scale=expected, cond=4, dtype="float32")
+
+
+def test_lstsq_takes_the_largest_numbers(backend):
+    huge = np.full(4, np.finfo(backend.real).max / 1.5)
+    backend.assert_close(backend.call(lsq.lstsq, np.ones((4, 1)), huge).x, huge[:1])
+    backend.assert_equal(backend.call(lsq.pinv, np.ones((2, 4, 1)), rtol=1e200), 0)
