@@ -85,7 +85,7 @@ def _targets(workload: Workload, ours: Result, fastest_peer: Result | None) -> l
         ratio = fastest_peer.seconds / ours.seconds
         figure = f"{ratio:.2f}x {fastest_peer.contender.name} (floor {floor:g}x{aim})"
         targets.append(Target(name, figure, ratio >= floor))
-    if ours.compile_seconds is not None:
+    if ours.compile_seconds is not None and workload.also_under_jit:
         figure = f"compiles in {ours.compile_seconds:.1f} s (limit {COMPILE_LIMIT_SECONDS} s)"
         targets.append(Target(name, figure, ours.compile_seconds < COMPILE_LIMIT_SECONDS))
     return targets

@@ -133,7 +133,9 @@ def _over_tiles(
     terms, points = rows[0].shape[1], max(p.high.shape[1] for p in x)
     vectors = 4 if function is _curve and batch_size((form, x)) == 1 else 4 + 4 * terms
     apply = functools.partial(function, **options)
-    return backend_of(rows).map_tiles(lambda t: apply(*t), (*rows, form, x), 8 * points * vectors)
+    return backend_of(rows).map_smoothly(
+        lambda t: apply(*t), (*rows, form, x), 8 * points * vectors
+    )
 
 
 def _curve(coef: Array, failed: Array, form: Form, x: Predictors, *, order: int) -> Array:
@@ -182,7 +184,7 @@ def _errors(rows: tuple[Array, ...], form: Form, *, function: Callable[[Array], 
         unknown = ~known[(..., *[None] * (values.ndim - 1))]
         return backend.contiguous(backend.fill(unknown, float("nan"), values))
 
-    return backend.map_tiles(errors_of, (*rows, form), 64 * rows[0].shape[2] ** 2)
+    return backend.map_smoothly(errors_of, (*rows, form), 64 * rows[0].shape[2] ** 2)
 
 
 def _covariance(factor: Array) -> Array:

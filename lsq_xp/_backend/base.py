@@ -324,6 +324,13 @@ class Backend:
         self.run(task, spans_of(count, size), size * footprint)
         return joined[0]
 
+    def map_smoothly(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        """As `map_tiles`, for a `function` through which derivatives are taken."""
+        if self.differentiating(batch):
+            # A tape keeps every intermediate anyway, and writes in place would slow its replay.
+            return function(batch)
+        return self.map_tiles(function, batch, footprint)
+
     def map_parts(
         self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
     ) -> T:

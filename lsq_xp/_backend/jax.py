@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .base import MEGABYTE, Array, Backend, DType, Recurrence, Step, T, batch_size
-from .tree import leaves, register_with_jax, tree_map
+from .tree import leaves, register_with_jax, tree_map, with_leaves
 
 _LONGEST_UNROLLED = 16
 _PARTS = 16  # of a tile, when only some of its signals are wanted
@@ -34,8 +34,7 @@ def _implicit(step: Callable[..., Any], solution: Any, problem: Any) -> Any:
 def _implicit_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     # The rule calls the function it defines, so it can be differentiated again, to any order.
     solution, problem = _implicit(step, *primals), primals[1]
-    # Recomputing the step on the way back is cheaper than storing its intermediates.
-    towards = functools.partial(jax.checkpoint(step, prevent_cse=False), solution, problem)
+    towards = functools.partial(step, solution, problem)
     return solution, jax.jvp(towards, (problem,), (tangents[1],))[1]
 
 
@@ -191,6 +190,30 @@ class JaxBackend(Backend):
         shapes = jax.eval_shape(tile_at, 0)
         blank = tree_map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)
         return lax.fori_loop(0, -(-count // size), store, blank)
+
+    def map_smoothly(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        # The transpose of a slice is as large as the batch, so here the tiles are a reshape.
+        count = batch_size(batch)
+        most = self.tile_size(count, footprint)
+        if count <= most:
+            return function(batch)
+        size = next((k for k in range(most, most // 2, -1) if count % k == 0), most)
+
+        def split(a: Array) -> Array:
+            if count % size:
+                a = jnp.concatenate([a, a[: -count % size]])
+            return a.reshape(-1, size, *a.shape[1:])
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def apply(own: list[Array | None]) -> T:
+            arrays = (
+                a if part is None else part for a, part in zip(leaves(batch), own, strict=True)
+            )
+            tile = function(with_leaves(batch, arrays))
+            return tree_map(lambda a: jnp.broadcast_to(a, (size, *a.shape[1:])), tile)
+
+        tiles = lax.map(apply, [None if a.shape[0] == 1 else split(a) for a in leaves(batch)])
+        return tree_map(lambda a: a.reshape(-1, *a.shape[2:])[:count], tiles)
 
     def map_parts(
         self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None

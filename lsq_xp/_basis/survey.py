@@ -84,14 +84,14 @@ class Survey(Site):
 
 @compiled
 def _finite_range(x: Coordinate) -> Range:
-    return backend_of(x).map_tiles(lambda tile: _range(tile, None), x, 64 * x.high.shape[1])
+    return backend_of(x).map_smoothly(lambda tile: _range(tile, None), x, 64 * x.high.shape[1])
 
 
 @compiled
 def common_range(samples: Samples) -> Range:
     """The range of x in use: one for all the signals if they share x."""
     samples = samples.shared_part() if samples.x[0].high.shape[0] == 1 else samples
-    return backend_of(samples).map_tiles(own_range, samples, 64 * samples.y.shape[1])
+    return backend_of(samples).map_smoothly(own_range, samples, 64 * samples.y.shape[1])
 
 
 def own_range(tile: Samples) -> Range:

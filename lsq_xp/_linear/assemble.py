@@ -36,7 +36,7 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
         ), status
 
     footprint = 8 * n * (8 if batch_size(form) == 1 else 8 + 3 * n)
-    coef, status = backend.map_tiles(convert, (solution.coef, solution.status, form), footprint)
+    coef, status = backend.map_smoothly(convert, (solution.coef, solution.status, form), footprint)
     rank = solution.rank + xp.zeros_like(status)
     dof = solution.count - rank
     if absolute_sigma:

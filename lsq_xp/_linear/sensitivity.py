@@ -1,6 +1,7 @@
 """Attaches the derivatives of `_linalg.derivatives` to a fit, in units that keep them in range."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from .._arrays import largest, nonzero
 from .._backend import Array, backend_of, compiled
@@ -46,11 +47,25 @@ def _with_derivatives(problem: Problem, solution: Solution, *, min_norm: bool) -
     coef, factor, rss, misfit = (
         backend.xp.broadcast_to(a, (good.shape[0], *a.shape[1:])) for a in solution[:4]
     )
-    factor = backend.implicit(factor, _factor_step, _Inputs(problem, good, turning))
+    factor = backend.implicit(factor, in_tiles(_factor_step), _Inputs(problem, good, turning))
     coef, rss, misfit = backend.implicit(
-        (coef, rss, misfit), _coef_step, _Inputs(problem, good, turning, factor)
+        (coef, rss, misfit), in_tiles(_coef_step), _Inputs(problem, good, turning, factor)
     )
     return solution._replace(coef=coef, factor=factor, rss=rss, misfit=misfit)
+
+
+def in_tiles(step: Callable[..., Any]) -> Callable[..., Any]:
+    """A Newton step that takes a tile of signals at a time. Its inputs have a `problem`."""
+
+    def tiled(solution: Any, here: Any, moved: Any) -> Any:
+        problem = here.problem
+        own = problem.design is None or problem.design.columns.shape[0] > 1
+        footprint = problem.footprint(8 + 4 * problem.terms * own)
+        return backend_of(solution).map_smoothly(
+            lambda t: step(*t), (solution, here, moved), footprint
+        )
+
+    return tiled
 
 
 def _system(inputs: _Inputs) -> tuple[System, _Units]:
