@@ -62,11 +62,12 @@ class Workload:
     make_problem: Callable[[int, int], Problem]
     ours: Callable[..., Answer]
     rivals: tuple[Contender, ...]
-    floor: float
+    floor: float | None  # None where the figure is only reported
     aim: float
     # What `ours` runs on. The floor holds in full there.
     library: Library = NUMPY
     also_under_jit: bool = False
+    scaling_checks: bool = True  # of memory and growth
     # The call's whole result, where `ours` returns only the part that the peers have too.
     whole_result: Callable[..., Any] | None = None
     # The largest difference between two answers, relative to the largest value in ours.

@@ -76,6 +76,8 @@ def _print_table(results: list[Result], fastest_peer: Result | None, signals: in
 
 
 def _targets(workload: Workload, ours: Result, fastest_peer: Result | None) -> list[Target]:
+    if workload.floor is None:
+        return []
     name, floor, aim = workload.name, workload.floor, f", aim {workload.aim:g}x"
     if ours.contender.library is not workload.library:
         name, floor, aim = f"{name} under jax.jit", floor * JIT_SHARE_OF_FLOOR, ""

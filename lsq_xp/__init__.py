@@ -1,5 +1,8 @@
 """Fit many signals in one call, on the array library that the data already lives in."""
 
+from . import fft
+from ._approximate.approximate import approximate
+from ._approximate.result import Approximation
 from ._basis import Basis, Chebyshev, Fourier, Functions, Legendre, Polynomial
 from ._linalg.gram_schmidt import gram_schmidt
 from ._linalg.lstsq import lstsq
@@ -11,6 +14,7 @@ from ._result import Fit
 __version__ = "0.1.0"
 
 __all__ = [
+    "Approximation",
     "Basis",
     "Chebyshev",
     "Fit",
@@ -20,6 +24,8 @@ __all__ = [
     "Legendre",
     "Polynomial",
     "Status",
+    "approximate",
+    "fft",
     "fit",
     "gram_schmidt",
     "lstsq",

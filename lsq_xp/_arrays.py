@@ -3,8 +3,29 @@
 import math
 from typing import Any
 
-from ._backend import Array, Backend, DType, backend_of
+from ._backend import Array, Backend, DType, backend_of, host
 from ._checks import pad_shape
+
+
+def read_numbers(value: Any, name: str, backend: Backend) -> Array:
+    """An array of numbers on the backend. A masked element becomes NaN."""
+    array, mask = host.read(value, name)
+    if host.time_kind(array):
+        raise TypeError(f"{name} must hold numbers, but it holds times ({array.dtype})")
+    return host.move(host.with_nan(array, mask), backend)
+
+
+def requested_type(dtype: Any, backend: Backend) -> DType:
+    """A `dtype` argument, checked; by default the backend's own float."""
+    xp = backend.xp
+    if dtype is None:
+        return backend.default_float()
+    for known in xp.float32, xp.float64, xp.complex64, xp.complex128:
+        if backend.is_named(dtype, known):
+            if backend.limits(known).bits == 64 and not backend.has_float64():
+                raise ValueError(f"dtype is {dtype}, but the device has no double precision")
+            return known
+    raise TypeError(f"dtype must be one of the library's floating-point types, not {dtype!r:.60}")
 
 
 def working_type(array: Array, backend: Backend) -> DType:

@@ -45,6 +45,7 @@ class Fit(Node):
     _working: Array  # the coefficients of `_form`
     _factor: Array  # F, whose covariance is Fᵀ·conj(F) times `_spread` squared
     _spread: Array
+    _misfit: Array  # √rss, in range where rss is not, and NaN where it is
     _has_errors: Array
     _axis: int
     _several: bool

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from array_api_compat import array_namespace
 
 import lsq_xp as lsq
 from tests.support.problems import elementwise
@@ -31,6 +32,12 @@ CALLS = {
     "basis": lambda x, y: (SEASONS.matrix(x), SEASONS.evaluate(y[:, :5], x)),
     "lstsq": lambda x, y: lsq.lstsq(stack(x, y), y[..., None])[:2],
     "lstsq, wide": lambda x, y: lsq.lstsq(stack(x, y).mT, y[:, :3, None])[:2],
+    "fft": lambda x, y: (lsq.fft.fft(x, 96), lsq.fft.irfft(lsq.fft.rfft(y), radix=2)),
+    "approximate": lambda x, y: (
+        lsq.approximate(
+            lambda t: (y[:, :1] + t) ** 3, lsq.Chebyshev(2), xp=array_namespace(y), dtype=y.dtype
+        ).coef
+    ),
     "pinv": lambda x, y: lsq.pinv(stack(x, y)),
     "gram_schmidt": lambda x, y: lsq.gram_schmidt(stack(x, y)),
 }

@@ -1,12 +1,12 @@
 """Every workload, by name. To add one, describe it with a `Workload` and list it here."""
 
-from benchmarks.libraries import NUMPY
 from benchmarks.workloads.batched_fits import GAPS, OWN_X, SEASONS
 from benchmarks.workloads.gradient import GRADIENT
 from benchmarks.workloads.linalg import LSTSQ, PINV
 from benchmarks.workloads.shared_fits import ONE, SHARED
+from benchmarks.workloads.transforms import TRANSFORMS
 
-_ALL = (SHARED, GAPS, SEASONS, OWN_X, LSTSQ, PINV, ONE, GRADIENT)
+_ALL = (SHARED, GAPS, SEASONS, OWN_X, LSTSQ, PINV, ONE, GRADIENT, *TRANSFORMS)
 WORKLOADS = {workload.name: workload for workload in _ALL}
 #: Those whose memory and growth are measured.
-BATCHED = [workload for workload in _ALL if workload.signals > 1 and workload.library is NUMPY]
+BATCHED = [workload for workload in _ALL if workload.scaling_checks]

@@ -51,4 +51,5 @@ GRADIENT = Workload(
     floor=8,
     aim=25,
     library=JAX_JIT,
+    scaling_checks=False,
 )

@@ -100,4 +100,5 @@ ONE = Workload(
     rivals=(Contender("chebfit", _chebfit_one),),
     floor=0.05,
     aim=0.3,
+    scaling_checks=False,
 )

@@ -2,10 +2,13 @@
 
 from . import host
 from .base import Array, Backend, DType, Step, batch_size, spans_of
-from .dispatch import backend_of, common_backend, compiled, is_foreign
+from .dispatch import backend_of, common_backend, compiled, is_foreign, requested_backend
+from .numpy import NUMPY as HOST
+from .tables import constant_table
 from .tree import Node, leaves, tree_map
 
 __all__ = [
+    "HOST",
     "Array",
     "Backend",
     "DType",
@@ -15,9 +18,11 @@ __all__ = [
     "batch_size",
     "common_backend",
     "compiled",
+    "constant_table",
     "host",
     "is_foreign",
     "leaves",
+    "requested_backend",
     "spans_of",
     "tree_map",
 ]

@@ -67,6 +67,13 @@ class Backend:
     def is_complex(self, dtype: DType) -> bool:
         return bool(dtype == self.xp.complex128 or dtype == self.xp.complex64)
 
+    def is_named(self, given: Any, dtype: DType) -> bool:
+        """Whether a user's `given` is this library's `dtype`, in any spelling that it accepts."""
+        try:
+            return bool(np.dtype(given) == np.dtype(dtype))
+        except TypeError:
+            return type(given) is type(dtype) and bool(given == dtype)
+
     def real_type(self, dtype: DType) -> DType:
         xp = self.xp
         return xp.float64 if dtype == xp.float64 or dtype == xp.complex128 else xp.float32
@@ -86,6 +93,10 @@ class Backend:
     def asarray(self, values: Any, dtype: DType = None) -> Array:
         """Move host data to this library and device."""
         return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def constant(self, table: Array) -> Array:
+        """A table from the host, which may be kept between calls."""
+        return self.asarray(table)
 
     def full(self, shape: tuple[int, ...], value: complex, dtype: DType) -> Array:
         return self.xp.full(shape, value, dtype=dtype, device=self.device)
@@ -125,6 +136,15 @@ class Backend:
         """`a[index] -= value`, in place where the library allows it."""
         a[index] -= value
         return a
+
+    def scale(self, a: Array, factor: Array) -> Array:
+        """`a * factor`, for an `a` that is not needed again."""
+        return a * factor
+
+    def pairs_to_complex(self, a: Array) -> Array:
+        """Each two neighbours along the last axis as a real and an imaginary part."""
+        dtype = self.complex_type(a.dtype)
+        return self.cast(a[..., 0::2], dtype) + 1j * self.cast(a[..., 1::2], dtype)
 
     # Arithmetic
 

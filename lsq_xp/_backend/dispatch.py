@@ -75,6 +75,17 @@ def common_backend(**arguments: Any) -> Backend:
     return found
 
 
+def requested_backend(xp: Any, device: Any) -> Backend:
+    """The backend for a call that has no array to go by."""
+    if not hasattr(xp := xp or np, "asarray"):
+        raise TypeError(f"xp must be an array library such as jax.numpy, not {xp!r:.60}")
+    probe = xp.asarray(0.0)
+    if device is None:
+        return backend_of(probe)
+    backend = backend_of(compat.array_namespace(probe).asarray(probe, device=device))
+    return type(backend)(backend.xp, device) if backend.device is None else backend
+
+
 def _library(backend: Backend) -> str:
     return str(backend.xp.__name__).removeprefix("array_api_compat.").partition(".")[0]
 

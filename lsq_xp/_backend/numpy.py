@@ -104,6 +104,13 @@ class NumpyBackend(Backend):
         view -= value
         return a
 
+    def scale(self, a: Array, factor: Array) -> Array:
+        a *= factor
+        return a
+
+    def pairs_to_complex(self, a: Array) -> Array:
+        return np.ascontiguousarray(a).view(self.complex_type(a.dtype))
+
     def keep(self, mask: Array, a: Array) -> Array:
         if a.dtype.kind != "f" or a.size < 4096 or mask.ndim < 2:
             return np.where(mask, a, a.dtype.type(0))

@@ -63,6 +63,11 @@ class TorchBackend(Backend):
             values = np.array(values, order="C")
         return super().asarray(values, dtype)
 
+    def constant(self, table: Array) -> Array:
+        # A tensor made in inference mode could never again be used where gradients are recorded.
+        with torch.inference_mode(False):
+            return self.asarray(table)
+
     def contiguous(self, a: Array) -> Array:
         return a.contiguous()
 

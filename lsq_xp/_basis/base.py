@@ -107,6 +107,12 @@ class Basis(Node):
             )
 
 
+def check_basis(basis: Any) -> Basis:
+    if not isinstance(basis, Basis):
+        raise TypeError(f"basis must be a basis such as Polynomial(2), not {basis!r:.60}")
+    return basis
+
+
 def _identity(tree: Any) -> Any:
     """What makes two bases equal: their options, and the very same arrays."""
     if isinstance(tree, Node):

@@ -10,6 +10,7 @@ from .._arrays import (
     from_rows,
     largest,
     nonzero,
+    read_numbers,
     sum_of_squares,
     to_rows,
     working_type,
@@ -26,7 +27,6 @@ from .stacks import (
     footprint,
     read_cutoff,
     read_matrices,
-    read_numbers,
     scaled_columns,
     unit_columns,
 )

@@ -3,19 +3,11 @@
 import math
 from typing import Any
 
-from .._arrays import batch_last, largest, nonzero
-from .._backend import Array, Backend, DType, backend_of, host
+from .._arrays import batch_last, largest, nonzero, read_numbers
+from .._backend import Array, Backend, DType, backend_of
 from .._checks import check_real, check_terms
 from .normal import Normal, factor_gram
 from .triangular import diagonal_of
-
-
-def read_numbers(value: Any, name: str, backend: Backend) -> Array:
-    """An array of numbers on the backend. A masked element becomes NaN."""
-    array, mask = host.read(value, name)
-    if host.time_kind(array):
-        raise TypeError(f"{name} must hold numbers, but it holds times ({array.dtype})")
-    return host.move(host.with_nan(array, mask), backend)
 
 
 def read_matrices(value: Any, backend: Backend) -> Array:

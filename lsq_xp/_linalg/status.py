@@ -73,16 +73,17 @@ def count_by_status(status: Array) -> dict[Status, int]:
     return {code: count for code, count in counts.items() if count}
 
 
-def warn_of(status: Array, what: str = "signals") -> None:
+def warn_of(status: Array, what: str = "signals", unconverged: str | None = None) -> None:
     """Issue one `FitWarning` for all the doubtful answers of an eager call."""
     backend = backend_of(status)
     if not backend.is_concrete(status) or not backend.any(is_doubtful(status)):
         return
     counts = count_by_status(status)
     total = sum(counts.values())
+    remedies = _REMEDIES | ({Status.NOT_CONVERGED: unconverged} if unconverged else {})
     parts = [
         f"{counts[code]:,} of {total:,} {what} are {code.name}: {remedy}"
-        for code, remedy in _REMEDIES.items()
+        for code, remedy in remedies.items()
         if code in counts
     ]
     warnings.warn(". ".join(parts) + ". See `status`.", FitWarning, stacklevel=_callers_level())

@@ -58,6 +58,7 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
         _working=from_rows(solution.coef, batch, spread=False),
         _factor=from_rows(solution.factor, batch, spread=False),
         _spread=from_rows(spread, batch, spread=False),
+        _misfit=from_rows(nan_where_failed(status, solution.misfit), batch),
         _has_errors=from_rows(known, batch),
         _axis=layout.axis,
         _several=layout.several,

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._backend import common_backend
 from .._basis import Basis
+from .._basis.base import check_basis
 from .._checks import check_choice, check_flag
 from .._linalg.factorise import METHODS
 from .._linalg.status import is_doubtful, warn_of
@@ -63,8 +64,7 @@ def fit(
         One answer and one `Status` per signal. An eager call issues one `FitWarning` if any
         answer is neither `OK` nor NaN.
     """
-    if not isinstance(basis, Basis):
-        raise TypeError(f"basis must be a basis such as Polynomial(2), not {basis!r:.60}")
+    check_basis(basis)
     check_choice("method", method, METHODS)
     check_choice("loss", loss, ("l2",))
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
@@ -82,8 +82,20 @@ def fit(
             other_batches=basis._batches(),
         )
         return fit_samples(
-            Model.bind(basis, samples, layout), method, absolute_sigma=absolute_sigma
+            Model.bind(basis, samples, layout, auto=method == "auto"),
+            method,
+            absolute_sigma=absolute_sigma,
         )
+
+
+def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
+    """A fit on the way to another answer: a NaN fails its signal, and nothing warns."""
+    backend = common_backend(y=y, x=x, weights=weights, basis=basis)
+    samples, layout = read_samples(
+        backend, x, y, weights=weights, nan_policy="propagate", other_batches=basis._batches()
+    )
+    model = Model.bind(basis, samples, layout, auto=True)
+    return fit_samples(model, "auto", absolute_sigma=False, quiet=True)
 
 
 def fit_samples(model: Model, method: str, *, absolute_sigma: bool, quiet: bool = False) -> Fit:
@@ -94,7 +106,7 @@ def fit_samples(model: Model, method: str, *, absolute_sigma: bool, quiet: bool 
         model, solution = differentiable(model, solution, method)
         return assemble(model, solution, absolute_sigma=absolute_sigma)
 
-    solution, routes = first_attempt(backend.detach(model.problem), method)
+    solution, routes = first_attempt(model, method)
     # When all is well, one look at the statuses settles both the routes and the warning.
     if not backend.on_host and backend.is_concrete(solution.status):
         result = finish(model, solution)

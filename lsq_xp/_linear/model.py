@@ -6,7 +6,8 @@ from .._backend import Array, tree_map
 from .._basis import Basis, Form, Survey
 from .._basis.survey import Range, common_range, own_range
 from .._samples import Layout, Samples, screen
-from .problem import Problem, pose
+from .fft_route import whole_turns
+from .problem import Problem, pose, with_design
 
 
 class Model(NamedTuple):
@@ -16,14 +17,23 @@ class Model(NamedTuple):
     survey: Survey
     layout: Layout
     problem: Problem
+    turns: int  # of x round the period, if the fit is to be a Fourier transform
 
     @classmethod
     def bind(
-        cls, basis: Basis, samples: Samples, layout: Layout, frame: Range | None = None
+        cls,
+        basis: Basis,
+        samples: Samples,
+        layout: Layout,
+        frame: Range | None = None,
+        *,
+        auto: bool = False,
     ) -> "Model":
         survey = Survey(samples, layout, frame)
         form, bound = basis._bind(survey)
-        return cls(basis, bound, form, survey, layout, pose(form, survey))
+        problem, turns = pose(form, survey), whole_turns(form, survey.samples) if auto else 0
+        problem = problem if turns else with_design(problem)
+        return cls(basis, bound, form, survey, layout, problem, turns)
 
     def with_moving_frame(self, moving: Array) -> "Model":
         """The same model, whose hidden frame follows x in derivatives if `moving`."""

@@ -66,8 +66,13 @@ def pose(form: Form, survey: Survey) -> Problem:
     if survey.noise is not None:
         noise = backend.cast(survey.noise[:, 0], real)
         cutoff = cutoff + backend.fill(~(noise < eps**0.5), eps**0.5, noise)
-    problem = Problem(samples=samples, form=form, design=None, cutoff=cutoff, bounded=form.bounded)
+    return Problem(samples=samples, form=form, design=None, cutoff=cutoff, bounded=form.bounded)
 
+
+def with_design(problem: Problem) -> Problem:
+    """The problem with its design built now, unless each tile should build its own."""
+    backend, samples, form = backend_of(problem.cutoff), problem.samples, problem.form
+    assert form is not None
     signals, points = samples.y.shape
     shared = batch_size((samples.x, form)) == 1
     # A user's callable stays out of compiled code, where a changed closure would go unseen.

@@ -3,21 +3,22 @@
 import functools
 from collections.abc import Callable
 
-from .._backend import backend_of
 from .._linalg.ladder import climb
 from .._linalg.status import PENDING
 from .careful_route import solve_carefully
+from .fft_route import solve_by_fft
 from .gram_route import solve_by_gram
 from .model import Model
-from .problem import Problem, Solution, unsolved
+from .problem import Solution, unsolved, with_design
 from .shared_route import is_shared, is_worthwhile, solve_shared
 
 Route = Callable[[Solution | None], Solution]
 
 
-def first_attempt(problem: Problem, method: str) -> tuple[Solution, list[Route]]:
+def first_attempt(model: Model, method: str) -> tuple[Solution, list[Route]]:
     """Solve by the fastest route that applies. Also returns the other fast routes, if any."""
-    backend = backend_of(problem.cutoff)
+    backend = model.survey.backend
+    problem = backend.detach(model.problem)
     gram: list[Route] = [functools.partial(solve_by_gram, problem)] * (method in ("auto", "normal"))
     signals = problem.samples.y.shape[0]
 
@@ -26,6 +27,9 @@ def first_attempt(problem: Problem, method: str) -> tuple[Solution, list[Route]]
 
     if signals == 0:
         return unsolved(problem), []
+    if model.turns:
+        solution = solve_by_fft(problem, turns=model.turns)
+        return solution, [lambda rest: solve_by_gram(with_design(problem), rest)]
     if not is_shared(problem):
         return unshared()
     shared = functools.partial(solve_shared, problem, method=method)

@@ -1,0 +1,1 @@
+"""Least-squares approximation of functions on an interval."""

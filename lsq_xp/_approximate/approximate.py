@@ -1,0 +1,180 @@
+"""The public `approximate`: a weighted fit on the nodes of a quadrature, refined until it rests."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._arrays import norm, requested_type
+from .._backend import (
+    Array,
+    DType,
+    backend_of,
+    common_backend,
+    host,
+    requested_backend,
+)
+from .._basis import Basis, Chebyshev, Fourier
+from .._basis.base import check_basis
+from .._linalg.status import Status, has_failed, is_doubtful, warn_of
+from .._linear.fit import fit_quietly
+from .domain import on_domain, read_edges, read_weight, sample, sample_weight
+from .quadrature import chebyshev_nodes, double_exponential, midpoints
+from .result import Approximation
+
+_MOST_NODES = 2**17
+_MOST_VALUES = 2**25  # of all the functions and terms together
+_MOST_WORK = 2**35  # nodes × terms²
+# Under a trace no value can be read, so the rule is fixed at this many times the first.
+_TRACED = 4
+_FEWEST_TRANSFORMED = 32  # terms
+_REMEDY = "the integrals did not reach rounding level; list any jumps and kinks in breakpoints"
+
+
+class _Attempt(NamedTuple):
+    result: Approximation
+    size: Array  # the weighted norm of each function
+    #: The weighted norm of the difference from a coarser result.
+    distance: Callable[[Approximation], Array]
+
+
+def approximate(
+    f: Callable[[Any], Any],
+    basis: Basis,
+    *,
+    domain: Any = None,
+    weight: Any = None,
+    breakpoints: Any = (),
+    xp: Any = None,
+    device: Any = None,
+    dtype: DType = None,
+) -> Approximation:
+    """Find the sum g of the terms of `basis` that minimises ∫ |g - f|² w over `domain`.
+
+    Parameters
+    ----------
+    f : callable
+        Maps points `(k,)` to values `(..., k)`, so it may be a whole batch of functions. It is
+        never called at an end of the domain or at a breakpoint.
+    basis : Basis
+        With `Fourier` the result is the Fourier series, and `coef[..., 0]` is the mean.
+    domain : (lower, upper), optional
+        By default the basis's own, or [-period/2, period/2], or [-1, 1].
+    weight : callable, "uniform" or "chebyshev", optional
+        `"chebyshev"` is 1/√(1 - z²) with the domain mapped to z in [-1, 1]. It is the default for
+        a `Chebyshev` basis, and `"uniform"` for any other.
+    breakpoints : sequence of numbers
+        The jumps, kinks and singularities of f and the weight.
+    xp, device, dtype : optional
+        The library, device and precision of the points; by default NumPy's float64.
+
+    Returns
+    -------
+    Approximation
+        Callable, with `coef`, `basis`, `error` and `status`. An eager call refines its quadrature
+        to rounding level, and warns where it cannot.
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a callable, not {f!r:.60}; for samples, use fit")
+    weight = read_weight(weight, check_basis(basis))
+    backend = requested_backend(xp, device)
+    if xp is None:
+        backend = common_backend(basis=basis, domain=domain, breakpoints=breakpoints)
+    with backend.active():
+        real = backend.real_type(requested_type(dtype, backend))
+        edges = read_edges(basis, domain, breakpoints, backend, real)
+        transformable = _is_transformable(basis, edges, weight)
+        basis = on_domain(basis, edges)
+        if transformable:
+            # Even nodes suit the FFT, but converge quickly only for a smooth function.
+            first = 2 ** (4 * len(basis) - 1).bit_length()
+            attempt = functools.partial(_on_even_nodes, f, basis, edges)
+            result = _refine(attempt, edges, first, 8 * first)
+            if not backend_of(result.status).any(is_doubtful(result.status)):
+                return result
+        attempt = functools.partial(_on_pieces, f, basis, edges, weight)
+        first = 128 + 8 * len(basis)
+        most = min(_MOST_NODES, _MOST_WORK // len(basis) ** 2) // (edges.shape[0] - 1)
+        result = _refine(attempt, edges, first, most)
+        warn_of(result.status, "functions", unconverged=_REMEDY)
+        return result
+
+
+def _is_transformable(basis: Basis, edges: Array, weight: Any) -> bool:
+    """Whether this is a classic series of many terms, on a domain without breakpoints."""
+    backend = backend_of(edges)
+    if len(basis) < _FEWEST_TRANSFORMED or edges.shape[0] > 2 or backend.differentiating(edges):
+        return False
+    if not backend.is_concrete(edges):
+        return False
+    if isinstance(basis, Chebyshev) and weight == "chebyshev":
+        ends = [end.number for end in basis._domain or ()]
+        return ends in ([], [float(edges[0]), float(edges[1])])
+    if not isinstance(basis, Fourier) or weight != "uniform" or basis._period.number is None:
+        return False
+    slack = 4 * backend.limits(edges.dtype).eps
+    return math.isclose(float(edges[1] - edges[0]), basis._period.number, rel_tol=slack)
+
+
+def _on_pieces(f: Any, basis: Basis, edges: Array, weight: Any, count: int) -> _Attempt:
+    x, weights, crowded = double_exponential(edges, count, chebyshev=weight == "chebyshev")
+    values = sample(f, x, "f")
+    density = sample_weight(weight, x) if callable(weight) else None
+    backend = common_backend(**{"the points": x, "f's result": values, "weight's result": density})
+    weights = host.move(weights, backend)
+    if density is not None:
+        weights = weights * backend.cast(host.move(density, backend), weights.dtype)
+    fit = fit_quietly(x, values, basis, weights=weights)
+    assert fit.basis is not None
+    result = Approximation(
+        coef=fit.coef, basis=fit.basis, error=fit._misfit, status=fit.status, _fit=fit
+    )
+    root = backend.cast(backend.xp.sqrt(backend.detach(weights)), fit.rss.dtype)
+    size = norm(root * backend.cast(host.move(values, backend), fit.coef.dtype))
+    # A weight with an infinite peak has a part that no float is near enough to sample.
+    missed = (norm(backend.keep(host.move(crowded, backend), root)) / norm(root)) ** 2
+    doubt = 0 if density is None else missed * size
+    return _Attempt(result, size, lambda coarse: norm(root * (result(x) - coarse(x))) + doubt)
+
+
+def _on_even_nodes(f: Any, basis: Basis, edges: Array, count: int) -> _Attempt:
+    """A Chebyshev series is the cosine series of f(cos θ), so both kinds are Fourier fits."""
+    x, weight, _ = (chebyshev_nodes if isinstance(basis, Chebyshev) else midpoints)(edges, count)
+    values, series = sample(f, x, "f"), basis
+    backend = common_backend(**{"the points": x, "f's result": values})
+    xp, values = backend.xp, host.move(values, backend)
+    if isinstance(basis, Chebyshev):
+        values, weight = xp.concat([values, xp.flip(values, axis=-1)], axis=-1), weight / 2
+        x, series = backend.arange(2 * count), Fourier(basis.degree, 2 * count, "cos", origin=-0.5)
+    fit, root = fit_quietly(x, values, series), math.sqrt(float(weight))
+    result = Approximation(
+        coef=fit.coef, basis=basis, error=root * fit._misfit, status=fit.status, _fit=None
+    )
+    size = root * norm(backend.cast(values, fit.coef.dtype))
+    length = root * math.sqrt(values.shape[-1])  # no term is longer, and all are orthogonal
+    return _Attempt(result, size, lambda coarse: length * norm(result.coef - coarse.coef))
+
+
+def _refine(
+    attempt: Callable[[int], _Attempt], edges: Array, count: int, most: int
+) -> Approximation:
+    """Double the nodes until the answer changes by no more than rounding, or they run out."""
+    coarse = attempt(count).result
+    backend, terms = backend_of(coarse.status), len(coarse.basis)
+    if not backend.is_concrete(backend.detach(coarse.error)):
+        return attempt(_TRACED * count).result
+    most = min(most, _MOST_VALUES // (math.prod(coarse.status.shape) + terms))
+    # The rounding of x grows with its distance from zero, and its effect with the terms.
+    lower, upper = (float(backend_of(edges).detach(edges)[k]) for k in (0, -1))
+    reach = max(-lower, upper) / (upper - lower)
+    tolerance = backend.limits(coarse.error.dtype).eps * (64 + 8 * terms * reach)
+    while True:
+        count *= 2
+        fine, size, distance = attempt(count)
+        change = distance(coarse) + backend.xp.abs(fine.error - coarse.error)
+        moving = (change > tolerance * size) & ~has_failed(fine.status)
+        if not backend.any(moving) or 2 * count > most:
+            return fine._replace(
+                status=backend.fill(moving, int(Status.NOT_CONVERGED), fine.status)
+            )
+        coarse = fine
