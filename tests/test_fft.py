@@ -90,8 +90,9 @@ def test_a_bad_value_stays_in_its_row_and_the_input_is_kept(backend, kind, n):
     given = backend.asarray(x)
     found = getattr(F, kind)(given, n)
     assert not np.isfinite(backend.to_numpy(found)[1:3]).all(axis=1).any()
-    backend.assert_close(found[::3, :], expected[::3])
-    found[...] = 0
+    with backend.current():
+        backend.assert_close(found[::3, :], expected[::3])
+        found[...] = 0
     backend.assert_equal(given, x.astype(backend.to_numpy(given).dtype))
 
 

@@ -79,7 +79,7 @@ def requested_backend(xp: Any, device: Any) -> Backend:
     """The backend for a call that has no array to go by."""
     if not hasattr(xp := xp or np, "asarray"):
         raise TypeError(f"xp must be an array library such as jax.numpy, not {xp!r:.60}")
-    probe = xp.asarray(0.0)
+    probe = xp.asarray(True)
     if device is None:
         return backend_of(probe)
     backend = backend_of(compat.array_namespace(probe).asarray(probe, device=device))

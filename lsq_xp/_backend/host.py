@@ -149,7 +149,8 @@ def is_plain(value: Any) -> bool:
 def frozen_copy(array: Array) -> Array:
     """A copy that the caller's writes cannot reach, and read-only if the library has that."""
     if is_foreign(array):
-        return backend_of(array).copy(array)
+        with backend_of(array).active():
+            return backend_of(array).copy(array)
     array = np.array(array)
     array.flags.writeable = False
     return array

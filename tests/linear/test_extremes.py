@@ -45,7 +45,8 @@ def test_filled_domain_keeps_the_digits_of_x(backend):
 def test_bases_keep_their_own_copy_of_a_parameter(backend):
     period = backend.asarray([5.0, 7.0])
     basis = lsq.Fourier(1, period)
-    period += 1
+    with backend.current():
+        period += 1
     backend.assert_equal(basis.period, [5, 7])
 
 
