@@ -3,11 +3,12 @@
 from . import fft
 from ._approximate.approximate import approximate
 from ._approximate.result import Approximation
-from ._basis import Basis, Chebyshev, Fourier, Functions, Legendre, Polynomial
+from ._basis import Basis, Chebyshev, Fourier, Functions, Legendre, Orthogonal, Polynomial
 from ._linalg.gram_schmidt import gram_schmidt
 from ._linalg.lstsq import lstsq
 from ._linalg.pinv import pinv
 from ._linalg.status import FitWarning, Status
+from ._linear.degree.select import select_degree
 from ._linear.fit import fit
 from ._result import Fit
 
@@ -22,6 +23,7 @@ __all__ = [
     "Fourier",
     "Functions",
     "Legendre",
+    "Orthogonal",
     "Polynomial",
     "Status",
     "approximate",
@@ -30,4 +32,5 @@ __all__ = [
     "gram_schmidt",
     "lstsq",
     "pinv",
+    "select_degree",
 ]

@@ -30,6 +30,8 @@ class Fit(Node):
         The steps that each signal took, for an iterative fit.
     basis : Basis or None
         For a linear fit, the basis with its domain filled in.
+    degree, variances : arrays or None
+        From `select_degree`: the chosen degree, and rss / dof for every degree.
     """
 
     coef: Array
@@ -40,6 +42,8 @@ class Fit(Node):
     status: Array
     iterations: Array | None
     basis: Basis | None
+    degree: Array | None
+    variances: Array | None
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _form: Any
     _working: Array  # the coefficients of `_form`

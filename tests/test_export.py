@@ -29,6 +29,13 @@ CALLS = {
     "fit, own x": lambda x, y: members(lsq.fit(x, y, lsq.Chebyshev(3), sigma=x), x),
     "fit, normal": lambda x, y: lsq.fit(x, y, lsq.Legendre(2), method="normal").coef,
     "fit, qr": lambda x, y: lsq.fit(x[0], y, lsq.Polynomial(2), method="qr").derivative(x[0]),
+    "fit, l1": lambda x, y: members(lsq.fit(x, y, lsq.Legendre(1), loss="l1"), x),
+    "fit, huber": lambda x, y: lsq.fit(x[0], y, lsq.Orthogonal(1), loss="huber").stderr,
+    "refine": lambda x, y: (
+        lsq.fit(x, y, lsq.Polynomial(2), refine=True).coef,
+        lsq.lstsq(stack(x, y), y[..., None], refine=True).x,
+    ),
+    "select_degree": lambda x, y: members(lsq.select_degree(x[0], y, 3), x[0]),
     "basis": lambda x, y: (SEASONS.matrix(x), SEASONS.evaluate(y[:, :5], x)),
     "lstsq": lambda x, y: lsq.lstsq(stack(x, y), y[..., None])[:2],
     "lstsq, wide": lambda x, y: lsq.lstsq(stack(x, y).mT, y[:, :3, None])[:2],

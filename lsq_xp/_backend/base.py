@@ -233,6 +233,11 @@ class Backend:
             state = step(state, Step(j, slice(0, j), slice(j + 1, None), slice(j, None)))
         return state
 
+    def repeat(self, condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        while bool(condition(state)):
+            state = step(state)
+        return state
+
     def scan(self, step: Callable[..., T], carry: T, *sequences: Any) -> T:
         """Run `carry = step(carry, *items)` down lists of numbers or the rows of arrays."""
         for items in _items_of(sequences):

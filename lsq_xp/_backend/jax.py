@@ -119,6 +119,9 @@ class JaxBackend(Backend):
         whole = slice(None)
         return lax.fori_loop(0, count, lambda j, s: step(s, Step(j, whole, whole, whole)), state)
 
+    def repeat(self, condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        return lax.while_loop(condition, step, state)
+
     def scan(self, step: Callable[..., T], carry: T, *sequences: Any) -> T:
         if len(sequences[0]) <= _LONGEST_UNROLLED:
             return super().scan(step, carry, *sequences)

@@ -56,7 +56,7 @@ def constant_table(make: Callable[..., Array]) -> Callable[..., Array]:
     `dtype` sets the precision of the table; None leaves the table as it was made.
     """
 
-    def table(backend: Backend, dtype: DType, *sizes: int) -> Array:
+    def table(backend: Backend, dtype: DType, *sizes: float) -> Array:
         bits = None if dtype is None else backend.limits(dtype).bits
         # Under a trace a new array would be a tracer, so a compiler's tables stay on the host.
         keeper: Any = NUMPY if backend.compiles else backend

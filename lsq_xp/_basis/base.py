@@ -73,11 +73,17 @@ class Basis(Node):
         """The shapes of the parameters that have one value per signal."""
         shapes: dict[str, tuple[int, ...]] = {}
         for part in self._summands():
-            for field in part._children:
-                name = f"{field.strip('_')} of {type(part).__name__}"
-                for array in leaves(getattr(part, field)):
-                    both = {"the basis": shapes.get(name, ()), name: tuple(array.shape)}
-                    shapes[name] = broadcast_shapes(**both)
+            for name, shape in part._own_batches().items():
+                shapes[name] = broadcast_shapes(**{"the basis": shapes.get(name, ()), name: shape})
+        return shapes
+
+    def _own_batches(self) -> dict[str, tuple[int, ...]]:
+        shapes: dict[str, tuple[int, ...]] = {}
+        for field in self._children:
+            name = f"{field.strip('_')} of {type(self).__name__}"
+            for array in leaves(getattr(self, field)):
+                both = {"the basis": shapes.get(name, ()), name: tuple(array.shape)}
+                shapes[name] = broadcast_shapes(**both)
         return shapes
 
     def _summands(self) -> tuple["Basis", ...]:

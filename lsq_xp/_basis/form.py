@@ -1,6 +1,7 @@
 """A basis made ready for arithmetic: on one backend, and in its well-conditioned form."""
 
-from .._backend import Array, DType, Node, backend_of
+from .._backend import Array, DType, Node, backend_of, tree_map
+from .._doubled import Doubled
 from .._samples import Predictors
 
 
@@ -25,12 +26,23 @@ class Form(Node):
         """The terms at x, `(terms, signals or 1, points)`, in the precision `real`."""
         raise NotImplementedError
 
+    def exact_columns(self, x: Predictors) -> Doubled:
+        """The terms at x in doubled precision, as far as the form can give it."""
+        return Doubled.of(self.columns(x, x[0].dtype))
+
+    def constant_term(self) -> Array | float:
+        """The value of the built-in constant term."""
+        return 1.0
+
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         """Σ coef·term at x, or its derivative of that `order`. `coef` is `(signals, terms)`."""
         raise NotImplementedError
 
-    def expand(self, rows: Array) -> Array:
-        """Coefficients `(signals, k, terms)` as those of the user's terms, but for `half_units`."""
+    def expand(self, rows: Array, low: Array | None = None) -> Array:
+        """Coefficients `(signals, k, terms)` as those of the user's terms, but for `half_units`.
+
+        Given what the rows miss in `low`, it works in doubled precision.
+        """
         return rows
 
     def half_units(self) -> Array | None:
@@ -57,7 +69,7 @@ def combine(coef: Array, columns: Array) -> Array:
     return backend.dot(xp.matrix_transpose(coef)[..., None], columns, -3)
 
 
-def report(form: Form, rows: Array) -> tuple[Array, Array | None]:
+def report(form: Form, rows: Array, low: Array | None = None) -> tuple[Array, Array | None]:
     """Coefficients `(signals, k, terms)` in the user's terms, and which of them underflowed."""
     units = form.half_units()
     if units is None:
@@ -65,8 +77,16 @@ def report(form: Form, rows: Array) -> tuple[Array, Array | None]:
     backend = backend_of(rows)
     xp, limits = backend.xp, backend.limits(rows.dtype)
     # Convert in the precision of x. The unit comes in halves, since it may overflow on its own.
-    expanded = form.expand(backend.cast(rows, xp.result_type(rows.dtype, units.dtype)))
+    wide = xp.result_type(rows.dtype, units.dtype)
+    expanded = form.expand(*tree_map(lambda a: backend.cast(a, wide), (rows, low)))
     converted = backend.cast(expanded * units[:, None, :] * units[:, None, :], rows.dtype)
     noise = 8 * limits.eps * xp.max(xp.abs(rows), axis=-1, keepdims=True)
     shrunk = (units < 1)[:, None, :] & (xp.abs(converted) < limits.tiny)
     return converted, shrunk & (xp.abs(expanded) > noise)
+
+
+def sharpen(reported: Array, form: Form, rows: Array, low: Array) -> Array:
+    """`reported`, with its derivatives, but with the digits that `rows + low` give it."""
+    backend = backend_of(reported)
+    correction = report(form, rows, low)[0] - backend.detach(reported)
+    return reported + backend.keep(backend.xp.isfinite(correction), correction)

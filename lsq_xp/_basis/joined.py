@@ -1,10 +1,12 @@
 """The form of a sum of bases."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterator
 
-from .._backend import Array, DType, backend_of, batch_size
+from .._backend import Array, DType, backend_of, batch_size, tree_map
+from .._doubled import Doubled
 from .._samples import Predictors
 from .form import Form
 
@@ -35,11 +37,16 @@ class JoinedForm(Form):
         )
 
     def columns(self, x: Predictors, real: DType) -> Array:
-        xp = backend_of(x).xp
+        return self._side_by_side(*(part.columns(x, real) for part in self.parts))
+
+    def exact_columns(self, x: Predictors) -> Doubled:
+        return tree_map(self._side_by_side, *(part.exact_columns(x) for part in self.parts))
+
+    def _side_by_side(self, *columns: Array) -> Array:
+        xp = backend_of(columns).xp
         pieces = [
             piece[run, ...]
-            for part, dropped in zip(self.parts, self.dropped, strict=True)
-            for piece in [part.columns(x, real)]
+            for piece, dropped in zip(columns, self.dropped, strict=True)
             for run in _around(dropped)
         ]
         signals = next((piece.shape[1] for piece in pieces if piece.shape[1] != 1), 1)
@@ -49,11 +56,12 @@ class JoinedForm(Form):
         curves = (part.series(share, x, order) for part, _, share in self._shares(coef))
         return functools.reduce(operator.add, curves)
 
-    def expand(self, rows: Array) -> Array:
+    def expand(self, rows: Array, low: Array | None = None) -> Array:
         backend = backend_of(rows)
+        lows = [None] * len(self.parts) if low is None else [s for *_, s in self._shares(low)]
         pieces, constants = [], []
-        for part, dropped, share in self._shares(rows):
-            expanded = part.expand(share)
+        for (part, dropped, share), part_low in zip(self._shares(rows), lows, strict=True):
+            expanded = part.expand(share, part_low)
             pieces += [expanded[..., run] for run in _around(dropped)]
             if dropped is not None:
                 constants.append(expanded[..., dropped, None])
@@ -61,9 +69,18 @@ class JoinedForm(Form):
         # A shifted polynomial has a constant even without the term: it goes to the one that stays.
         for constant in constants:
             joined = joined + backend.keep(
-                backend.arange(rows.shape[-1]) == self.constant, constant
+                backend.arange(rows.shape[-1]) == self.constant, constant / self._kept_constant()
             )
         return joined
+
+    def _kept_constant(self) -> Array | float:
+        """The value of the constant that stays. No part before it has dropped a term."""
+        ends = itertools.accumulate(len(part.bounded) for part in self.parts)
+        keeper = next(
+            p for p, end in zip(self.parts, ends, strict=True) if end > (self.constant or 0)
+        )
+        value = keeper.constant_term()
+        return value if isinstance(value, float) else value[..., None]
 
     def half_units(self) -> Array | None:
         units = [part.half_units() for part in self.parts]

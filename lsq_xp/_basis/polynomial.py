@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._arrays import multiply, nonzero
-from .._backend import Array, DType, backend_of
+from .._backend import Array, DType, backend_of, tree_map
 from .._checks import check_degree
+from .._doubled import Doubled
 from .._samples import Coordinate, Predictors
 from .base import Basis
 from .form import Form, combine
@@ -115,6 +116,14 @@ class PowerForm(Form):
             ]
         return backend.xp.stack(terms)
 
+    def exact_columns(self, x: Predictors) -> Doubled:
+        z = (x[0].exactly() - self.origin.exactly()) / self.unit
+        xp = backend_of(z).xp
+        terms = [Doubled.of(xp.ones_like(z.high))]
+        for _ in range(self.powers[-1]):
+            terms.append(terms[-1] * z)
+        return tree_map(lambda *parts: xp.stack(parts), *(terms[k] for k in self.powers))
+
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         backend = backend_of(coef)
         real = backend.real_type(coef.dtype)
@@ -132,7 +141,9 @@ class ShiftedForm(RecurrenceForm):
 
     origin: Coordinate
 
-    def expand(self, rows: Array) -> Array:
+    def expand(self, rows: Array, low: Array | None = None) -> Array:
+        if low is not None:
+            return self._expand_exactly(Doubled.of(rows, low))
         # With v = (x - origin) / half, z = v + shift. Run the recurrence on polynomials in v.
         backend, half = backend_of(rows), self.interval.half
         xp = backend.xp
@@ -147,6 +158,19 @@ class ShiftedForm(RecurrenceForm):
         terms = backend.recur(next_term, zero, one, *self.recurrence(self.degree))
         polynomials = xp.permute_dims(terms[1:, ...], (1, 0, 2))
         return multiply(rows, backend.cast(polynomials, rows.dtype))
+
+    def _expand_exactly(self, rows: Doubled) -> Array:
+        backend, shift = backend_of(rows), self.interval.map_exactly(self.origin)
+        xp, n = backend.xp, self.degree + 1
+        zero = xp.zeros_like(shift.high)
+        one = Doubled.of(zero + backend.cast(backend.arange(n) == 0, zero.dtype))
+
+        def times_z(p: Doubled) -> Doubled:
+            return tree_map(lambda a: xp.concat([zero, a[:, : n - 1]], axis=1), p) + shift * p
+
+        polynomials = self.recur_exactly(one, times_z)
+        polynomials = tree_map(lambda a: xp.permute_dims(a, (1, 0, 2))[:, None, ...], polynomials)
+        return (polynomials * rows[..., None]).sum(axis=-2).high
 
     def half_units(self) -> Array:
         return _half_units(nonzero(self.interval.half), range(self.degree + 1))

@@ -1,9 +1,11 @@
 """Polynomials defined by a three-term recurrence, on an interval mapped to [-1, 1]."""
 
+from collections.abc import Callable
 from typing import Any
 
 from .._arrays import nonzero
-from .._backend import Array, DType, Node, backend_of
+from .._backend import Array, DType, Node, Step, backend_of, tree_map
+from .._doubled import Doubled
 from .._samples import Coordinate, Predictors
 from .form import Form
 
@@ -22,6 +24,10 @@ class Interval(Node):
     def map(self, x: Coordinate, real: DType) -> Array:
         half = self.half
         return backend_of(half).cast((x.minus(self.lower) - half) / nonzero(half), real)
+
+    def map_exactly(self, x: Coordinate) -> Doubled:
+        half = backend_of(x).rounded(self.half)
+        return (x.exactly() - self.lower.exactly() - Doubled.of(half)) / nonzero(half)
 
 
 class RecurrenceForm(Form):
@@ -53,30 +59,56 @@ class RecurrenceForm(Form):
         a, c = self.recurrence(self.degree)
         return backend.recur(next_term, ones, z, a[1:], c[1:])[: self.degree + 1, ...]
 
+    def exact_columns(self, x: Predictors) -> Doubled:
+        z = self.interval.map_exactly(x[0])
+        return self.recur_exactly(Doubled.of(backend_of(z).xp.ones_like(z.high)), lambda p: z * p)
+
+    def recur_exactly(self, one: Doubled, times_z: Callable[[Doubled], Doubled]) -> Doubled:
+        """Stack the terms, from the recurrence with whole numbers for aₖ·dₖ and cₖ·dₖ."""
+        backend, n, dtype = backend_of(one), self.degree + 1, one.high.dtype
+        d = [1 if self.family == "chebyshev" else k + 1 for k in range(n)]
+        a, c = ([round(v * dk) for v, dk in zip(vs, d, strict=True)] for vs in self.recurrence(n))
+        table = backend.asarray([[float(v) for v in vs] for vs in (a, c, d)], dtype)
+
+        def next_term(state: Any, at: Step) -> Any:
+            previous, current, terms = state
+            a, c = (Doubled.of(table[k, at.j]) for k in (0, 1))
+            terms = tree_map(lambda t, new: backend.assign(t, (at.j, ...), new), terms, current)
+            return current, (a * times_z(current) - c * previous) / table[2, at.j], terms
+
+        blank = tree_map(lambda a: backend.zeros((n, *a.shape), dtype), one)
+        return backend.sweep(n, next_term, (tree_map(backend.xp.zeros_like, one), one, blank))[2]
+
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
-        """Clenshaw's recurrence bₖ = coefₖ + aₖ·z·bₖ₊₁ - cₖ₊₁·bₖ₊₂, and its derivatives by z."""
-        backend = backend_of(coef)
-        xp, real = backend.xp, backend.real_type(coef.dtype)
-        z = self.interval.map(x[0], real)
-        zero = xp.zeros_like(coef[:, :1] * z)
-        if order > self.degree:
-            return zero * z
-
-        def step(state: Any, term: Array, a: Any, c: Any) -> Any:
-            last, before = state
-            sources = [term, *(d * a * last[d - 1] for d in range(1, order + 1))]
-            slope = a * z
-            new = (s + slope * b1 - c * b2 for s, b1, b2 in zip(sources, last, before, strict=True))
-            return tuple(new), last
-
         a, c = self.recurrence(self.degree + 2)
-        downward = xp.flip(xp.matrix_transpose(coef), axis=0)[..., None]
-        start = (zero,) * (order + 1)
-        sums, _ = backend.scan(step, (start, start), downward, a[-2::-1], c[:0:-1])
-        curve, half = sums[order], backend.cast(nonzero(self.interval.half), real)
-        for _ in range(order):
-            curve = curve / half
-        return curve
+        return clenshaw(coef, self.interval, x[0], order, a[-2::-1], c[:0:-1])
 
     def doubled(self) -> Form | None:
         return self._replace(degree=2 * self.degree) if self.family == "chebyshev" else None
+
+
+def clenshaw(coef: Array, interval: Interval, x: Coordinate, order: int, *downward: Any) -> Array:
+    """Clenshaw's recurrence bₖ = coefₖ + aₖ·(z - αₖ)·bₖ₊₁ - cₖ₊₁·bₖ₊₂, and its derivatives by x.
+
+    `downward` holds aₖ, cₖ₊₁ and, unless it is zero, αₖ, from the highest k down.
+    """
+    backend = backend_of(coef)
+    xp, real = backend.xp, backend.real_type(coef.dtype)
+    z = interval.map(x, real)
+    zero = xp.zeros_like(coef[:, :1] * z)
+    if order >= coef.shape[1]:
+        return zero * z
+
+    def step(state: Any, term: Array, a: Any, c: Any, alpha: Any = None) -> Any:
+        last, before = state
+        sources = [term, *(d * a * last[d - 1] for d in range(1, order + 1))]
+        slope = a * (z if alpha is None else z - alpha)
+        new = (s + slope * b1 - c * b2 for s, b1, b2 in zip(sources, last, before, strict=True))
+        return tuple(new), last
+
+    terms, start = xp.flip(xp.matrix_transpose(coef), axis=0)[..., None], (zero,) * (order + 1)
+    sums, _ = backend.scan(step, (start, start), terms, *downward)
+    curve, half = sums[order], backend.cast(nonzero(interval.half), real)
+    for _ in range(order):
+        curve = curve / half
+    return curve

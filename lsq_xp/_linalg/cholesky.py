@@ -32,7 +32,9 @@ def cholesky(
         if noise is not None:
             earlier = backend.keep(column < at.j, negated)
             doubt = sum_of_squares(earlier * noise, -2) + noise[at.j, :] ** 2
-        reciprocal = backend.keep(square > doubt, 1 / xp.sqrt(square))
+        reciprocal = backend.keep(
+            square > doubt, 1 / xp.sqrt(backend.fill(square <= doubt, 1, square))
+        )
         row = negated * -reciprocal
         if r is not None:
             r = backend.assign(r, (at.j, ...), row)

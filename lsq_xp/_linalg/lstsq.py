@@ -15,12 +15,14 @@ from .._arrays import (
     to_rows,
     working_type,
 )
-from .._backend import Array, DType, backend_of, batch_size, common_backend, compiled
-from .._checks import broadcast_shapes, check_choice
+from .._backend import Array, DType, backend_of, batch_size, common_backend, compiled, tree_map
+from .._checks import broadcast_shapes, check_choice, check_flag
+from .._doubled import Doubled
 from .derivatives import System, factor_step, solution_step
 from .factorise import METHODS, Factors, factorise, solve
 from .ladder import climb, settle_pending
 from .normal import out_of_scale, solve_normal
+from .refine import refine_solutions
 from .stacks import (
     all_finite,
     factor_stack,
@@ -51,7 +53,7 @@ class _Solution(NamedTuple):
     rss: Array
     rank: Array
     status: Array
-    inverse: Array | None  # S for a over its largest entry; kept only for derivatives
+    inverse: Array | None  # S for a over its largest entry; kept for refinement and derivatives
 
 
 class _Plan(NamedTuple):
@@ -60,7 +62,9 @@ class _Plan(NamedTuple):
     keep_inverse: bool
 
 
-def lstsq(a: Any, b: Any, *, method: str = "auto", rtol: float | None = None) -> LstsqResult:
+def lstsq(
+    a: Any, b: Any, *, method: str = "auto", rtol: float | None = None, refine: bool = False
+) -> LstsqResult:
     """Minimise ‖a·x - b‖ for every system of a stack.
 
     Parameters
@@ -75,6 +79,8 @@ def lstsq(a: Any, b: Any, *, method: str = "auto", rtol: float | None = None) ->
         `"qr"` leave the dependent unknowns at zero.
     rtol : float, optional
         Singular values under `rtol` times the largest count as zero. Default: `max(m, n) * eps`.
+    refine : bool
+        Get the last digits, by iterative refinement with residuals in doubled precision.
 
     Returns
     -------
@@ -83,6 +89,7 @@ def lstsq(a: Any, b: Any, *, method: str = "auto", rtol: float | None = None) ->
         and an eager call warns of it.
     """
     check_choice("method", method, METHODS)
+    refine = check_flag("refine", refine)
     backend = common_backend(a=a, b=b)
     with backend.active():
         xp = backend.xp
@@ -97,11 +104,13 @@ def lstsq(a: Any, b: Any, *, method: str = "auto", rtol: float | None = None) ->
         b = b[:, None] if vector else b
         batch = broadcast_shapes(a=a.shape[:-2], b=b.shape[:-2])
         dtype = xp.result_type(working_type(a, backend), working_type(b, backend))
-        plan = _Plan(dtype, read_cutoff(rtol, a, dtype), backend.differentiating((a, b)))
+        plan = _Plan(dtype, read_cutoff(rtol, a, dtype), refine or backend.differentiating((a, b)))
         systems = to_rows(a, batch, 2), to_rows(b, batch, 2)
 
         solution = _solve(backend.detach(systems), method, plan)
-        if plan.keep_inverse:
+        if refine and 0 not in (*systems[0].shape, *systems[1].shape):
+            solution = _refined(backend.detach(systems), solution)
+        if backend.differentiating(systems):
             solution = _with_derivatives(systems, solution, min_norm=method in ("auto", "svd"))
         result = _report(solution, batch=batch, vector=vector)
         warn_of(result.status, "systems")
@@ -252,6 +261,23 @@ def _solve_empty(systems: tuple[Array, Array], plan: _Plan) -> _Solution:
         status=status_from((~all_finite(b), Status.NONFINITE)),
         inverse=backend.zeros((count, a.shape[2], 0), plan.dtype) if plan.keep_inverse else None,
     )
+
+
+@compiled
+def _refined(systems: tuple[Array, Array], solution: _Solution) -> _Solution:
+    backend = backend_of(systems)
+    xp, dtype = backend.xp, solution.x.dtype
+
+    def refine_tile(tile: tuple[tuple[Array, Array], _Solution]) -> tuple[Array, Array]:
+        (a, b), found = tree_map(lambda side: backend.cast(side, dtype), tile[0]), tile[1]
+        factor = found.inverse / nonzero(largest(a, (1, 2)))
+        a, b, factor, x = map(xp.matrix_transpose, (a, b, factor, found.x))
+        x, misfit = refine_solutions(Doubled.of(a), None, b, factor, x)
+        return xp.matrix_transpose(x.high), xp.where(xp.isfinite(misfit), misfit**2, found.rss)
+
+    size = 4 * footprint(systems[0], dtype) * systems[1].shape[2]
+    x, rss = backend.map_tiles(refine_tile, (systems, solution), size)
+    return solution._replace(x=x, rss=rss)
 
 
 @compiled

@@ -2,20 +2,20 @@
 
 from .._arrays import from_rows, nonzero
 from .._backend import Array, backend_of, batch_size, compiled, tree_map
-from .._basis import Form
-from .._basis.form import report
+from .._basis import Basis, Form
+from .._basis.form import report, sharpen
 from .._linalg.status import Status, has_failed, nan_where_failed
 from .._result import Fit
 from .._samples import Layout
-from .model import Model
 from .problem import Solution
 
 
-def assemble(model: Model, solution: Solution, *, absolute_sigma: bool) -> Fit:
-    shown, layout = model.form.for_report(), model.layout
-    result = _assemble(solution, shown, layout=layout, absolute_sigma=absolute_sigma)
-    form = tree_map(lambda a: from_rows(a, layout.batch, spread=False), model.form)
-    return result._replace(basis=model.bound, _form=form)
+def assemble(
+    form: Form, basis: Basis, solution: Solution, layout: Layout, absolute_sigma: bool
+) -> Fit:
+    result = _assemble(solution, form.for_report(), layout=layout, absolute_sigma=absolute_sigma)
+    laid_out = tree_map(lambda a: from_rows(a, layout.batch, spread=False), form)
+    return result._replace(basis=basis, _form=laid_out)
 
 
 @compiled
@@ -23,9 +23,11 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
     backend, batch = backend_of(solution), layout.batch
     xp, n = backend.xp, solution.coef.shape[1]
 
-    def convert(tile: tuple[Array, Array, Form]) -> tuple[Array, Array]:
-        working, status, tile_form = tile
+    def convert(tile: tuple[Array, Array | None, Array, Form]) -> tuple[Array, Array]:
+        working, low, status, tile_form = tile
         coef, underflowed = report(tile_form, working[:, None, :])
+        if low is not None:
+            coef = sharpen(coef, *backend.detach((tile_form, working[:, None, :], low[:, None, :])))
         if underflowed is not None:
             lost = xp.any(underflowed | ~xp.isfinite(coef), axis=(1, 2))
             status = backend.fill(
@@ -35,11 +37,16 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
             backend.fill(has_failed(status)[:, None], float("nan"), coef[:, 0, :])
         ), status
 
-    footprint = 8 * n * (8 if batch_size(form) == 1 else 8 + 3 * n)
-    coef, status = backend.map_smoothly(convert, (solution.coef, solution.status, form), footprint)
+    footprint = 8 * n * (8 if batch_size(form) == 1 and solution.low is None else 8 + 12 * n)
+    coef, status = backend.map_smoothly(
+        convert, (solution.coef, solution.low, solution.status, form), footprint
+    )
     rank = solution.rank + xp.zeros_like(status)
     dof = solution.count - rank
-    if absolute_sigma:
+    if solution.spread is not None:
+        known = (solution.spread >= 0) & ~has_failed(status)
+        spread = backend.keep(known, solution.spread)
+    elif absolute_sigma:
         spread, known = backend.full((1,), 1, solution.rss.dtype), rank == n
     else:
         spread = solution.misfit / xp.sqrt(backend.cast(nonzero(dof), solution.rss.dtype))
@@ -48,11 +55,15 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
     return Fit(
         coef=from_rows(coef, batch),
         rss=rss,
-        cost=rss,
+        cost=rss
+        if solution.cost is None
+        else from_rows(nan_where_failed(status, solution.cost), batch),
         rank=from_rows(rank, batch),
         dof=from_rows(dof, batch),
         status=from_rows(status, batch),
-        iterations=None,
+        iterations=tree_map(lambda a: from_rows(a, batch), solution.iterations),
+        degree=None,
+        variances=None,
         basis=None,
         _form=None,
         _working=from_rows(solution.coef, batch, spread=False),

@@ -61,7 +61,7 @@ def _solve_tile(problem: Problem, method: str) -> Solution:
     overflowed = ~xp.all(xp.isfinite(coef), axis=-1)
     spoiled = xp.any(spoiled, axis=-1) | ~finite | ~xp.isfinite(unit[:, 0, 0]) | overflowed
     found = Solution(coef, factor, misfit * misfit, misfit, factors.rank, count, None)
-    return settle(found, spoiled=spoiled)
+    return settle(found, problem.fewest, spoiled=spoiled)
 
 
 def _compress(a: Array, b: Array) -> tuple[Array, Array]:

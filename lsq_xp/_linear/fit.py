@@ -2,17 +2,18 @@
 
 from typing import Any
 
-from .._backend import common_backend
+from .._backend import Array, common_backend
 from .._basis import Basis
 from .._basis.base import check_basis
-from .._checks import check_choice, check_flag
-from .._linalg.factorise import METHODS
 from .._linalg.status import is_doubtful, warn_of
 from .._result import Fit
 from .._samples import read_samples
 from .assemble import assemble
 from .model import Model
+from .options import Options, batch_of_scale, place_scale, read_options, read_scale
 from .problem import Solution
+from .refine import refine_fit
+from .robust.solve import solve_robustly
 from .sensitivity import differentiable
 from .solve import first_attempt, solve_the_rest
 
@@ -29,7 +30,10 @@ def fit(
     absolute_sigma: bool = False,
     nan_policy: str = "omit",
     loss: str = "l2",
+    scale: Any = None,
     method: str = "auto",
+    refine: bool = False,
+    max_iter: int | None = None,
 ) -> Fit:
     """Fit the terms of `basis` to every signal of y.
 
@@ -53,10 +57,18 @@ def fit(
         Take sigma at face value, rather than scale the covariance by `rss / dof`.
     nan_policy : {"omit", "propagate", "raise"}
         Whether a NaN is a gap, makes its signal `NONFINITE`, or is an error.
-    loss : {"l2"}
-        What is minimised, as a function of √weight × residual.
+    loss : {"l2", "l1", "huber"}
+        What is minimised, as a function of √weight × residual. The last two need a real y.
+    scale : positive number or array with one value per signal, optional
+        Huber's loss turns linear at 1.345 times this. By default it is each signal's median
+        absolute residual / 0.6745, estimated along with the fit.
     method : {"auto", "normal", "qr", "svd"}
         `"auto"` takes, signal by signal, the fastest route that is as accurate as QR.
+    refine : bool
+        Get the last digits of an `"l2"` fit, with residuals in doubled precision.
+    max_iter : int, optional
+        The steps after which a signal is `NOT_CONVERGED`: by default 100 for `"l1"`, and 200 for
+        `"huber"`.
 
     Returns
     -------
@@ -65,27 +77,20 @@ def fit(
         answer is neither `OK` nor NaN.
     """
     check_basis(basis)
-    check_choice("method", method, METHODS)
-    check_choice("loss", loss, ("l2",))
-    absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
-    backend = common_backend(y=y, x=x, sigma=sigma, weights=weights, where=where, basis=basis)
+    options = read_options(loss, scale, method, refine, max_iter, absolute_sigma)
+    given = {"sigma": sigma, "weights": weights, "where": where}
+    backend = common_backend(y=y, x=x, **given, basis=basis, scale=scale)
     with backend.active():
+        scale = read_scale(scale)
+        batches = basis._batches() | batch_of_scale(scale)
         samples, layout = read_samples(
-            backend,
-            x,
-            y,
-            sigma=sigma,
-            weights=weights,
-            where=where,
-            axis=axis,
-            nan_policy=nan_policy,
-            other_batches=basis._batches(),
+            backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
-        return fit_samples(
-            Model.bind(basis, samples, layout, auto=method == "auto"),
-            method,
-            absolute_sigma=absolute_sigma,
-        )
+        samples, scale = place_scale(scale, samples, layout)
+        model = Model.bind(basis, samples, layout, auto=method == "auto")
+        if loss != "l2" and backend.is_complex(model.problem.samples.dtype):
+            raise TypeError(f"loss={loss!r} needs real y and real terms; fit each part on its own")
+        return _fit(model, options, scale)
 
 
 def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
@@ -94,25 +99,30 @@ def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
     samples, layout = read_samples(
         backend, x, y, weights=weights, nan_policy="propagate", other_batches=basis._batches()
     )
-    model = Model.bind(basis, samples, layout, auto=True)
-    return fit_samples(model, "auto", absolute_sigma=False, quiet=True)
+    return _fit(Model.bind(basis, samples, layout, auto=True), Options(), None, quiet=True)
 
 
-def fit_samples(model: Model, method: str, *, absolute_sigma: bool, quiet: bool = False) -> Fit:
-    """Solve, attach derivatives, and report."""
-    backend = model.survey.backend
+def _fit(model: Model, options: Options, scale: Array | None, *, quiet: bool = False) -> Fit:
+    backend, method = model.survey.backend, options.method
 
     def finish(model: Model, solution: Solution) -> Fit:
+        if options.refine:
+            solution = refine_fit(model.form, model.problem.samples, solution)
         model, solution = differentiable(model, solution, method)
-        return assemble(model, solution, absolute_sigma=absolute_sigma)
+        if options.loss != "l2":
+            solution = solve_robustly(
+                model.problem, solution, scale, loss=options.loss, limit=options.max_iter
+            )
+        return assemble(model.form, model.bound, solution, model.layout, options.absolute_sigma)
 
     solution, routes = first_attempt(model, method)
     # When all is well, one look at the statuses settles both the routes and the warning.
-    if not backend.on_host and backend.is_concrete(solution.status):
+    plain = options.loss == "l2" and not options.refine
+    if plain and not backend.on_host and backend.is_concrete(solution.status):
         result = finish(model, solution)
         if not backend.any(is_doubtful(result.status)):
             return result
     result = finish(*solve_the_rest(model, solution, routes, method))
     if not quiet:
-        warn_of(result.status)
+        warn_of(result.status, unconverged="raise max_iter")
     return result

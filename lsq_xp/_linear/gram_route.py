@@ -45,11 +45,11 @@ def _solve_tile(problem: Problem) -> Solution:
     # Products of terms may have underflowed before a large weight brought them back in range.
     least = limits.tiny / limits.eps**2
     unsure = unsure | (total < least) | (xp.min(diagonal_of(gram), axis=0) / total < least)
-    spoiled = (spoiled > 0) | (odd & (count < n) & ~xp.isfinite(peak))
+    spoiled = (spoiled > 0) | (odd & (count < problem.fewest) & ~xp.isfinite(peak))
     factor = backend.own_rows(xp.permute_dims(normal.inverse, (2, 1, 0)), count.shape[0])
     rank = backend.full(count.shape, n, count.dtype)
     found = Solution(batch_first(coef), factor, rss, xp.sqrt(rss), rank, count, None)
-    return settle(found, unsure=unsure, spoiled=spoiled)
+    return settle(found, problem.fewest, unsure=unsure, spoiled=spoiled)
 
 
 def _normal_equations(problem: Problem) -> tuple[Array, ...]:

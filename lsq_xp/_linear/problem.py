@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._backend import Array, Node, backend_of, batch_size, compiled, spans_of
-from .._basis import Form, Survey
+from .._basis import Form
 from .._linalg.status import PENDING, Status, status_from
 from .._samples import Points, Samples, screen
 from .design import Design, build_design
@@ -19,7 +19,8 @@ class Problem(Node):
     #: Singular values of the scaled design under this count as zero, `(signals or 1,)`.
     cutoff: Array
     bounded: tuple[bool, ...]
-    _static = ("bounded",)
+    fewest: int  # points, under which a signal fails
+    _static = ("bounded", "fewest")
 
     @property
     def terms(self) -> int:
@@ -56,17 +57,25 @@ class Problem(Node):
             yield screen(self.samples.block(span) if len(spans) > 1 else self.samples)
 
 
-def pose(form: Form, survey: Survey) -> Problem:
-    backend, samples = survey.backend, survey.samples
+def pose(form: Form, samples: Samples, noise: Array | None = None) -> Problem:
+    """`noise` is the rounding error of the terms, where x itself is too coarse for them."""
+    backend = backend_of(samples.y)
     if form.is_complex:
         samples = samples._replace(dtype=backend.complex_type(samples.dtype))
     real, eps = backend.real_type(samples.dtype), backend.limits(samples.dtype).eps
     # Unlike NumPy's, the cut-off does not grow with the points: the rounding of a column does not.
     cutoff = backend.full((1,), 4 * (len(form.bounded) + 2) * eps, real)
-    if survey.noise is not None:
-        noise = backend.cast(survey.noise[:, 0], real)
+    if noise is not None:
+        noise = backend.cast(noise[:, 0], real)
         cutoff = cutoff + backend.fill(~(noise < eps**0.5), eps**0.5, noise)
-    return Problem(samples=samples, form=form, design=None, cutoff=cutoff, bounded=form.bounded)
+    return Problem(
+        samples=samples,
+        form=form,
+        design=None,
+        cutoff=cutoff,
+        bounded=form.bounded,
+        fewest=len(form.bounded),
+    )
 
 
 def with_design(problem: Problem) -> Problem:
@@ -98,6 +107,10 @@ class Solution(NamedTuple):
     rank: Array
     count: Array  # of the points used
     status: Array
+    low: Array | None = None  # what `coef` misses, after refinement
+    cost: Array | None = None  # if it is not the rss
+    spread: Array | None = None  # the factor's multiplier, if not from the rss; < 0 if unknown
+    iterations: Array | None = None
 
 
 def unsolved(problem: Problem) -> Solution:
@@ -114,10 +127,12 @@ def unsolved(problem: Problem) -> Solution:
     )
 
 
-def settle(found: Solution, *, spoiled: Array, unsure: Array | None = None) -> Solution:
+def settle(
+    found: Solution, fewest: int, *, spoiled: Array, unsure: Array | None = None
+) -> Solution:
     """Give a tile its statuses, and zeros where there is no answer."""
     backend, terms = backend_of(spoiled), found.coef.shape[1]
-    short = found.count < terms
+    short = found.count < fewest
     status = status_from(
         (found.rank < terms, Status.RANK_DEFICIENT),
         *([] if unsure is None else [(unsure, PENDING)]),
@@ -127,5 +142,5 @@ def settle(found: Solution, *, spoiled: Array, unsure: Array | None = None) -> S
     failed = short | spoiled
     if backend.maybe_any(failed):
         blanked = (backend.keep(~failed[(..., *[None] * (a.ndim - 1))], a) for a in found[:5])
-        found = Solution._make([*blanked, found.count, status])
+        found = Solution._make([*blanked, *found[5:]])
     return found._replace(status=status)

@@ -36,11 +36,11 @@ def differentiable(model: Model, solution: Solution, method: str) -> tuple[Model
     if min_norm and model.survey.has_frame and backend.differentiating(model.survey.samples.x):
         deficient = solution.status == int(Status.RANK_DEFICIENT)
         model = model.with_moving_frame(backend.xp.any(deficient))
-    return model, _with_derivatives(model.problem, solution, min_norm=min_norm)
+    return model, with_derivatives(model.problem, solution, min_norm=min_norm)
 
 
 @compiled
-def _with_derivatives(problem: Problem, solution: Solution, *, min_norm: bool) -> Solution:
+def with_derivatives(problem: Problem, solution: Solution, *, min_norm: bool) -> Solution:
     backend = backend_of(solution)
     good = ~has_failed(solution.status)
     turning = (good & (solution.rank < problem.terms))[:, None, None] if min_norm else None
@@ -73,8 +73,7 @@ def _system(inputs: _Inputs) -> tuple[System, _Units]:
     problem, backend = inputs.problem, backend_of(inputs.good)
     xp, samples = backend.xp, problem.samples
     good = inputs.good[:, None]
-    where = good if samples.where is None else good & samples.where
-    points = screen(samples._replace(where=where))
+    points = screen(samples.only(inputs.good))
     design = problem.design_at(points)
 
     root_unit = nonzero(backend.detach(largest(points.root())))

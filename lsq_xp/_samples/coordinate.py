@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from .._arrays import working_type
 from .._backend import Array, Backend, DType, Node, backend_of, host, is_foreign, tree_map
+from .._doubled import Doubled
 
 
 class Coordinate(Node):
@@ -18,6 +19,9 @@ class Coordinate(Node):
     def values(self) -> Array:
         """The nearest floats. The cast waits until here, where it costs one tile's memory."""
         return backend_of(self.high).cast(self.high, self.dtype)
+
+    def exactly(self) -> Doubled:
+        return Doubled.of(self.values, self.low)
 
     def minus(self, other: "Coordinate") -> Array:
         difference = self.values - other.values

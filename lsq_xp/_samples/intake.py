@@ -50,7 +50,7 @@ def read_samples(
     where: Any = None,
     axis: Any = -1,
     nan_policy: Any,
-    other_batches: dict[str, tuple[int, ...]],
+    other_batches: dict[str, tuple[int, ...]] | None = None,
 ) -> tuple[Samples, Layout]:
     """The samples of a call. `other_batches` are the shapes of its per-signal options."""
     xp = backend.xp
@@ -69,7 +69,7 @@ def read_samples(
 
     points = y.shape[axis]
     batches = {n: _batch_of(n, a, y, axis) for n, a in given.items() if a is not None}
-    batch = broadcast_shapes(**batches, **other_batches)
+    batch = broadcast_shapes(**batches, **(other_batches or {}))
 
     def lay_out(array: Array) -> Array:
         array = samples_last(array, axis)

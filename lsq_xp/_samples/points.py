@@ -28,6 +28,11 @@ class Samples(Node):
         cut = tree_map(lambda a: a[:, span], self._replace(spoiled=None))
         return cut._replace(spoiled=self.spoiled)
 
+    def only(self, signals: Array) -> Self:
+        """The same samples, with every point of the other signals a gap."""
+        chosen = signals[:, None]
+        return self._replace(where=chosen if self.where is None else chosen & self.where)
+
     def shared_part(self) -> Self:
         """One signal of zeros, with only the gaps and weights that all signals share."""
         if self.y.shape[0] == 1:

@@ -1,0 +1,66 @@
+"""Drives every signal of a tile to convergence. An algorithm supplies only its step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend import Array, backend_of, tree_map
+
+# An eager backend drops the finished signals once no more than this share is left.
+_LEFT = 0.75
+
+
+class Progress(NamedTuple):
+    """Trees with a row for each signal."""
+
+    answer: Any  # frozen once its signal is done
+    work: Any  # whatever else a step carries over; it may turn to garbage after that
+    done: Array
+
+
+def converge(
+    step: Callable[[Any, Progress], Progress], constants: Any, start: Progress, limit: int
+) -> tuple[Any, Array, Array]:
+    """Take `step(constants, progress)` until each signal is done, or `limit` times.
+
+    Returns the answers, whether each is done, and the steps that each took.
+    """
+    backend = backend_of(start.done)
+    xp, count = backend.xp, start.done.shape[0]
+
+    def advance(constants: Any, progress: Progress, steps: Array) -> tuple[Progress, Array]:
+        answer, work, done = step(constants, progress)
+        answer = choose(progress.done, progress.answer, answer)
+        steps = steps + backend.cast(~progress.done, steps.dtype)
+        return Progress(answer, work, done | progress.done), steps
+
+    progress, steps = start, backend.zeros((count,), xp.int32)
+    if backend.compiles:
+        progress, steps = backend.repeat(
+            lambda state: xp.any(~state[0].done & (state[1] < limit)),
+            lambda state: advance(constants, *state),
+            (progress, steps),
+        )
+        return progress.answer, progress.done, steps
+
+    rows, results = backend.arange(count), tree_map(backend.copy, (start.answer, start.done, steps))
+
+    def record() -> Any:
+        latest = progress.answer, progress.done, steps
+        return tree_map(lambda a, new: backend.put_rows(a, rows, new), results, latest)
+
+    for _ in range(limit):
+        left = int(backend.count(~progress.done))
+        if left == 0:
+            break
+        if left <= _LEFT * rows.shape[0]:
+            results, running = record(), backend.positions(~progress.done)
+            kept = backend.take_rows((constants, progress, steps, rows), running)
+            constants, progress, steps, rows = kept
+        progress, steps = advance(constants, progress, steps)
+    return record() if count else results
+
+
+def choose(mask: Array, chosen: Any, other: Any) -> Any:
+    """The rows of `chosen` where `mask` holds, and those of `other` elsewhere."""
+    xp = backend_of(mask).xp
+    return tree_map(lambda a, b: xp.where(mask[(..., *[None] * (a.ndim - 1))], a, b), chosen, other)

@@ -1,0 +1,1 @@
+"""Choosing the degree of a polynomial for each signal."""

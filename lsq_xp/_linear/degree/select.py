@@ -1,0 +1,148 @@
+"""The public `select_degree`."""
+
+from typing import Any
+
+from ..._arrays import from_rows, largest, multiply, nonzero, norm, squared
+from ..._backend import Array, Step, backend_of, common_backend, compiled
+from ..._basis import Orthogonal
+from ..._checks import check_choice, check_degree, check_flag, check_real
+from ..._linalg.status import Status, has_failed
+from ..._result import Fit
+from ..._samples import read_samples
+from ..assemble import assemble
+from ..problem import Solution
+from .f_test import MOST_FREEDOM, critical_values
+from .nested import projections, solve_nested
+
+
+def select_degree(
+    x: Any,
+    y: Any,
+    max_degree: int,
+    *,
+    sigma: Any = None,
+    weights: Any = None,
+    where: Any = None,
+    axis: int = -1,
+    absolute_sigma: bool = False,
+    nan_policy: str = "omit",
+    criterion: str = "variance",
+    alpha: float = 0.01,
+) -> Fit:
+    """Fit each signal with a polynomial of the degree that its data support.
+
+    Parameters
+    ----------
+    x, y, sigma, weights, where, axis, absolute_sigma, nan_policy
+        As in `fit`.
+    max_degree : int
+        The highest degree to consider. A short signal considers those that leave it a residual.
+    criterion : {"variance", "bic"}
+        `"variance"` takes the lowest degree that no higher one improves by an F-test at level
+        `alpha`. `"bic"` takes the least Bayesian information criterion.
+    alpha : float
+
+    Returns
+    -------
+    Fit
+        In the basis `Orthogonal(max_degree)`, with zeros above each signal's `degree`, which is -1
+        for a failed signal. `variances` holds rss / dof for every degree. `rss`, `dof`, `rank`
+        and `cov` are those of the chosen one.
+    """
+    basis = Orthogonal(check_degree("max_degree", max_degree))
+    check_choice("criterion", criterion, ("variance", "bic"))
+    absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
+    if not 0 < (alpha := check_real("alpha", alpha)) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, but it is {alpha}")
+    backend = common_backend(y=y, x=x, sigma=sigma, weights=weights, where=where)
+    with backend.active():
+        given = {"sigma": sigma, "weights": weights, "where": where}
+        samples, layout = read_samples(backend, x, y, axis=axis, nan_policy=nan_policy, **given)
+        if layout.several:
+            raise TypeError("x is a tuple of predictors, but select_degree takes one array")
+        form, solution = solve_nested(samples, layout, basis.degree)
+        table = None
+        if criterion == "variance":
+            sizes = min(samples.y.shape[1], MOST_FREEDOM), len(basis)
+            parts = 1 + backend.is_complex(samples.dtype)
+            table = critical_values(backend, samples.dtype, alpha, *sizes, parts)
+        solution, variances = _truncate(solution, table, absolute_sigma=absolute_sigma)
+        result = assemble(form, basis._with(form, layout.batch), solution, layout, absolute_sigma)
+        return result._replace(degree=result.rank - 1, variances=from_rows(variances, layout.batch))
+
+
+@compiled
+def _truncate(
+    solution: Solution, table: Array | None, *, absolute_sigma: bool
+) -> tuple[Solution, Array]:
+    backend, n = backend_of(solution), solution.coef.shape[1]
+    xp, real = backend.xp, solution.rss.dtype
+    degrees = backend.arange(n, xp.int32)
+    higher = backend.cast(degrees[:, None] > degrees, real)
+
+    def truncate(tile: Solution) -> tuple[Solution, Array]:
+        z, failed = projections(tile), has_failed(tile.status)
+        count, rank = (a + xp.zeros_like(tile.status) for a in (tile.count, tile.rank))
+        unit = nonzero(backend.detach(xp.maximum(largest(z), tile.misfit[:, None])))
+        # Each rss is the last plus the terms left out: sums of squares, with nothing to cancel.
+        rss = (tile.misfit[:, None] / unit) ** 2 + backend.matmul(squared(z / unit), higher)
+        freedom = count[:, None] - xp.minimum(degrees + 1, rank[:, None])
+        allowed = ((degrees < rank[:, None]) & (freedom > 0)) | (degrees == 0)
+        # Below the rounding of y, a smaller rss is no improvement.
+        floor = (4 * (n + 2) * backend.limits(real).eps) ** 2 * (
+            rss[:, :1] + squared(z / unit)[:, :1]
+        )
+        level = backend.detach(xp.log(nonzero(xp.maximum(rss, floor))))
+        if table is None:
+            degree = _by_information(level, count, allowed, 1 + backend.is_complex(z.dtype))
+        else:
+            degree = _by_f_test(level, freedom, allowed, table)
+
+        kept, degree = degrees <= degree[:, None], backend.fill(failed, -1, degree)
+        left = xp.concat(
+            [backend.cast(tile.misfit[:, None], z.dtype), backend.keep(~kept, z)], axis=1
+        )
+        misfit, dof = norm(left), backend.cast(count - degree - 1, real)
+        spread = backend.fill(dof <= 0, -1, misfit / xp.sqrt(nonzero(dof)))
+        variances = rss / backend.cast(nonzero(freedom), real) * unit * unit
+        undefined = failed[:, None] | (freedom <= 0) | (count[:, None] <= degrees)
+        chosen = tile._replace(
+            coef=multiply(backend.keep(kept, z)[:, None, :], tile.factor)[:, 0, :],
+            factor=backend.keep(kept[..., None], tile.factor),
+            rss=misfit * misfit,
+            misfit=misfit,
+            rank=degree + 1,
+            count=count,
+            status=backend.fill(~failed, int(Status.OK), tile.status),
+            spread=xp.ones_like(spread) if absolute_sigma else spread,
+        )
+        return chosen, backend.fill(undefined, float("nan"), variances)
+
+    return backend.map_smoothly(truncate, solution, 24 * n * n)
+
+
+def _by_f_test(level: Array, freedom: Array, allowed: Array, table: Array) -> Array:
+    """The lowest degree that no higher one improves. Even or odd data stall before the true one."""
+    backend, n = backend_of(level), level.shape[1]
+    xp, degrees = backend.xp, backend.arange(n)
+    rows = backend.cast(backend.fill(freedom < 1, 1, freedom), degrees.dtype)
+    divisor = backend.cast(rows, level.dtype)
+    rows = backend.fill(rows > table.shape[0], table.shape[0], rows) - 1
+
+    def challenge(beaten: Array, at: Step) -> Array:
+        lower = degrees[at.before]
+        by_distance = xp.take(table, xp.abs(at.j - 1 - lower) % n, axis=1)
+        critical = xp.take(by_distance, rows[:, at.j], axis=0)
+        gain = (level[:, at.before] - level[:, at.j, None]) * divisor[:, at.j, None]
+        wins = (gain > critical) & (lower < at.j) & allowed[:, at.j, None]
+        return backend.assign(beaten, (..., at.before), beaten[:, at.before] | wins)
+
+    beaten = backend.sweep(n, challenge, xp.zeros_like(allowed))
+    return backend.cast(xp.argmin(backend.cast(beaten, xp.int8), axis=1), xp.int32)
+
+
+def _by_information(level: Array, count: Array, allowed: Array, parts: int) -> Array:
+    backend = backend_of(level)
+    xp, points = backend.xp, backend.cast(nonzero(count), level.dtype)[:, None]
+    score = points * level + backend.arange(level.shape[1], level.dtype) * xp.log(parts * points)
+    return backend.cast(xp.argmin(backend.fill(~allowed, float("inf"), score), axis=1), xp.int32)

@@ -1,0 +1,161 @@
+"""Least absolute residuals: a primal-dual interior point method, then a walk to a vertex.
+
+The dual programme is to maximise b·u with Q·u = 0 and |u| ≤ 1. With x = (1 + u) / 2 and
+s = 1 - x, and the residual split as w - v, the optimum has x·v = s·w = 0 and all four ≥ 0.
+Mehrotra's predictor and corrector bring those products down together; each is a weighted fit.
+"""
+
+from typing import NamedTuple
+
+from ..._arrays import nonzero, norm, sum_of_squares
+from ..._backend import Array, Step, backend_of
+from ..._linalg.iterate import Progress, choose, converge
+from .whitened import Whitened, least_nonzero, projector, ranked, solve
+
+MOST_STEPS = 100
+COST_POWER = 1
+_BOUNDARY = 0.99995  # the share of the way to a bound that a step may go
+_HALL_SHEATHER = 0.9716  # their bandwidth for the median, times the cube root of the points
+
+
+class _Interior(NamedTuple):
+    x: Array
+    s: Array
+    v: Array
+    w: Array
+    residual: Array
+
+
+def minimise(system: Whitened, _scale: None, limit: int) -> tuple[Array, Array, Array, Array]:
+    """z, the points that it interpolates, whether it converged, and the steps that it took."""
+    backend = backend_of(system.b)
+    xp, z = backend.xp, system.project(system.b)
+    residual, floor = system.residual(z), least_nonzero(xp.abs(system.b))
+    size, half = xp.abs(residual), xp.full_like(residual, 0.5)
+    slack = size / 2 + xp.mean(size, axis=-1, keepdims=True)
+    point = _Interior(half, half, slack - residual / 2, slack + residual / 2, residual)
+    start = Progress(z, point, _is_close(system, floor, z, point))
+    z, done, steps = converge(_step, (system, floor), start, limit)
+    return *_to_vertex(system, z), done, steps
+
+
+def _step(constants: tuple[Whitened, Array], progress: Progress) -> Progress:
+    (system, floor), (x, s, v, w, residual) = constants, progress.work
+    xp = backend_of(x).xp
+    weight = 1 / (v / x + w / s)
+    inverse, drift = system.inverse(weight), x - 0.5
+
+    def direction(target: Array) -> tuple[Array, Array]:
+        dz = solve(inverse, system.project(weight * target + drift))
+        return dz, weight * (target - system.fitted(dz))
+
+    # The predictor aims at zero, and shows how far the gap can fall.
+    _, dx = direction(residual)
+    of_x, of_s = dx / x, dx / s
+    dv, dw = v * (-1 - of_x), w * (of_s - 1)
+    primal = _length(-xp.min(of_x, axis=-1), xp.max(of_s, axis=-1))
+    dual = _length(1 + xp.max(of_x, axis=-1), 1 - xp.min(of_s, axis=-1))
+    gap, move = _gap(x, s, v, w), primal * dx
+    ratio = _gap(x + move, s - move, v + dual * dv, w + dual * dw) / gap
+    mu = (ratio * ratio * ratio * gap / (2 * x.shape[1]))[:, None]
+
+    # The corrector aims at μ, and allows for the predictor's second-order term.
+    v_target, w_target = (mu - dx * dv) / x, (mu + dx * dw) / s
+    dz, dx = direction(residual + v_target - w_target)
+    of_x, of_s = dx / x, dx / s
+    dv, dw = v_target - v * (1 + of_x), w_target + w * (of_s - 1)
+    move = _length(-xp.min(of_x, axis=-1), xp.max(of_s, axis=-1)) * dx
+    dual = _length(-xp.min(dv / v, axis=-1), -xp.min(dw / w, axis=-1))
+    z = progress.answer + dual * dz
+    z = choose(xp.all(xp.isfinite(z), axis=-1), z, progress.answer)
+    point = _Interior(x + move, s - move, v + dual * dv, w + dual * dw, system.residual(z))
+    return Progress(z, point, _is_close(system, floor, z, point))
+
+
+def _length(first: Array, second: Array) -> Array:
+    """The longest step up to 1, given the fastest relative falls of two positive vectors."""
+    backend = backend_of(first)
+    fall = backend.xp.maximum(first, second)[:, None]
+    return _BOUNDARY / backend.fill(fall < _BOUNDARY, _BOUNDARY, fall)
+
+
+def _gap(x: Array, s: Array, v: Array, w: Array) -> Array:
+    backend = backend_of(x)
+    return backend.dot(x, v, -1) + backend.dot(s, w, -1)
+
+
+def _is_close(system: Whitened, floor: Array, z: Array, point: _Interior) -> Array:
+    """Whether the gap is negligible beside the median residual, or is down to rounding.
+
+    The cost would be no guide: one wild outlier can make it as large as it likes.
+    """
+    backend = backend_of(z)
+    eps, points = backend.limits(z.dtype).eps, nonzero(system.count)
+    mean_gap = _gap(*point[:4]) / points
+    larger = backend.count(backend.xp.abs(point.residual) > (mean_gap / eps ** (2 / 3))[:, None])
+    spare = backend.cast(system.count, larger.dtype) - backend.count(system.live)
+    return (2 * larger > spare) | (mean_gap <= eps * (norm(z) / points**0.5 + floor))
+
+
+def _to_vertex(system: Whitened, z: Array) -> tuple[Array, Array]:
+    """Bring one more residual to zero for each term, holding the earlier ones and going downhill.
+
+    The cost never rises, so from beside the optimum this ends exactly on it.
+    """
+    backend, n = backend_of(z), z.shape[1]
+    xp, eps = backend.xp, backend.limits(z.dtype).eps
+    parallel = xp.sqrt(eps * sum_of_squares(system.q, -2))
+    index = backend.arange(system.b.shape[1])
+
+    def pick(rows: Array, which: Array) -> Array:
+        return xp.take_along_axis(
+            rows, xp.broadcast_to(which[:, None, None], (*z.shape, 1)), axis=2
+        )[..., 0]
+
+    def next_point(state: tuple[Array, ...], _: Step) -> tuple[Array, ...]:
+        z, residual, active, free = state
+        room = sum_of_squares(free, -1)
+        direction = pick(free, xp.argmax(room, axis=-1))
+        slope = backend.keep(~active, system.fitted(direction))
+        side = backend.cast(residual > 0, z.dtype) - backend.cast(residual < 0, z.dtype)
+        sense = 1 - 2 * backend.cast(backend.dot(side, slope, -1) < 0, z.dtype)[:, None]
+        direction, slope = sense * direction, sense * slope
+        ahead = (xp.abs(slope) > parallel) & (side * slope >= 0)
+        distance = backend.fill(~ahead, float("inf"), residual / slope)
+        nearest, length = xp.argmin(distance, axis=-1), xp.min(distance, axis=-1, keepdims=True)
+        moves = xp.isfinite(length) & (xp.max(room, axis=-1, keepdims=True) > 0.5 / n)
+        length = backend.keep(moves, length)
+        normal = backend.row_products(backend.row_products(pick(system.q, nearest), free), free)
+        normal = backend.keep(moves, normal / norm(normal)[:, None])
+        return (
+            z + length * direction,
+            residual - length * slope,
+            active | (moves & (index == backend.cast(nearest, index.dtype)[:, None])),
+            free - normal[:, :, None] * normal[:, None, :],
+        )
+
+    start = z, system.residual(z), xp.zeros_like(system.used), projector(system.live, z)
+    z, _, active, _ = backend.sweep(n, next_point, start)
+    return z, active
+
+
+def newton_step(z: Array, active: Array, here: Whitened, moved: Whitened, *_scales: None) -> Array:
+    """Near its optimum, the fit goes on interpolating the same points."""
+    weight = backend_of(z).cast(active, z.dtype)
+    return solve(here.inverse(weight), moved.project(weight * moved.residual(z)))
+
+
+def summarise(
+    system: Whitened, residual: Array, active: Array, _scale: None
+) -> tuple[Array, Array]:
+    """The cost, and the estimator's spread 1 / 2f(0), with the density f read from quantiles."""
+    backend = backend_of(residual)
+    xp, rest = backend.xp, system.used & ~active
+    count = backend.cast(backend.count(rest), residual.dtype)
+    low = xp.floor((count - 1) * (0.5 - _HALL_SHEATHER * nonzero(count) ** (-1 / 3)))
+    low = backend.keep(low > 0, low)
+    high = count - 1 - low
+    below, above = ranked(residual, rest, low, high)
+    spread = (above - below) * (count + 1) / (2 * nonzero(high - low))
+    cost = xp.sum(xp.abs(backend.keep(rest, residual)), axis=-1)
+    return cost, backend.fill(high <= low, -1, spread)
