@@ -8,7 +8,16 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-DISTRIBUTIONS = ("numpy", "array-api-compat", "scipy", "jax", "lineax", "torch", "xarray")
+DISTRIBUTIONS = (
+    "numpy",
+    "array-api-compat",
+    "scipy",
+    "statsmodels",
+    "jax",
+    "lineax",
+    "torch",
+    "xarray",
+)
 
 
 def installed_version(distribution: str) -> str | None:

@@ -69,14 +69,14 @@ def _enter(contender: Contender, problem: Problem, signals: int) -> _Entry:
 
 def _check(workload: Workload, entry: _Entry, reference: Answer) -> float | None:
     """The largest relative difference of an entry's answer from the reference."""
-    differences = []
+    differences, tolerance = [], entry.contender.tolerance or workload.tolerance
     for name, found in entry.answer().items():
         expected = reference[name][: entry.signals]
         complaint = f"{workload.name}: {entry.contender.name} disagrees with lsq_xp on {name}"
         if found.shape != expected.shape:
             raise SystemExit(f"{complaint}: shape {found.shape}, not {expected.shape}")
         difference = float(np.max(np.abs(found - expected)) / np.max(np.abs(expected)))
-        if not difference <= workload.tolerance:  # NaN must fail too
-            raise SystemExit(f"{complaint}: by {difference:.1e}, over {workload.tolerance:g}")
+        if not difference <= tolerance:  # NaN must fail too
+            raise SystemExit(f"{complaint}: by {difference:.1e}, over {tolerance:g}")
         differences.append(difference)
     return max(differences, default=None)

@@ -49,6 +49,8 @@ class Contender:
     max_signals: int | None = None
     # Distributions beside the library's own, each as "name" or "name>=1.2".
     requires: tuple[str, ...] = ()
+    # In place of the workload's, for a contender that only approaches the answer.
+    tolerance: float | None = None
 
 
 @dataclass(frozen=True)

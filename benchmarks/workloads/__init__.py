@@ -3,10 +3,25 @@
 from benchmarks.workloads.batched_fits import GAPS, OWN_X, SEASONS
 from benchmarks.workloads.gradient import GRADIENT
 from benchmarks.workloads.linalg import LSTSQ, PINV
+from benchmarks.workloads.robust_fits import DEGREE, HUBER, L1, REFINE
 from benchmarks.workloads.shared_fits import ONE, SHARED
 from benchmarks.workloads.transforms import TRANSFORMS
 
-_ALL = (SHARED, GAPS, SEASONS, OWN_X, LSTSQ, PINV, ONE, GRADIENT, *TRANSFORMS)
+_ALL = (
+    SHARED,
+    GAPS,
+    SEASONS,
+    OWN_X,
+    LSTSQ,
+    PINV,
+    ONE,
+    GRADIENT,
+    *TRANSFORMS,
+    L1,
+    HUBER,
+    DEGREE,
+    REFINE,
+)
 WORKLOADS = {workload.name: workload for workload in _ALL}
 #: Those whose memory and growth are measured.
 BATCHED = [workload for workload in _ALL if workload.scaling_checks]

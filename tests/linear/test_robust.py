@@ -33,7 +33,8 @@ def assert_optimal(backend, fit, problems):
     coefs, costs = backend.to_numpy(fit.coef), backend.to_numpy(fit.cost)
     for (a, b), coef, cost in zip(problems, coefs, costs, strict=True):
         found = [np.sum(abs(b - a @ coef)), cost]
-        np.testing.assert_allclose(found, least_cost(a, b), rtol=tolerance, atol=tolerance / 1e3)
+        rounding = 8 * np.finfo(backend.real).eps * np.sum(abs(b))
+        np.testing.assert_allclose(found, least_cost(a, b), rtol=tolerance, atol=rounding)
 
 
 @pytest.mark.parametrize("make_x", [shared_x, own_x])

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._arrays import from_rows, largest, multiply, nonzero, norm, squared
+from ..._arrays import batch_last, from_rows, largest, multiply, nonzero, norm, squared
 from ..._backend import Array, Step, backend_of, common_backend, compiled
 from ..._basis import Orthogonal
 from ..._checks import check_choice, check_degree, check_flag, check_real
@@ -108,7 +108,7 @@ def _truncate(
         undefined = failed[:, None] | (freedom <= 0) | (count[:, None] <= degrees)
         chosen = tile._replace(
             coef=multiply(backend.keep(kept, z)[:, None, :], tile.factor)[:, 0, :],
-            factor=backend.keep(kept[..., None], tile.factor),
+            factor=tile.factor * backend.cast(kept, z.dtype)[..., None],
             rss=misfit * misfit,
             misfit=misfit,
             rank=degree + 1,
@@ -125,20 +125,21 @@ def _by_f_test(level: Array, freedom: Array, allowed: Array, table: Array) -> Ar
     """The lowest degree that no higher one improves. Even or odd data stall before the true one."""
     backend, n = backend_of(level), level.shape[1]
     xp, degrees = backend.xp, backend.arange(n)
+    level, freedom, allowed = (backend.contiguous(batch_last(a)) for a in (level, freedom, allowed))
     rows = backend.cast(backend.fill(freedom < 1, 1, freedom), degrees.dtype)
     divisor = backend.cast(rows, level.dtype)
     rows = backend.fill(rows > table.shape[0], table.shape[0], rows) - 1
 
     def challenge(beaten: Array, at: Step) -> Array:
         lower = degrees[at.before]
-        by_distance = xp.take(table, xp.abs(at.j - 1 - lower) % n, axis=1)
-        critical = xp.take(by_distance, rows[:, at.j], axis=0)
-        gain = (level[:, at.before] - level[:, at.j, None]) * divisor[:, at.j, None]
-        wins = (gain > critical) & (lower < at.j) & allowed[:, at.j, None]
-        return backend.assign(beaten, (..., at.before), beaten[:, at.before] | wins)
+        by_distance = xp.take(xp.matrix_transpose(table), (at.j - 1 - lower) % n, axis=0)
+        critical = xp.take(by_distance, rows[at.j, :], axis=1)
+        gain = (level[at.before, :] - level[at.j, :]) * divisor[at.j, :]
+        wins = (gain > critical) & (lower < at.j)[:, None] & allowed[at.j, :]
+        return backend.assign(beaten, (at.before, ...), beaten[at.before, :] | wins)
 
     beaten = backend.sweep(n, challenge, xp.zeros_like(allowed))
-    return backend.cast(xp.argmin(backend.cast(beaten, xp.int8), axis=1), xp.int32)
+    return backend.cast(xp.argmin(backend.cast(beaten, xp.int8), axis=0), xp.int32)
 
 
 def _by_information(level: Array, count: Array, allowed: Array, parts: int) -> Array:
