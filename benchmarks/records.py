@@ -69,6 +69,7 @@ class Workload:
     # What `ours` runs on. The floor holds in full there.
     library: Library = NUMPY
     also_under_jit: bool = False
+    needs_data: bool = False  # the folder that LSQ_XP_DATA names
     scaling_checks: bool = True  # of memory and growth
     # The call's whole result, where `ours` returns only the part that the peers have too.
     whole_result: Callable[..., Any] | None = None

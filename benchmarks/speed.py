@@ -1,5 +1,7 @@
 """Report a workload's times, and hold ours to its floor."""
 
+import os
+
 import numpy as np
 
 from benchmarks.libraries import JAX_JIT
@@ -18,6 +20,10 @@ def run(workload: Workload, settings: Settings) -> list[Target]:
 
     if not is_installed(workload.library.name):
         print(f"  skipped: needs {workload.library.name}")
+        return []
+
+    if workload.needs_data and "LSQ_XP_DATA" not in os.environ:
+        print("  skipped: LSQ_XP_DATA does not name the folder of reference data")
         return []
 
     contenders = []

@@ -10,6 +10,10 @@ from ._linalg.pinv import pinv
 from ._linalg.status import FitWarning, Status
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit
+from ._nonlinear.curve_fit import curve_fit, fit_separable
+from ._nonlinear.exponential import fit_exponential
+from ._nonlinear.periodogram import Periodogram, periodogram
+from ._nonlinear.sinusoid import fit_sinusoid
 from ._result import Fit
 
 __version__ = "0.1.0"
@@ -24,13 +28,19 @@ __all__ = [
     "Functions",
     "Legendre",
     "Orthogonal",
+    "Periodogram",
     "Polynomial",
     "Status",
     "approximate",
+    "curve_fit",
     "fft",
     "fit",
+    "fit_exponential",
+    "fit_separable",
+    "fit_sinusoid",
     "gram_schmidt",
     "lstsq",
+    "periodogram",
     "pinv",
     "select_degree",
 ]

@@ -7,9 +7,9 @@ from typing import Any
 from ._arrays import adjoint, from_rows, multiply, norm, to_rows
 from ._backend import Array, Node, backend_of, batch_size, common_backend, compiled, tree_map
 from ._basis import Basis, Form
-from ._basis.form import combine, report
+from ._basis.form import report
 from ._checks import broadcast_shapes, check_integer
-from ._linalg.status import Status, count_by_status, has_failed
+from ._linalg.status import Status, has_failed, summary_of
 from ._samples import Predictors, read_predictors, samples_last, stand_in
 
 
@@ -92,14 +92,8 @@ class Fit(Node):
         return self._along(x, _band, state)
 
     def __repr__(self) -> str:
-        status, terms = self.status, self.basis or f"{self.coef.shape[-1]} parameters"
-        if not hasattr(status, "shape"):
-            return f"Fit({terms})"
-        summary = f"Fit({terms}, batch={tuple(status.shape)}, dtype={self.coef.dtype}"
-        if backend_of(status).is_concrete(status):
-            counts = count_by_status(status)
-            summary += "".join(f", {code.name}={count}" for code, count in counts.items())
-        return summary + ")"
+        terms = self.basis or f"{getattr(self.coef, 'shape', ('some',))[-1]} parameters"
+        return f"Fit({terms}, dtype={getattr(self.coef, 'dtype', None)}{summary_of(self.status)})"
 
     def _errors(self, function: Callable[[Array], Array]) -> Array:
         backend, batch = backend_of(self.status), tuple(self.status.shape)
@@ -144,13 +138,8 @@ def _over_tiles(
 
 
 def _curve(coef: Array, failed: Array, form: Form, x: Predictors, *, order: int) -> Array:
-    backend = backend_of(coef)
     x, missing = _without_gaps(x)
-    if order == 0 and batch_size((form, x)) == 1 and coef.shape[0] > 1:
-        curve = combine(coef, form.columns(x, backend.real_type(coef.dtype)))
-    else:
-        curve = form.series(coef, x, order)
-    return _blank(failed[:, None], missing, curve)
+    return _blank(failed[:, None], missing, form.curve(coef, x, order))
 
 
 def _band(
@@ -159,7 +148,7 @@ def _band(
     backend = backend_of(coef)
     xp = backend.xp
     x, missing = _without_gaps(x)
-    columns = backend.cast(form.columns(x, backend.real_type(coef.dtype)), coef.dtype)
+    columns = backend.cast(form.slopes(coef, x), coef.dtype)
     deviations = multiply(factor, xp.permute_dims(columns, (1, 0, 2)))
     return _blank(~known[:, None], missing, norm(xp.matrix_transpose(deviations)) * spread[:, None])
 

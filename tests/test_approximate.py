@@ -175,3 +175,22 @@ def test_vmap_and_eager_grad_with_the_default_points(backend):
 def test_bad_calls(argument, options):
     with refused(argument):
         lsq.approximate(**{"f": np.exp, "basis": lsq.Legendre(2)} | options)
+
+
+def test_a_fast_wave_is_not_taken_for_its_alias():
+    result = lsq.approximate(lambda x: np.cos(1024 * x), lsq.Fourier(16, TAU))
+    np.testing.assert_allclose(result.coef, 0, atol=1e-12)
+    np.testing.assert_allclose(result.error, np.sqrt(np.pi), rtol=1e-12)
+
+
+def test_large_coefficients_that_cancel_still_converge():
+    gaussian = {"domain": (-10, 10), "weight": lambda x: np.exp(-x * x)}
+    result = lsq.approximate(np.cos, lsq.Polynomial(6), **gaussian)
+    hermite = np.exp(-0.25) * np.array([1, 0, -1 / 8, 0, 1 / 384, 0, -1 / 46080])
+    np.testing.assert_allclose(result.coef, np.polynomial.hermite.herm2poly(hermite), atol=1e-11)
+
+
+@pytest.mark.only("jax-jit")
+def test_a_trace_reports_a_rule_that_was_too_coarse(backend):
+    result = approximate(backend, lambda x: backend.xp.sin(600 * x), lsq.Legendre(2))
+    backend.assert_equal(result.status, lsq.Status.NOT_CONVERGED)

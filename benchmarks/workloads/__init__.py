@@ -3,6 +3,8 @@
 from benchmarks.workloads.batched_fits import GAPS, OWN_X, SEASONS
 from benchmarks.workloads.gradient import GRADIENT
 from benchmarks.workloads.linalg import LSTSQ, PINV
+from benchmarks.workloads.nonlinear_fits import PEAKS, SPOTS
+from benchmarks.workloads.periods import PERIODS
 from benchmarks.workloads.robust_fits import DEGREE, HUBER, L1, REFINE
 from benchmarks.workloads.shared_fits import ONE, SHARED
 from benchmarks.workloads.transforms import TRANSFORMS

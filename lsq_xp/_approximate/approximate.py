@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._arrays import norm, requested_type
+from .._arrays import largest, norm, requested_type
 from .._backend import (
     Array,
     DType,
@@ -25,8 +25,8 @@ from .result import Approximation
 _MOST_NODES = 2**17
 _MOST_VALUES = 2**25  # of all the functions and terms together
 _MOST_WORK = 2**35  # nodes × terms²
-# Under a trace no value can be read, so the rule is fixed at this many times the first.
-_TRACED = 4
+# A trace cannot adapt, so it compares just two rules, from this many times the first.
+_TRACED = 2
 _FEWEST_TRANSFORMED = 32  # terms
 _REMEDY = "the integrals did not reach rounding level; list any jumps and kinks in breakpoints"
 
@@ -89,7 +89,7 @@ def approximate(
             # Even nodes suit the FFT, but converge quickly only for a smooth function.
             first = 2 ** (4 * len(basis) - 1).bit_length()
             attempt = functools.partial(_on_even_nodes, f, basis, edges)
-            result = _refine(attempt, edges, first, 8 * first)
+            result = _refine(attempt, edges, first, 9 * first)
             if not backend_of(result.status).any(is_doubtful(result.status)):
                 return result
         attempt = functools.partial(_on_pieces, f, basis, edges, weight)
@@ -134,7 +134,11 @@ def _on_pieces(f: Any, basis: Basis, edges: Array, weight: Any, count: int) -> _
     # A weight with an infinite peak has a part that no float is near enough to sample.
     missed = (norm(backend.keep(host.move(crowded, backend), root)) / norm(root)) ** 2
     doubt = 0 if density is None else missed * size
-    return _Attempt(result, size, lambda coarse: norm(root * (result(x) - coarse(x))) + doubt)
+    # Large coefficients that cancel cannot be evaluated more finely than their own rounding.
+    rounding = 16 * backend.limits(root.dtype).eps * norm(root) * norm(fit._working)
+    return _Attempt(
+        result, size, lambda coarse: norm(root * (result(x) - coarse(x))) + doubt - rounding
+    )
 
 
 def _on_even_nodes(f: Any, basis: Basis, edges: Array, count: int) -> _Attempt:
@@ -161,19 +165,23 @@ def _refine(
     """Double the nodes until the answer changes by no more than rounding, or they run out."""
     coarse = attempt(count).result
     backend, terms = backend_of(coarse.status), len(coarse.basis)
-    if not backend.is_concrete(backend.detach(coarse.error)):
-        return attempt(_TRACED * count).result
+    traced = not backend.is_concrete(backend.detach(coarse.error))
     most = min(most, _MOST_VALUES // (math.prod(coarse.status.shape) + terms))
     # The rounding of x grows with its distance from zero, and its effect with the terms.
-    lower, upper = (float(backend_of(edges).detach(edges)[k]) for k in (0, -1))
-    reach = max(-lower, upper) / (upper - lower)
-    tolerance = backend.limits(coarse.error.dtype).eps * (64 + 8 * terms * reach)
+    reach = host.move(largest(edges) / (edges[-1] - edges[0]), backend)[0]
+    tolerance = backend.limits(coarse.error.dtype).eps * (
+        64 + 8 * terms * backend.cast(reach, coarse.error.dtype)
+    )
+    if traced:
+        count *= _TRACED
+        coarse = attempt(count).result
     while True:
-        count *= 2
+        # Not an exact doubling, which would alias a fast wave just as the last rule did.
+        count = 2 * count + 2
         fine, size, distance = attempt(count)
         change = distance(coarse) + backend.xp.abs(fine.error - coarse.error)
         moving = (change > tolerance * size) & ~has_failed(fine.status)
-        if not backend.any(moving) or 2 * count > most:
+        if traced or not backend.any(moving) or 2 * count > most:
             return fine._replace(
                 status=backend.fill(moving, int(Status.NOT_CONVERGED), fine.status)
             )

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -44,6 +44,7 @@ class Backend:
     on_host = True
     #: Whether `map_parts` divides a tile, which then holds little of its points at once.
     splits_tiles = False
+    has_autodiff = False
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp = xp
@@ -255,6 +256,9 @@ class Backend:
     def compile(self, function: Callable[..., T], static: tuple[str, ...]) -> Callable[..., T]:
         return function
 
+    def compile_once(self, function: Callable[..., T]) -> Callable[..., T]:
+        return function
+
     # Derivatives
 
     def records_gradients(self) -> bool:
@@ -268,6 +272,18 @@ class Backend:
     def detach(self, tree: T) -> T:
         """The same values, as constants."""
         return tree
+
+    def constants_only(self) -> AbstractContextManager[None]:
+        """Surround work through which no derivative will be taken."""
+        return nullcontext()
+
+    def linearise(self, function: Callable[..., Array], columns: Sequence[Array]) -> Any:
+        """The slopes of `function` by each of its `(signals, 1)` columns; None if unknown."""
+        return None
+
+    def graft(self, values: T, surrogate: T) -> T:
+        """`values`, with the derivatives of a `surrogate` that is all but equal."""
+        return tree_map(lambda a, b: a + (b - self.detach(b)), self.detach(values), surrogate)
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
         """Give a detached `solution` of `problem` its derivatives.

@@ -57,8 +57,7 @@ def common_backend(**arguments: Any) -> Backend:
     """The backend of a call: that of its one library other than NumPy, if there is one."""
     found, owner = NUMPY, ""
     for name, tree in arguments.items():
-        items = tuple(tree) if isinstance(tree, list) else tree
-        for array in filter(is_foreign, leaves(items)):
+        for array in filter(is_foreign, _items(tree)):
             backend = backend_of(array)
             if not owner:
                 found, owner = backend, name
@@ -73,6 +72,13 @@ def common_backend(**arguments: Any) -> Backend:
                     "move them to one device"
                 )
     return found
+
+
+def _items(argument: Any) -> list[Any]:
+    """The leaves of an argument, and the entries of any lists among them."""
+    return [
+        item for leaf in leaves(argument) for item in (leaf if isinstance(leaf, list) else [leaf])
+    ]
 
 
 def requested_backend(xp: Any, device: Any) -> Backend:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -38,6 +38,17 @@ def _implicit_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
     return solution, jax.jvp(towards, (problem,), (tangents[1],))[1]
 
 
+@jax.custom_jvp
+def _graft(values: Any, _surrogate: Any) -> Any:
+    # The surrogate goes unused, so it costs nothing unless a derivative is taken.
+    return values
+
+
+@_graft.defjvp
+def _graft_jvp(primals: Any, tangents: Any) -> Any:
+    return _graft(*primals), tangents[1]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _outer_sum(a: Array, axis: int) -> Array:
     """A sum that XLA leaves as a plain loop: its CPU library is slow along an outer axis."""
@@ -61,7 +72,7 @@ def _anywhere_batched(_size: int, _batched: Any, flags: Array) -> tuple[Array, b
 
 
 class JaxBackend(Backend):
-    compiles = True
+    compiles = has_autodiff = True
 
     @classmethod
     def of(cls, array: Array) -> "JaxBackend":
@@ -152,6 +163,21 @@ class JaxBackend(Backend):
 
     def detach(self, tree: T) -> T:
         return lax.stop_gradient(tree) if self.differentiating(tree) else tree
+
+    def compile_once(self, function: Callable[..., T]) -> Callable[..., T]:
+        return jax.jit(function)
+
+    def linearise(self, function: Callable[..., Array], columns: Sequence[Array]) -> Any:
+        def slope(k: int) -> Array:
+            def by_one(column: Array) -> Array:
+                return function(*columns[:k], column, *columns[k + 1 :])
+
+            return jax.jvp(by_one, (columns[k],), (jnp.ones_like(columns[k]),))[1]
+
+        return [slope(k) for k in range(len(columns))]
+
+    def graft(self, values: T, surrogate: T) -> T:
+        return _graft(values, surrogate)
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
         return _implicit(step, solution, problem)

@@ -1,6 +1,7 @@
 """PyTorch: eager tiles, and first derivatives for `backward()`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import array_api_compat.torch as xp
@@ -49,6 +50,7 @@ class TorchBackend(Backend):
     def of(cls, array: Array) -> "TorchBackend":
         backend = cls(xp, array.device)
         backend.on_host = array.device.type == "cpu"
+        backend.has_autodiff = not torch.is_inference_mode_enabled()
         return backend
 
     def default_float(self) -> DType:
@@ -85,6 +87,30 @@ class TorchBackend(Backend):
 
     def detach(self, tree: T) -> T:
         return tree_map(torch.Tensor.detach, tree)
+
+    def constants_only(self) -> AbstractContextManager[None]:
+        return torch.no_grad()
+
+    def linearise(self, function: Callable[..., Array], columns: Sequence[Array]) -> Any:
+        if not self.has_autodiff:
+            return None
+        # A gradient is linear in its seed, so its own gradient by that seed is a slope.
+        taped = torch.is_grad_enabled()
+        with torch.enable_grad():
+            inputs = [
+                c.clone() if c.requires_grad else c.detach().requires_grad_() for c in columns
+            ]
+            values = function(*inputs)
+            if not values.requires_grad:
+                return [torch.zeros_like(values) for _ in inputs]
+            seed = torch.zeros_like(values, requires_grad=True)
+            pulled = torch.autograd.grad(values, inputs, seed, create_graph=True, allow_unused=True)
+            return [
+                torch.zeros_like(seed)
+                if p is None or not p.requires_grad
+                else torch.autograd.grad(p.sum(), seed, create_graph=taped, retain_graph=True)[0]
+                for p in pulled
+            ]
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
         return with_leaves(solution, _Implicit.apply(step, solution, problem, *leaves(problem)))

@@ -1,6 +1,6 @@
 """A basis made ready for arithmetic: on one backend, and in its well-conditioned form."""
 
-from .._backend import Array, DType, Node, backend_of, tree_map
+from .._backend import Array, DType, Node, backend_of, batch_size, tree_map
 from .._doubled import Doubled
 from .._samples import Predictors
 
@@ -37,6 +37,16 @@ class Form(Node):
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         """Σ coef·term at x, or its derivative of that `order`. `coef` is `(signals, terms)`."""
         raise NotImplementedError
+
+    def curve(self, coef: Array, x: Predictors, order: int) -> Array:
+        """As `series`, but by one matrix product where all the signals share the terms."""
+        if order == 0 and batch_size((self, x)) == 1 and coef.shape[0] > 1:
+            return combine(coef, self.slopes(coef, x))
+        return self.series(coef, x, order)
+
+    def slopes(self, coef: Array, x: Predictors) -> Array:
+        """The derivatives of the curve by its coefficients, laid out as `columns`."""
+        return self.columns(x, backend_of(coef).real_type(coef.dtype))
 
     def expand(self, rows: Array, low: Array | None = None) -> Array:
         """Coefficients `(signals, k, terms)` as those of the user's terms, but for `half_units`.

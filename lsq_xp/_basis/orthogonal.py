@@ -7,7 +7,7 @@ from .._backend import Array, DType, Step, backend_of, compiled, host, tree_map
 from .._checks import check_degree
 from .._samples import Predictors, Samples, screen
 from .base import Basis
-from .form import Form
+from .form import Form, combine
 from .recurrence import Interval, clenshaw
 from .survey import Site, Survey, own_range
 
@@ -95,6 +95,9 @@ class OrthogonalForm(Form):
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         backend = backend_of(coef)
         xp, real = backend.xp, backend.real_type(coef.dtype)
+        if order == 0:
+            # The very terms that were fitted: where rounding has bent them, Clenshaw's sum differs.
+            return combine(coef, self.columns(x, real))
         gain, alpha, beta, first = self._recurrence(real)
         later = xp.concat([(gain * beta)[1:, ...], xp.zeros_like(gain[:1, ...])])
         downward = (xp.flip(a, axis=0) for a in (gain, later, alpha))

@@ -60,8 +60,8 @@ def solve_normal(
 ) -> tuple[Array, Array]:
     """The solutions for `rhs` `(..., n, batch)` and their rss, given the `energy` bᴴb."""
     backend = backend_of(rhs)
-    z = _whiten(normal.inverse, rhs)
-    x = _colour(normal.inverse, z)
+    z = whiten(normal.inverse, rhs)
+    x = colour(normal.inverse, z)
     rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2), normal.drift)
     measured = normal.trusted & (normal.rough | cancelled)
     wanted = measured if measured.ndim == 1 else backend.xp.any(measured, axis=0)
@@ -73,22 +73,22 @@ def solve_normal(
         rss, slope = misfit(part[1], x, backend.maybe_any(rough))
         if slope is None:
             return x, rss
-        step = backend.keep(rough, _whiten(inverse, slope))
+        step = backend.keep(rough, whiten(inverse, slope))
         rss = rss - sum_of_squares(step, -2)
-        return x - _colour(inverse, step), backend.fill(rss < 0, 0, rss)
+        return x - colour(inverse, step), backend.fill(rss < 0, 0, rss)
 
     rows = tree_map(batch_first, (normal.inverse, normal.rough, x))
     better, direct = backend.map_parts(polish, (rows, systems), 1, wanted)
     return backend.xp.where(normal.rough, better, x), backend.xp.where(measured, direct, rss)
 
 
-def _whiten(inverse: Array, v: Array) -> Array:
+def whiten(inverse: Array, v: Array) -> Array:
     """Sᴴ·v for v `(..., n, batch)`."""
     backend = backend_of(v)
     return backend.dot(backend.conj(inverse), backend.contiguous(v)[..., None, :], -3)
 
 
-def _colour(inverse: Array, z: Array) -> Array:
+def colour(inverse: Array, z: Array) -> Array:
     """S·z for z `(..., n, batch)`."""
     return backend_of(z).dot(inverse, z[..., None, :, :], -2)
 

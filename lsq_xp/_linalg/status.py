@@ -73,6 +73,14 @@ def count_by_status(status: Array) -> dict[Status, int]:
     return {code: count for code, count in counts.items() if count}
 
 
+def summary_of(status: Array) -> str:
+    """The batch and, where they can be read, the counts by status, for a `repr`."""
+    if not hasattr(status, "shape"):
+        return ""
+    counts = count_by_status(status) if backend_of(status).is_concrete(status) else {}
+    return f", batch={tuple(status.shape)}" + "".join(f", {c.name}={n}" for c, n in counts.items())
+
+
 def warn_of(status: Array, what: str = "signals", unconverged: str | None = None) -> None:
     """Issue one `FitWarning` for all the doubtful answers of an eager call."""
     backend = backend_of(status)

@@ -11,7 +11,7 @@ from .problem import Solution
 
 
 def assemble(
-    form: Form, basis: Basis, solution: Solution, layout: Layout, absolute_sigma: bool
+    form: Form, basis: Basis | None, solution: Solution, layout: Layout, absolute_sigma: bool
 ) -> Fit:
     result = _assemble(solution, form.for_report(), layout=layout, absolute_sigma=absolute_sigma)
     laid_out = tree_map(lambda a: from_rows(a, layout.batch, spread=False), form)

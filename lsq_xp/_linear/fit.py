@@ -67,7 +67,7 @@ def fit(
     refine : bool
         Get the last digits of an `"l2"` fit, with residuals in doubled precision.
     max_iter : int, optional
-        The steps after which a signal is `NOT_CONVERGED`: by default 100 for `"l1"`, and 200 for
+        The steps after which a signal is `NOT_CONVERGED`: by default 100 for `"l1"`, and 500 for
         `"huber"`.
 
     Returns

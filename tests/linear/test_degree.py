@@ -155,3 +155,17 @@ def test_bad_calls():
             lsq.select_degree(**{"x": [0, 1], "y": [1, 2], "max_degree": 1, argument: value})
     with refused("Orthogonal"):
         lsq.Orthogonal(2).matrix([0, 1])
+
+
+def test_the_curve_has_the_reported_rss_once_orthogonality_is_lost():
+    x = np.geomspace(1, 1e4, 40)
+    fit = lsq.select_degree(x, np.log(x + 2), 20)
+    np.testing.assert_allclose(np.sum((fit(x) - np.log(x + 2)) ** 2), fit.rss, rtol=1e-6)
+
+
+def test_rounding_of_x_is_no_term_and_a_small_term_is_not_rounding():
+    x = np.linspace(-1, 1, 50)
+    exact = lsq.select_degree(x + 1000, x ** np.c_[:5], 10)
+    np.testing.assert_array_equal(exact.degree, range(5))
+    y = 300 + 0.01 * x**3 + 1e-4 * np.random.default_rng(0).normal(size=50)
+    assert lsq.select_degree(x, y.astype(np.float32), 10).degree == 3

@@ -185,3 +185,10 @@ def test_bad_calls(argument, options):
 def test_a_bad_scale_spoils_its_own_signal():
     fit = lsq.fit([0, 1, 2], [1, 2, 4], LINE, loss="huber", scale=[1, -1, np.nan])
     assert list(fit.status) == [0, lsq.Status.NONFINITE, lsq.Status.NONFINITE]
+
+
+def test_huber_converges_with_a_scale_far_below_the_noise():
+    x, y = np.linspace(-1, 1, 50), np.random.default_rng(0).normal(size=(200, 50))
+    fit = lsq.fit(x, y, lsq.Polynomial(3), loss="huber", scale=0.01)
+    balance = np.clip(y - fit(x), -0.01345, 0.01345) @ reference.powers(x, 3)
+    np.testing.assert_allclose(balance, 0, atol=1e-12)

@@ -49,11 +49,12 @@ def random_like(a, rng):
     return real + 1j * imag if np.iscomplexobj(a) else real
 
 
-def check_derivatives(backend, function, *args, second=True):
+def check_derivatives(backend, function, *args, second=True, tolerance=TOLERANCE):
     """Check the derivatives of every array that `function` returns, by every argument.
 
     First derivatives are held to differences of NumPy's answers. On JAX, forward mode is held to
-    the same, and second derivatives to differences of the gradient.
+    the same, and second derivatives to differences of the gradient. Differences of an iterative
+    fit also carry its stopping error over STEP, and so need a `tolerance` of their own.
     """
     rng, args = np.random.default_rng(0), [np.asarray(a) for a in args]
     # Each output gets the same share of the loss, so that none can hide behind another.
@@ -71,14 +72,14 @@ def check_derivatives(backend, function, *args, second=True):
     expected = [slope(lambda t, k=k: quietly(loss, *moved(t, k))) for k in range(len(args))]
     scale = np.max(np.abs(expected))
     if hasattr(backend, "jax") and second:
-        gradients = _check_second(backend, loss, moved, directions, sum(expected), scale)
+        gradients = _check_second(backend, loss, moved, directions, sum(expected), scale, tolerance)
     else:
         gradients = gradient(backend, loss, *args)
     actual = [np.vdot(g, d).real for g, d in zip(gradients, directions, strict=True)]
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=TOLERANCE * scale, equal_nan=False)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
 
 
-def _check_second(backend, loss, moved, directions, expected_slope, scale):
+def _check_second(backend, loss, moved, directions, expected_slope, scale, tolerance):
     jax = backend.jax
 
     @jax.jit
@@ -87,9 +88,9 @@ def _check_second(backend, loss, moved, directions, expected_slope, scale):
         return jax.jvp(both, (args,), (directions,))
 
     (_, gradients), (forward, curvatures) = along(moved(0))
-    np.testing.assert_allclose(forward, expected_slope, rtol=0, atol=TOLERANCE * scale)
+    np.testing.assert_allclose(forward, expected_slope, rtol=0, atol=tolerance * scale)
     for k, actual in enumerate(curvatures):
         expected = slope(lambda t, k=k: np.asarray(along(moved(t))[0][1][k]))
-        bound = TOLERANCE * max(np.max(np.abs(expected)), np.max(np.abs(gradients[k])))
+        bound = tolerance * max(np.max(np.abs(expected)), np.max(np.abs(gradients[k])))
         np.testing.assert_allclose(actual, expected, rtol=0, atol=bound, equal_nan=False)
     return [np.conj(g) for g in gradients]

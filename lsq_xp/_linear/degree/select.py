@@ -5,6 +5,7 @@ from typing import Any
 from ..._arrays import batch_last, from_rows, largest, multiply, nonzero, norm, squared
 from ..._backend import Array, Step, backend_of, common_backend, compiled
 from ..._basis import Orthogonal
+from ..._basis.recurrence import Interval
 from ..._checks import check_choice, check_degree, check_flag, check_real
 from ..._linalg.status import Status, has_failed
 from ..._result import Fit
@@ -66,21 +67,32 @@ def select_degree(
             sizes = min(samples.y.shape[1], MOST_FREEDOM), len(basis)
             parts = 1 + backend.is_complex(samples.dtype)
             table = critical_values(backend, samples.dtype, alpha, *sizes, parts)
-        solution, variances = _truncate(solution, table, absolute_sigma=absolute_sigma)
+        solution, variances = _truncate(
+            solution, form.interval, table, absolute_sigma=absolute_sigma
+        )
         result = assemble(form, basis._with(form, layout.batch), solution, layout, absolute_sigma)
         return result._replace(degree=result.rank - 1, variances=from_rows(variances, layout.batch))
 
 
 @compiled
 def _truncate(
-    solution: Solution, table: Array | None, *, absolute_sigma: bool
+    solution: Solution, interval: Interval, table: Array | None, *, absolute_sigma: bool
 ) -> tuple[Solution, Array]:
     backend, n = backend_of(solution), solution.coef.shape[1]
     xp, real = backend.xp, solution.rss.dtype
     degrees = backend.arange(n, xp.int32)
     higher = backend.cast(degrees[:, None] > degrees, real)
+    # Double precision can afford a generous margin; in single, it would hide real terms.
+    limits, interval = backend.limits(real), backend.detach(interval)
+    rounding = 8 * limits.eps * (n + 2 if limits.bits == 64 else (n + 2) ** 0.5)
+    reach = xp.maximum(abs(interval.lower.values), abs(interval.upper.values)) / nonzero(
+        interval.half
+    )
+    x_eps = backend.limits(reach.dtype).eps ** (1 if interval.lower.low is None else 2)
+    blur = backend.cast(backend.keep(interval.half > 0, x_eps * reach), real)
 
-    def truncate(tile: Solution) -> tuple[Solution, Array]:
+    def truncate(both: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        tile, blur = both
         z, failed = projections(tile), has_failed(tile.status)
         count, rank = (a + xp.zeros_like(tile.status) for a in (tile.count, tile.rank))
         unit = nonzero(backend.detach(xp.maximum(largest(z), tile.misfit[:, None])))
@@ -88,10 +100,8 @@ def _truncate(
         rss = (tile.misfit[:, None] / unit) ** 2 + backend.matmul(squared(z / unit), higher)
         freedom = count[:, None] - xp.minimum(degrees + 1, rank[:, None])
         allowed = ((degrees < rank[:, None]) & (freedom > 0)) | (degrees == 0)
-        # Below the rounding of y, a smaller rss is no improvement.
-        floor = (4 * (n + 2) * backend.limits(real).eps) ** 2 * (
-            rss[:, :1] + squared(z / unit)[:, :1]
-        )
+        # Below the rounding of y, and what that of x does to it, a smaller rss is no improvement.
+        floor = rounding**2 * (rss[:, :1] + squared(z / unit)[:, :1]) + (n * blur) ** 2 * rss[:, :1]
         level = backend.detach(xp.log(nonzero(xp.maximum(rss, floor))))
         if table is None:
             degree = _by_information(level, count, allowed, 1 + backend.is_complex(z.dtype))
@@ -118,7 +128,7 @@ def _truncate(
         )
         return chosen, backend.fill(undefined, float("nan"), variances)
 
-    return backend.map_smoothly(truncate, solution, 24 * n * n)
+    return backend.map_smoothly(truncate, (solution, blur), 24 * n * n)
 
 
 def _by_f_test(level: Array, freedom: Array, allowed: Array, table: Array) -> Array:

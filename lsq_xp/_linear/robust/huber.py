@@ -8,13 +8,14 @@ right piece. Where a Newton step does not help, a step of reweighted least squar
 from typing import NamedTuple
 
 from ..._arrays import nonzero, norm, sum_of_squares
-from ..._backend import Array, backend_of
+from ..._backend import Array, Step, backend_of
 from ..._linalg.iterate import Progress, choose, converge
 from .whitened import Whitened, least_nonzero, ranked, solve
 
-MOST_STEPS = 200
+MOST_STEPS = 500
 COST_POWER = 2
-_TURN = 1.345
+TURN = 1.345
+_DOUBLINGS = 8
 _NORMAL_MAD = 0.6744897501960817  # the median of |r| for a standard normal r
 
 
@@ -43,16 +44,21 @@ def _locate(system: Whitened, residual: Array, scale: Array | None) -> _Piece:
     backend = backend_of(residual)
     xp = backend.xp
     if scale is not None:
-        return _Piece(residual, _TURN * scale, xp.zeros_like(residual))
-    still = backend.detach(residual)
+        return _Piece(residual, TURN * scale, xp.zeros_like(residual))
+    scale, pull = median_scale(residual, system.used, system.count)
+    return _Piece(residual, TURN * scale, TURN * pull)
+
+
+def median_scale(residual: Array, used: Array, count: Array) -> tuple[Array, Array]:
+    """The scale `(signals, 1)` that the median |residual| implies, and its slope by each."""
+    backend = backend_of(residual)
+    xp, still = backend.xp, backend.detach(residual)
     size = xp.abs(still)
-    middles = ranked(
-        size, system.used, xp.floor((system.count - 1) / 2), xp.floor(system.count / 2)
-    )
-    hits = [backend.cast(system.used & (size == m[:, None]), size.dtype) for m in middles]
+    middles = ranked(size, used, (count - 1) // 2, count // 2)
+    hits = [backend.cast(used & (size == middle[:, None]), size.dtype) for middle in middles]
     share = sum(hit / nonzero(xp.sum(hit, axis=-1, keepdims=True)) for hit in hits)
-    pull = xp.where(still < 0, -share, share) * (_TURN / _NORMAL_MAD / 2)
-    return _Piece(residual, backend.dot(pull, residual, -1)[:, None], pull)
+    pull = xp.where(still < 0, -share, share) / (2 * _NORMAL_MAD)
+    return backend.dot(pull, residual, -1)[:, None], pull
 
 
 def _newton(system: Whitened, piece: _Piece, imbalance: Array) -> Array:
@@ -94,11 +100,23 @@ def _step(constants: tuple[Whitened, Array | None, Array], progress: Progress) -
     helped = found.done | (found.work[2] < least / 2)
     if backend.maybe_any(~helped & ~progress.done):
         weight = backend.fill(piece.inside, 1, piece.limit / xp.abs(piece.residual))
-        found = choose(
-            helped, found, _assess(constants, z + solve(system.inverse(weight), imbalance))
-        )
+        move = _stretch(system, piece, solve(system.inverse(weight), imbalance))
+        found = choose(helped, found, _assess(constants, z + move))
     z = choose(xp.all(xp.isfinite(found.answer), axis=-1), found.answer, z)
     return Progress(z, (*found.work[:2], xp.minimum(least, found.work[2])), found.done)
+
+
+def _stretch(system: Whitened, piece: _Piece, move: Array) -> Array:
+    """Double `move` while the cost still falls at its end. Reweighting is timid among outliers."""
+    backend, along = backend_of(move), system.fitted(move)
+
+    def double(length: Array, _: Step) -> Array:
+        further = piece._replace(residual=piece.residual - 2 * length * along)
+        return backend.xp.where(
+            backend.dot(further.clipped, along, -1)[:, None] > 0, 2 * length, length
+        )
+
+    return move * backend.sweep(_DOUBLINGS, double, backend.xp.ones_like(piece.limit * move[:, :1]))
 
 
 def newton_step(
@@ -111,12 +129,18 @@ def newton_step(
 def summarise(
     system: Whitened, residual: Array, _: None, scale: Array | None
 ) -> tuple[Array, Array]:
-    """The cost, which is the rss if nothing is clipped, and Huber's estimate H1 of the spread."""
+    """The cost, which is the rss if nothing is clipped, and the estimator's spread."""
     backend, piece = backend_of(residual), _locate(system, residual, scale)
-    clipped, count = piece.clipped, nonzero(system.count)
-    rank = backend.cast(backend.count(system.live), count.dtype)
-    inliers = backend.cast(backend.count(piece.inside & system.used), count.dtype) / count
-    correction = 1 + rank / count * (1 - inliers) / nonzero(inliers)
-    spread = correction * norm(clipped) / (nonzero(inliers) * nonzero(count - rank) ** 0.5)
+    clipped, inliers = piece.clipped, backend.count(piece.inside & system.used)
     cost = 2 * backend.dot(clipped, residual, -1) - sum_of_squares(clipped, -1)
-    return cost, backend.fill((count <= rank) | (inliers == 0), -1, spread)
+    return cost, spread_of(norm(clipped), inliers, system.count, backend.count(system.live))
+
+
+def spread_of(clipped: Array, inliers: Array, count: Array, rank: Array) -> Array:
+    """Huber's estimate H1, from the norm of the `clipped` residuals; -1 where there is none."""
+    backend = backend_of(clipped)
+    inliers, count, rank = (backend.cast(a, clipped.dtype) for a in (inliers, count, rank))
+    share = nonzero(inliers) / nonzero(count)
+    correction = 1 + rank / nonzero(count) * (1 - share) / share
+    spread = correction * clipped / (share * backend.fill(count <= rank, 1, count - rank) ** 0.5)
+    return backend.fill((count <= rank) | (inliers == 0), -1, spread)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..._arrays import batch_first, batch_last, identity, largest, multiply, nonzero
 from ..._backend import Array, backend_of
+from ..._linalg import normal
 from ..._linalg.cholesky import cholesky
 from ..._linalg.triangular import diagonal_of
 from ..._samples import screen
@@ -39,9 +40,7 @@ class Whitened(NamedTuple):
 
 
 def solve(inverse: Array, rhs: Array) -> Array:
-    backend = backend_of(rhs)
-    whitened = backend.dot(inverse, backend.contiguous(batch_last(rhs))[:, None, :], -3)
-    return batch_first(backend.dot(inverse, whitened[None, ...], -2))
+    return batch_first(normal.colour(inverse, normal.whiten(inverse, batch_last(rhs))))
 
 
 class Units(NamedTuple):

@@ -1,0 +1,125 @@
+"""Gaussian peaks in one and two dimensions."""
+
+import numpy as np
+from array_api_compat import array_namespace
+
+import lsq_xp as lsq
+from benchmarks.libraries import JAX_JIT
+from benchmarks.records import Answer, Array, Contender, Problem, Workload
+
+PEAK_START = [1.0, 0.0, 1.0, 0.0]
+SPOT_TOLERANCE = 1e-4
+LOOP_SLICE = 500
+
+
+def peak(x: Array, height: Array, centre: Array, width: Array, offset: Array) -> Array:
+    return height * array_namespace(x).exp(-0.5 * ((x - centre) / width) ** 2) + offset
+
+
+def spot(xy: Array, height: Array, x0: Array, y0: Array, width: Array, offset: Array) -> Array:
+    squares = (xy[0] - x0) ** 2 + (xy[1] - y0) ** 2
+    return height * array_namespace(xy[0]).exp(-squares / (2 * width**2)) + offset
+
+
+def _peaks(signals: int, points: int) -> Problem:
+    rng, x = np.random.default_rng(8), np.linspace(-5, 5, points)
+    truth = rng.uniform([0.8, -0.8, 0.7, -0.2], [2, 0.8, 1.4, 0.2], (signals, 4))
+    y = peak(x, *truth.T[..., None]) + rng.normal(scale=0.05, size=(signals, points))
+    return Problem({"y": y}, shared={"x": x})
+
+
+def _spots(signals: int, _points: int) -> Problem:
+    rng, xy = np.random.default_rng(9), np.indices((5, 5)).reshape(2, 25).astype(np.float32)
+    truth = rng.uniform([400, 1.5, 1.5, 0.9, 8], [600, 2.5, 2.5, 1.1, 12], (signals, 5))
+    y = spot(xy, *truth.T[..., None]) + rng.normal(scale=5, size=(signals, 25))
+    start = truth * rng.uniform(0.9, 1.1, truth.shape)
+    return Problem({"y": y.astype(np.float32), "start": start.astype(np.float32)}, {"xy": xy})
+
+
+def _peaks_by_optimistix(x: Array, y: Array) -> Answer:
+    import jax
+    import optimistix
+
+    solver = optimistix.LevenbergMarquardt(rtol=1e-8, atol=1e-8)
+
+    def one(signal: Array) -> Array:
+        start = jax.numpy.array(PEAK_START)
+        return optimistix.least_squares(
+            lambda p, _: peak(x, *p) - signal, solver, start, throw=False
+        ).value
+
+    return _peak_answer(jax.vmap(one)(y))
+
+
+def _peaks_in_a_loop(x: Array, y: Array) -> Answer:
+    from scipy.optimize import curve_fit
+
+    def model(x: Array, height: float, centre: float, width: float, offset: float) -> Array:
+        return height * np.exp(-0.5 * ((x - centre) / width) ** 2) + offset
+
+    return _peak_answer(np.array([curve_fit(model, x, signal, PEAK_START)[0] for signal in y]))
+
+
+def _peak_answer(coef: Array) -> Answer:
+    return {"coef": coef[:, :2], "width": abs(coef[:, 2]), "offset": coef[:, 3]}
+
+
+def _our_spots(xy: Array, y: Array, start: Array) -> Answer:
+    coef = lsq.curve_fit(spot, (xy[0], xy[1]), y, start, tol=SPOT_TOLERANCE).coef
+    return {"height": coef[:, 0], "shape": coef[:, 1:4]}
+
+
+def _spots_in_a_loop(xy: Array, y: Array, start: Array) -> Answer:
+    from scipy.optimize import curve_fit
+
+    def model(xy: Array, height: float, x0: float, y0: float, width: float, offset: float) -> Array:
+        return height * np.exp(-((xy[0] - x0) ** 2 + (xy[1] - y0) ** 2) / (2 * width**2)) + offset
+
+    loose = {"ftol": SPOT_TOLERANCE, "xtol": SPOT_TOLERANCE}
+    pairs = zip(y, start.astype(float), strict=True)
+    coef = np.array([curve_fit(model, xy, signal, p0, **loose)[0] for signal, p0 in pairs])
+    return {"height": coef[:, 0], "shape": coef[:, 1:4]}
+
+
+PEAKS = Workload(
+    name="peaks",
+    description="Gaussian + offset, from one common start",
+    signals=20_000,
+    points=64,
+    make_problem=_peaks,
+    ours=lambda x, y: _peak_answer(lsq.curve_fit(peak, x, y, PEAK_START).coef),
+    rivals=(
+        Contender(
+            "optimistix LM, vmapped",
+            _peaks_by_optimistix,
+            JAX_JIT,
+            max_signals=2_000,
+            requires=("optimistix",),
+        ),
+        Contender(
+            "curve_fit in a loop", _peaks_in_a_loop, max_signals=LOOP_SLICE, requires=("scipy",)
+        ),
+    ),
+    floor=4,
+    aim=15,
+    also_under_jit=True,
+    tolerance=1e-4,
+)
+
+SPOTS = Workload(
+    name="spots",
+    description="2-D Gaussians of 5 x 5 in float32, from starts within 10%",
+    signals=100_000,
+    points=25,
+    make_problem=_spots,
+    ours=_our_spots,
+    rivals=(
+        Contender(
+            "curve_fit in a loop", _spots_in_a_loop, max_signals=LOOP_SLICE, requires=("scipy",)
+        ),
+    ),
+    floor=45,
+    aim=200,
+    tolerance=1e-3,
+    scaling_checks=False,
+)

@@ -1,0 +1,141 @@
+"""Reads the starts, bounds and stopping rules of a nonlinear fit."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from .._arrays import read_numbers, to_rows
+from .._backend import Array, Backend, DType, backend_of
+from .._checks import broadcast_shapes, check_integer, check_real, check_terms
+from .._linear.options import check_max_iter
+from .._samples import Layout, Samples
+from .task import Settings
+
+MOST_STEPS = 2000
+
+
+def check_callable(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a callable, not {value!r:.60}")
+
+
+def check_real_y(samples: Samples) -> None:
+    if backend_of(samples.y).is_complex(samples.dtype):
+        raise TypeError("y must be real for this fit, but it is complex")
+
+
+def check_one_predictor(layout: Layout, function: str) -> None:
+    if layout.several:
+        raise TypeError(f"x is a tuple of predictors, but {function} takes one array")
+
+
+def read_parameters(value: Any, name: str, backend: Backend, count: int | None = None) -> Array:
+    """An array `(..., n)` from one, from a list of n entries, or from a scalar for all."""
+    xp = backend.xp
+
+    def real(entry: Any) -> Array:
+        array = read_numbers(entry, name, backend)
+        if xp.isdtype(array.dtype, "complex floating"):
+            raise TypeError(f"{name} must be real, but its dtype is {array.dtype}")
+        return backend.cast(
+            array,
+            xp.float64
+            if backend.has_float64() and not backend.compiles
+            else backend.default_float(),
+        )
+
+    if not isinstance(value, list | tuple):
+        array = real(value)
+        if array.ndim == 0:
+            array = xp.broadcast_to(array, (count or 1,))
+    elif any(isinstance(entry, list | tuple) for entry in value):
+        raise TypeError(
+            f"{name} is a nested list, which is ambiguous; give an array of shape (..., n), or a "
+            "list of n scalars or batch-shaped arrays"
+        )
+    elif not value:
+        raise ValueError(f"{name} must hold at least one parameter, but it is empty")
+    else:
+        entries = [real(entry) for entry in value]
+        shape = broadcast_shapes(**{f"{name}[{k}]": tuple(e.shape) for k, e in enumerate(entries)})
+        array = xp.stack([xp.broadcast_to(entry, shape) for entry in entries], axis=-1)
+    if array.shape[-1] != (count or array.shape[-1] or 1):
+        wanted = f"the {count} of p0" if count else "at least one"
+        raise ValueError(f"{name} holds {array.shape[-1]} parameters, but it must hold {wanted}")
+    check_terms(name, array.shape[-1])
+    return array
+
+
+def read_start(p0: Any, bounds: Any, backend: Backend) -> dict[str, Array]:
+    """The start, and the lower and upper bounds if there are any, by name."""
+    start = read_parameters(p0, "p0", backend)
+    if bounds is None:
+        return {"p0": start}
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}")
+    lower, upper = (read_parameters(side, "bounds", backend, start.shape[-1]) for side in bounds)
+    found = {"p0": start, "bounds[0]": lower, "bounds[1]": upper}
+    broadcast_shapes(**batches_of(found))
+    start, lower, upper = backend.detach((start, lower, upper))
+    for wrong, complaint in (
+        (~(lower < upper), "bounds must have lower < upper; to hold a parameter, use fixed"),
+        ((start < lower) | (start > upper), "p0 must lie within bounds; move it or widen them"),
+    ):
+        if backend.is_concrete(wrong) and backend.any(wrong):
+            which = [k for k in range(wrong.shape[-1]) if backend.any(wrong[..., k])]
+            raise ValueError(f"{complaint} (parameters {which})")
+    return found
+
+
+def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
+    return {name: tuple(array.shape[:-1]) for name, array in arrays.items()}
+
+
+def lay_out(arrays: dict[str, Array], batch: tuple[int, ...], dtype: DType) -> list[Array | None]:
+    """The start, lower and upper bounds, as rows."""
+    backend = backend_of(arrays["p0"])
+    rows = [
+        backend.take_rows(to_rows(backend.cast(a, dtype), batch), slice(None))
+        for a in arrays.values()
+    ]
+    return [*rows, None, None][:3]
+
+
+def read_settings(
+    samples: Samples,
+    count: int,
+    *,
+    loss: str = "l2",
+    fixed: Any = (),
+    tol: Any = None,
+    max_iter: Any = None,
+) -> Settings:
+    try:
+        held = {check_integer("each index in fixed", k, -count, count - 1) % count for k in fixed}
+    except TypeError:
+        raise TypeError(f"fixed must list indices of parameters, not {fixed!r:.60}") from None
+    if len(held) == count:
+        raise ValueError("fixed holds every parameter, which leaves nothing to fit")
+    if tol is None:
+        tol = backend_of(samples.y).limits(samples.dtype).eps ** 0.75
+    elif not 0 <= (tol := check_real("tol", tol)) < 1:
+        raise ValueError(f"tol must be at least 0 and under 1, but it is {tol}")
+    free = tuple(k for k in range(count) if k not in held)
+    return Settings(loss, free, tol, check_max_iter(max_iter) or MOST_STEPS)
+
+
+@contextmanager
+def progress_bar(wanted: bool, signals: int) -> Iterator[Any]:
+    """Yields what to call with each number of finished signals, or None."""
+    if not wanted:
+        yield None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError(
+            'progress=True needs tqdm: install it, or lsq_xp\'s extra "progress"'
+        ) from None
+    with tqdm(total=signals, unit="signal") as bar:
+        yield bar.update
+        bar.update(signals - bar.n)

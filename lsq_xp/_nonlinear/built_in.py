@@ -1,0 +1,45 @@
+"""What the built-in nonlinear models share: an origin, and a frame in which x is of order one."""
+
+from typing import Any
+
+from .._arrays import nonzero
+from .._backend import Array, Backend, backend_of
+from .._basis import Survey
+from .._basis.parameter import Parameter
+from .._basis.survey import own_range
+from .._samples import Coordinate, Layout, Samples, read_samples
+from .arguments import check_one_predictor, check_real_y
+
+
+def read_built_in(
+    name: str, backend: Backend, x: Any, y: Any, origin: Any, **options: Any
+) -> tuple[Samples, Layout, Coordinate]:
+    parameter = Parameter.of(origin, "origin")
+    batches = {} if parameter.array is None else {"origin": tuple(parameter.array.shape)}
+    samples, layout = read_samples(backend, x, y, other_batches=batches, **options)
+    check_real_y(samples)
+    check_one_predictor(layout, name)
+    survey = Survey(samples, layout)
+    zero = survey.place(parameter)
+    return survey.samples, layout, zero
+
+
+def frame_of(samples: Samples, anchor: Coordinate | float) -> tuple[Coordinate, Array]:
+    """An origin, and the furthest that each signal's x lies from it.
+
+    The origin is the `anchor`, or else that share of the way along the signal's own x.
+    """
+    backend = backend_of(samples.y)
+    lower, upper = backend.map_tiles(own_range, samples, 64 * samples.y.shape[1])
+    if isinstance(anchor, float):
+        anchor = lower._replace(high=lower.values + anchor * upper.minus(lower))
+    reach = backend.xp.maximum(abs(lower.minus(anchor)), abs(upper.minus(anchor)))
+    return anchor, nonzero(backend.detach(reach))
+
+
+def slopes_matrix(entries: dict[tuple[int, int], Any], n: int, like: Array) -> Array:
+    """A stack `(signals, n, n)` from its entries [solver's parameter, reported parameter]."""
+    xp = backend_of(like).xp
+    zero = xp.zeros_like(like)
+    flat = [zero + entries.get((i, j), 0.0) for i in range(n) for j in range(n)]
+    return xp.reshape(xp.stack(flat, axis=1), (like.shape[0], n, n))

@@ -1,0 +1,150 @@
+"""The public `periodogram`."""
+
+import math
+from typing import Any
+
+from .._arrays import from_rows, largest
+from .._backend import Array, Node, Step, backend_of, common_backend, compiled
+from .._basis.survey import own_range
+from .._checks import check_flag, check_integer, check_real
+from .._linalg.status import Status, status_from, summary_of
+from .._samples import Samples, read_samples, screen
+from .arguments import check_one_predictor, check_real_y
+from .spectrum import Series, footprint, power
+
+MAX_FREQUENCIES = 10**9
+_MOST_HARMONICS = 50
+_LONGEST_SIDE = 160
+
+
+class Periodogram(Node):
+    """The periodograms of a batch of signals. Immutable, picklable, and a JAX pytree.
+
+    Attributes
+    ----------
+    frequency : array, shape (count,)
+        In cycles per unit of x, which for dates is a day.
+    power : array, shape (*batch, count)
+        1 - rss / (the rss of a constant); NaN for a constant or failed signal.
+    best_frequency : array, shape batch
+        The frequency of the highest power.
+    status : integer array, shape batch
+        Each signal's `Status`. A constant one is `RANK_DEFICIENT`.
+    """
+
+    frequency: Array
+    power: Array
+    best_frequency: Array
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether each signal's status is `OK`."""
+        with backend_of(self.status).active():
+            return self.status == int(Status.OK)
+
+    def __repr__(self) -> str:
+        count = getattr(self.frequency, "shape", (None,))[-1]
+        return f"Periodogram(frequencies={count}{summary_of(self.status)})"
+
+
+def periodogram(
+    x: Any,
+    y: Any,
+    fmin: float,
+    fmax: float,
+    count: int,
+    *,
+    sigma: Any = None,
+    weights: Any = None,
+    where: Any = None,
+    axis: int = -1,
+    absolute_sigma: bool = False,
+    nan_policy: str = "omit",
+    harmonics: int = 1,
+) -> Periodogram:
+    """Fit a constant and `harmonics` harmonics to every signal, at each of many frequencies.
+
+    With one harmonic this is the Lomb-Scargle periodogram with a floating mean, computed exactly.
+
+    Parameters
+    ----------
+    x, y, sigma, weights, where, axis, nan_policy
+        As in `fit`. Pad ragged series with NaN. y is real.
+    fmin, fmax, count
+        `count` evenly spaced frequencies, with both ends among them, in cycles per unit of x.
+    absolute_sigma
+        Has no effect, since the power is a ratio.
+    harmonics : int
+    """
+    fmin, fmax = check_real("fmin", fmin), check_real("fmax", fmax)
+    count = check_integer("count", count, 1, MAX_FREQUENCIES)
+    if not 0 <= fmin <= fmax < math.inf or (fmin == fmax) != (count == 1):
+        raise ValueError(
+            f"fmin and fmax must be finite with 0 ≤ fmin < fmax, or equal if count is 1; "
+            f"they are {fmin} and {fmax}, and count is {count}"
+        )
+    harmonics = check_integer("harmonics", harmonics, 1, _MOST_HARMONICS)
+    check_flag("absolute_sigma", absolute_sigma)
+    given = {"sigma": sigma, "weights": weights, "where": where}
+    backend = common_backend(y=y, x=x, **given)
+    with backend.active():
+        samples, layout = read_samples(backend, x, y, axis=axis, nan_policy=nan_policy, **given)
+        check_real_y(samples)
+        check_one_predictor(layout, "periodogram")
+        frequency, *rows = _scan(samples, fmin=fmin, fmax=fmax, count=count, harmonics=harmonics)
+        found, best, status = (from_rows(a, layout.batch) for a in rows)
+        return Periodogram(frequency=frequency, power=found, best_frequency=best, status=status)
+
+
+@compiled
+def _scan(
+    samples: Samples, *, fmin: float, fmax: float, count: int, harmonics: int
+) -> tuple[Array, ...]:
+    backend, wide = backend_of(samples.y), samples.x[0].dtype
+    xp, spacing = backend.xp, (fmax - fmin) / max(count - 1, 1)
+    frequency = xp.linspace(fmin, fmax, count, dtype=wide, device=backend.device)
+    chunks = -(-count // (_LONGEST_SIDE**2 // harmonics))
+    side = math.isqrt(-(-count // chunks) - 1) + 1
+    chunks, step = -(-count // side**2), backend.full((1, 1), spacing, wide)
+    firsts = fmin + backend.arange(chunks, wide) * (side * side * spacing)
+
+    def scan_tile(tile: Samples) -> tuple[Array, Array, Array]:
+        status = screen_signals(backend.detach(tile), 2 * harmonics + 1)
+        points = screen(tile.only(status == int(Status.OK)))
+        series = Series.of(points, own_range(backend.detach(points.samples))[0])
+        status = backend.fill(
+            ~series.varies & (status == int(Status.OK)), int(Status.RANK_DEFICIENT), status
+        )
+
+        def next_chunk(found: Array, at: Step) -> Array:
+            chunk = power(series, firsts[at.j], step, side, harmonics)
+            return backend.assign(
+                found, (slice(None), at.j, ...), backend.fill(chunk > 1, 1, chunk)
+            )
+
+        signals = status.shape[0]
+        found = backend.sweep(
+            chunks, next_chunk, backend.zeros((signals, chunks, side * side), samples.dtype)
+        )
+        found = xp.reshape(found, (signals, chunks * side * side))[:, :count]
+        best, failed = xp.take(frequency, xp.argmax(found, axis=1)), status != int(Status.OK)
+        if backend.maybe_any(failed):
+            found, best = (
+                backend.fill(failed[:, None], math.nan, found),
+                backend.fill(failed, math.nan, best),
+            )
+        return found, best, status
+
+    size = footprint(samples.y.shape[1], side, harmonics) + 8 * count
+    return frequency, *backend.map_smoothly(scan_tile, samples, size)
+
+
+def screen_signals(samples: Samples, fewest: int) -> Array:
+    """`OK`, or why a signal cannot be fitted with that many terms."""
+    points = screen(samples)
+    finite = backend_of(samples.y).xp.isfinite(largest(points.y())[:, 0])
+    return status_from(
+        (points.tally() < fewest, Status.TOO_FEW_POINTS),
+        (points.spoiled | ~finite, Status.NONFINITE),
+    )

@@ -1,0 +1,258 @@
+"""The public `fit_sinusoid`: a scan of the frequencies, then a descent from the best few."""
+
+import functools
+import math
+from typing import Any
+
+from .._arrays import nonzero
+from .._backend import Array, backend_of, common_backend, compiled
+from .._basis.parameter import Parameter
+from .._checks import check_flag
+from .._linalg.iterate import Progress, choose, converge
+from .._linalg.status import Status, has_failed
+from .._linear.problem import Solution
+from .._result import Fit
+from .._samples import Coordinate, Samples, screen
+from .arguments import read_settings
+from .built_in import frame_of, read_built_in, slopes_matrix
+from .curve import Curve
+from .periodogram import MAX_FREQUENCIES
+from .solve import blank_outcome, minimise
+from .spectrum import Series, footprint, power
+from .summary import as_fit, summarise
+from .task import Settings, separable_job
+
+_PER_PEAK = 12  # frequencies in the width of a peak
+_SIDE = 32
+_HIGHEST = 3  # peaks that are followed up, besides the first of those that nearly tie
+_NEAR = 2e-3  # a difference in power that the scan cannot vouch for
+
+
+def fit_sinusoid(
+    x: Any,
+    y: Any,
+    periods: Any,
+    *,
+    sigma: Any = None,
+    weights: Any = None,
+    where: Any = None,
+    axis: int = -1,
+    absolute_sigma: bool = False,
+    nan_policy: str = "omit",
+    phase: bool = True,
+    offset: bool = True,
+    origin: Any = 0,
+) -> Fit:
+    """Fit a·sin(b·(x - origin) + φ) + d to every signal of y. It needs no start.
+
+    Parameters
+    ----------
+    x, y, sigma, weights, where, axis, absolute_sigma, nan_policy
+        As in `fit`. y is real.
+    periods : (shortest, longest)
+        Numbers or durations. The optimum is the global one among these periods, and aliases that
+        tie go to the longest.
+    phase, offset : bool
+        Whether to fit φ and d, or hold them at zero.
+    origin : number, date or array with one value per signal
+
+    Returns
+    -------
+    Fit
+        `coef` is (a, b, φ, d), less those switched off. b > 0; with a phase, a ≥ 0 and |φ| ≤ π.
+        A signal whose span would need over 10⁹ frequencies is `NOT_CONVERGED`.
+    """
+    shortest, longest = _read_periods(periods)
+    phase, offset = check_flag("phase", phase), check_flag("offset", offset)
+    absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
+    given = {"sigma": sigma, "weights": weights, "where": where}
+    backend = common_backend(y=y, x=x, **given, origin=origin)
+    with backend.active():
+        samples, layout, zero = read_built_in(
+            "fit_sinusoid", backend, x, y, origin, axis=axis, nan_policy=nan_policy, **given
+        )
+        band = backend.asarray([1 / longest, 1 / shortest], zero.dtype)
+        settings = read_settings(samples, 2 + phase + offset, max_iter=100)
+        found = _solve(
+            samples,
+            zero,
+            band,
+            phase=phase,
+            offset=offset,
+            settings=settings,
+            absolute_sigma=absolute_sigma,
+        )
+        return as_fit(*found, layout, functools.partial(_convert, zero=zero, phase=phase))
+
+
+def _read_periods(periods: Any) -> tuple[float, float]:
+    try:
+        shortest, longest = (Parameter.of(period, "periods").number for period in periods)
+        if shortest is not None and longest is not None and 0 < shortest < longest:
+            return shortest, longest
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"periods must be two numbers or durations, 0 < shortest < longest, not {periods!r:.60}"
+    )
+
+
+def _terms(z: Array, rate: Array, *, phase: bool, offset: bool) -> list[Any]:
+    xp = backend_of(z).xp
+    return [xp.sin(rate * z), *([xp.cos(rate * z)] if phase else []), *[1.0] * offset]
+
+
+_TERMS = {
+    (phase, offset): functools.partial(_terms, phase=phase, offset=offset)
+    for phase in (False, True)
+    for offset in (False, True)
+}
+
+
+@compiled
+def _solve(
+    samples: Samples,
+    zero: Coordinate,
+    band: Array,
+    *,
+    phase: bool,
+    offset: bool,
+    settings: Settings,
+    absolute_sigma: bool,
+) -> tuple[Curve, Solution, Array]:
+    """The solver sees A·sin Bz + C·cos Bz + d, where z is x within [-1, 1]."""
+    backend, real = backend_of(samples.y), samples.dtype
+    xp, still = backend.xp, backend.detach(samples)
+    origin, unit = frame_of(still, 0.5 if phase else zero)
+    curve = Curve.of(_TERMS[phase, offset], linear=1 + phase + offset)._replace(
+        origin=origin, unit=unit
+    )
+
+    def scan_tile(tile: tuple[Samples, Coordinate, Array]) -> tuple[Array, Array]:
+        return _scan(
+            Series.of(screen(tile[0]), tile[1], centre=offset), tile[2], band, phase, offset
+        )
+
+    size = footprint(samples.y.shape[1], _SIDE, 1)
+    peaks, too_long = backend.map_tiles(scan_tile, (still, backend.detach(origin), unit), size)
+    lower, upper, starts = (
+        backend.cast(2 * math.pi * unit * f, real) for f in (band[0], band[1], peaks)
+    )
+    starts = xp.minimum(xp.maximum(starts, lower), upper)
+
+    def job_from(start: Array) -> Any:
+        return separable_job(curve, samples, settings, start, lower, upper)
+
+    def challenge(best: Any, at: Any) -> Any:
+        found = minimise(job_from(starts[:, at.j, None]))
+        margin = (
+            1e3
+            * backend.limits(real).eps
+            * (
+                xp.sqrt(found.cost * samples.y.shape[1])
+                + backend.limits(real).eps * found.theta[:, -1] ** 2
+            )
+        )
+        longer = found.theta[:, -1] < best.theta[:, -1]
+        wins = (found.cost < best.cost - margin) | ((found.cost <= best.cost + margin) & longer)
+        return choose(wins | (at.j == 0), found, best)
+
+    outcome = backend.sweep(
+        starts.shape[1],
+        challenge,
+        blank_outcome(starts.shape[0], len(settings.free), real, backend),
+    )
+    status = backend.fill(
+        too_long & ~has_failed(outcome.status), int(Status.NOT_CONVERGED), outcome.status
+    )
+    return curve, *summarise(
+        job_from(starts[:, :1]), outcome._replace(status=status), absolute_sigma
+    )
+
+
+def _scan(
+    series: Series, unit: Array, band: Array, phase: bool, offset: bool
+) -> tuple[Array, Array]:
+    """Frequencies worth a descent, `(signals, _HIGHEST + 1)`, and whether a scan was cut short."""
+    backend, inner = backend_of(unit), _SIDE**2 - 2
+    xp, signals, real = backend.xp, series.t.shape[0], series.weight.dtype
+    unit = xp.broadcast_to(unit, (signals, 1))
+    intervals = xp.ceil((band[1] - band[0]) * (2 * _PER_PEAK) * unit) + _PER_PEAK
+    too_long = ~(intervals < MAX_FREQUENCIES)
+    intervals = backend.fill(too_long | ~series.varies[:, None], inner - 1, intervals)
+
+    def next_chunk(constants: tuple[Series, Array], progress: Progress) -> Progress:
+        (series, last), (heights, places, lead), chunk = constants, progress.answer, progress.work
+        step, k = (band[1] - band[0]) / last, chunk * inner + backend.arange(inner, last.dtype)
+        found = power(
+            series, band[0] + (k[:, :1] - 1) * step, step, _SIDE, 1, constant=offset, cosines=phase
+        )
+        left, middle, right = found[:, :inner], found[:, 1 : inner + 1], found[:, 2:]
+        peak = ((middle >= left) | (k == 0)) & ((middle >= right) | (k == last)) & (k <= last)
+        # The vertex of the parabola through each peak and its neighbours.
+        shift = backend.keep(
+            (k > 0) & (k < last), (right - left) / nonzero(2 * (2 * middle - left - right))
+        )
+        height = backend.fill(~peak, -1, middle + shift * (right - left) / 4)
+        place = band[0] + (k + backend.cast(backend.keep(peak, shift), k.dtype)) * step
+
+        top = xp.max(height, axis=1, keepdims=True)
+        earliest = xp.argmax(
+            backend.cast(height >= top * (1 - _NEAR), xp.int8), axis=1, keepdims=True
+        )
+        lead = choose(
+            (top > heights[:, :1] * (1 + _NEAR))[:, 0],
+            xp.take_along_axis(place, earliest, axis=1),
+            lead,
+        )
+        height, place = xp.concat([heights, height], axis=1), xp.concat([places, place], axis=1)
+        best = _highest(height)
+        heights, places = (xp.take_along_axis(a, best, axis=1) for a in (height, place))
+        return Progress((heights, places, lead), chunk + 1, (k[:, -1:] >= last)[:, 0])
+
+    lowest = band[0] + xp.zeros_like(unit)
+    none = (
+        backend.full((signals, _HIGHEST), -1, real),
+        xp.concat([lowest] * _HIGHEST, axis=1),
+        lowest,
+    )
+    start = Progress(none, xp.zeros_like(unit), backend.zeros((signals,), xp.bool))
+    (_, places, lead), _, _ = converge(
+        next_chunk, (series, intervals), start, MAX_FREQUENCIES // inner + 1
+    )
+    return xp.concat([lead, places], axis=1), too_long[:, 0]
+
+
+def _highest(heights: Array) -> Array:
+    backend, best = backend_of(heights), []
+    for _ in range(_HIGHEST):
+        best.append(backend.xp.argmax(heights, axis=1, keepdims=True))
+        heights = backend.fill(
+            backend.arange(heights.shape[1], best[-1].dtype) == best[-1], -2, heights
+        )
+    return backend.xp.concat(best, axis=1)
+
+
+def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> tuple[Array, Array]:
+    backend, n = backend_of(working), working.shape[1]
+    assert curve.origin is not None
+    assert curve.unit is not None
+    xp, per_x = backend.xp, 1 / curve.unit[:, 0]
+    *multipliers, rate = (backend.cast(working[:, k], per_x.dtype) for k in range(n))
+    if not phase:
+        slopes = {(0, 0): 1.0, (n - 1, 1): per_x} | ({(1, 2): 1.0} if n == 3 else {})
+        return xp.stack([multipliers[0], rate * per_x, *multipliers[1:]], axis=1), slopes_matrix(
+            slopes, n, rate
+        )
+    sin, cos = multipliers[:2]
+    flat = (sin == 0) & (cos == 0)
+    sin = backend.fill(flat, 1, sin)
+    size, shift = xp.hypot(sin, cos), curve.origin.minus(zero)[:, 0] * per_x
+    turns = (xp.atan2(cos, sin) - rate * shift) / (2 * math.pi)
+    angle = 2 * math.pi * (turns - xp.round(turns))
+    slopes = {(0, 0): sin / size, (1, 0): cos / size, (n - 1, 1): per_x, (n - 1, 2): -shift}
+    slopes |= {(0, 2): -cos / size / size, (1, 2): sin / size / size} | (
+        {(2, 3): 1.0} if n == 4 else {}
+    )
+    coef = [backend.keep(~flat, size), rate * per_x, angle, *multipliers[2:]]
+    return xp.stack(coef, axis=1), slopes_matrix(slopes, n, rate)

@@ -1,0 +1,1 @@
+"""Nonlinear fits and the search for periods."""
