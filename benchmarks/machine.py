@@ -15,6 +15,9 @@ DISTRIBUTIONS = (
     "statsmodels",
     "jax",
     "lineax",
+    "optimistix",
+    "astropy",
+    "nifty-ls",
     "torch",
     "xarray",
 )

@@ -23,6 +23,9 @@ _ALL = (
     HUBER,
     DEGREE,
     REFINE,
+    PEAKS,
+    SPOTS,
+    PERIODS,
 )
 WORKLOADS = {workload.name: workload for workload in _ALL}
 #: Those whose memory and growth are measured.

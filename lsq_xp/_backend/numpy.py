@@ -108,6 +108,12 @@ class NumpyBackend(Backend):
         a *= factor
         return a
 
+    def stack_products(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+        stack = np.empty((len(pairs), *pairs[0][0].shape), np.result_type(*pairs[0]))
+        for (a, b), product in zip(pairs, stack, strict=True):
+            np.multiply(a, b, out=product)
+        return stack
+
     def pairs_to_complex(self, a: Array) -> Array:
         return np.ascontiguousarray(a).view(self.complex_type(a.dtype))
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._arrays import norm
+from .._arrays import sum_of_squares
 from .._backend import Array, backend_of
 from .task import Task
 
@@ -74,11 +74,16 @@ def typical_sizes(task: Task, theta: Array, fitted: Array) -> Array:
     sizes = backend.fill(zero, 1, xp.abs(theta))
     if not backend.any(zero):
         return sizes
-    wanted = norm(task.root * task.y) + norm(task.root * fitted)
+    wanted = _length(task.root * task.y) + _length(task.root * fitted)
     nudge = backend.limits(theta.dtype).eps ** 0.5
     for _ in range(_CALIBRATIONS):
         slopes = slopes_at(task, theta, fitted, nudge * sizes, central=False)
-        lengths = xp.stack([norm(task.root * c / s) for c, s in zip(*slopes, strict=True)])
+        lengths = xp.stack(
+            [
+                _length(c * (task.root * (nudge * sizes[k, :, None] / s))) / (nudge * sizes[k, :])
+                for k, (c, s) in enumerate(zip(*slopes, strict=True))
+            ]
+        )
         if all(isinstance(step, float) for step in slopes.steps):
             return xp.where(zero & (lengths > 0) & (wanted > 0), wanted / lengths, sizes)
         # A change lost in rounding asks for a longer step, and one that overflows a shorter.
@@ -94,3 +99,7 @@ def typical_sizes(task: Task, theta: Array, fitted: Array) -> Array:
         sizes = sizes * backend.fill(growth < nudge, nudge, growth)
     # A parameter that nothing depends on yet has no scale to find.
     return backend.fill(zero & (lengths == 0), 1, sizes)
+
+
+def _length(values: Array) -> Array:
+    return backend_of(values).xp.sqrt(sum_of_squares(values, -1))

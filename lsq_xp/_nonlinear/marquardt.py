@@ -1,7 +1,7 @@
 """Levenberg-Marquardt over a tile, with each signal's own damping and stopping.
 
 A step solves (G + λD)·δ = g, where G and g are the normal equations of the linearised model and
-D is the largest diagonal of G so far. Parameters are counted in units of their size at the start.
+D follows the diagonal of G. Parameters are counted in units of their size at the start.
 Linear terms are not damped, and are solved for again after each step: that is variable projection.
 """
 
@@ -17,7 +17,9 @@ from .jacobian import slopes_at, step_sizes
 from .losses import cost_of, weigh
 from .task import Task
 
-FIRST_DAMPING = 1e-3
+_FIRST_DAMPING = 1e-3
+_MOST_RELIEF = 0.1  # the least that a good step multiplies λ by
+_MEMORY = 0.25  # how slowly D may shrink: a term that fades at once would let its parameter run off
 _PROBE = 0.1  # the share of a step at which its curvature is sampled
 _MOST_BEND = 0.75
 
@@ -26,14 +28,15 @@ class Point(NamedTuple):
     """Where a signal stands, batch first. G and g are from just before its last step."""
 
     theta: Array
-    fitted: Array
+    cost: Array
     gram: Array
     gradient: Array
     reach: Array  # the move of each parameter that would change the model by its own size
 
 
-class _Damping(NamedTuple):
-    factor: Array  # λ
+class _Work(NamedTuple):
+    fitted: Array
+    damping: Array  # λ
     growth: Array  # what λ is multiplied by if the next step fails
     diagonal: Array  # D
 
@@ -42,12 +45,12 @@ def descend(
     task: Task,
     theta: Array,
     fitted: Array,
+    cost: Array,
     sizes: Array,
     skip: Array,
     limit: int,
     *,
     careful: bool,
-    first: float = FIRST_DAMPING,
 ) -> tuple[Point, Array, Array]:
     """Where each signal stopped, whether it did, and its steps. Those to `skip` take none.
 
@@ -56,40 +59,46 @@ def descend(
     backend, (n, signals) = backend_of(theta), theta.shape
     zeros, one = backend.zeros((signals, n), theta.dtype), backend.full((signals,), 1, theta.dtype)
     gram = backend.zeros((signals, n, n), theta.dtype)
-    point = Point(batch_first(theta), fitted, gram, zeros, batch_first(sizes))
-    start = Progress(point, _Damping(first * one, 2 * one, zeros), skip)
-    constants = task, batch_first(sizes)
+    point = Point(batch_first(theta), cost, gram, zeros, batch_first(sizes))
+    start = Progress(point, _Work(fitted, _FIRST_DAMPING * one, 2 * one, zeros), skip)
+    energy = sum_of_squares(
+        task.y**0.5 if task.settings.loss == "poisson" else task.root * task.y, -1
+    )
+    constants = task, batch_first(sizes), energy
     return converge(lambda given, now: _step(*given, now, careful), constants, start, limit)
 
 
-def _step(task: Task, units: Array, progress: Progress, careful: bool) -> Progress:
+def _step(task: Task, units: Array, energy: Array, progress: Progress, careful: bool) -> Progress:
     backend, point = backend_of(units), progress.answer
     xp, eps, n = backend.xp, backend.limits(units.dtype).eps, units.shape[1]
-    damping, growth, _ = progress.work
+    fitted, damping, growth, _ = progress.work
     units, theta, reach, diagonal = (
         backend.contiguous(batch_last(a))
         for a in (units, point.theta, point.reach, progress.work.diagonal)
     )
-    root, limit = weigh(task, point.fitted)
+    root, limit = weigh(task, fitted)
     steps = step_sizes(xp.maximum(xp.abs(theta), units), reach, careful)
-    columns = weighted_columns(task, theta, point.fitted, root, units, steps, careful)
+    columns = weighted_columns(task, theta, fitted, root, units, steps, careful)
     sums = backend.contiguous(batch_last(backend.gram(xp.matrix_transpose(columns))))
     gram, gradient = sums[:n, :n, :], sums[:n, n, :]
-    cost = sums[n, n, :] if task.settings.loss == "l2" else cost_of(task, point.fitted, limit)
-    level = xp.sqrt(sum_of_squares(root * task.y, -1) + sums[n, n, :])
+    cost = sums[n, n, :] if task.settings.loss == "l2" else cost_of(task, fitted, limit)
+    level = xp.sqrt(
+        (energy if limit is None else sum_of_squares(root * task.y, -1)) + sums[n, n, :]
+    )
 
     loose = ~pinned(task, theta, gradient)
-    diagonal = xp.maximum(diagonal, diagonal_of(gram))
+    diagonal = xp.maximum(_MEMORY * diagonal, diagonal_of(gram))
     penalty = backend.keep(backend.arange(n)[:, None] >= task.curve.linear, damping * diagonal)
     inverse = factor_loose(gram + identity(n, gram.dtype, backend)[..., None] * penalty, loose)
     whitened = whiten(inverse, gradient)
     move, promised = colour(inverse, whitened), sum_of_squares(whitened, -2)
     straight, bend = move, 0
     if careful:
-        bend = _bend(task, theta, move, units, point.fitted, root, columns[:, :n, :], inverse)
+        bend = _bend(task, theta, move, units, fitted, root, columns[:, :n, :], inverse)
         move = move + backend.keep(xp.isfinite(bend), bend) / 2
-    trial, fitted = task.project(task.confine(theta + move * units))
-    gain = cost - cost_of(task, fitted, limit)
+    trial, moved = task.project(task.confine(theta + move * units))
+    new_cost = cost_of(task, moved, limit)
+    gain = cost - new_cost
 
     # A gain cannot be told from zero below the rounding of the model, times the residual.
     noise = 4 * eps * level * (xp.sqrt(sums[n, n, :]) + 4 * eps * level)
@@ -103,36 +112,43 @@ def _step(task: Task, units: Array, progress: Progress, careful: bool) -> Progre
     held_back = backend.dot(sum_of_squares(inverse, -2), penalty, -2) > 0.5
     done = (small & (~held_back | ~accepted | (damping <= eps))) | ~xp.isfinite(promised)
 
-    expected = promised + backend.dot(straight * straight, penalty, -2)
-    relief = 1 - (2 * gain / expected - 1) ** 3
-    relief = backend.fill(small, 1e-3, backend.fill(~(relief > RELIEF), RELIEF, relief))
-    damping = damping * xp.where(accepted, backend.fill(relief > 2, 2, relief), growth)
+    success = gain / (promised + backend.dot(straight * straight, penalty, -2))
+    damping, growth = _adjust(damping, growth, success, accepted, small)
     if backend.maybe_any(~accepted):
-        trial, fitted = xp.where(accepted, trial, theta), choose(accepted, fitted, point.fitted)
+        trial, moved = xp.where(accepted, trial, theta), choose(accepted, moved, fitted)
+        new_cost = xp.where(accepted, new_cost, cost)
     reach = units * (level / xp.sqrt(diagonal_of(gram)))
     reach = xp.where(reach > 0, reach, units)
     trial, gram, gradient, reach, diagonal = tree_map(
         batch_first, (trial, gram, gradient, reach, diagonal)
     )
-    work = _Damping(
-        backend.fill(damping < eps * eps, eps * eps, damping),
-        backend.fill(accepted, 2, 2 * growth),
-        diagonal,
+    work = _Work(moved, damping, growth, diagonal)
+    return Progress(Point(trial, new_cost, gram, gradient, reach), work, done)
+
+
+def _adjust(
+    damping: Array, growth: Array, success: Array, accepted: Array, small: Array
+) -> tuple[Array, Array]:
+    """Nielsen's rule for λ, from the share of its expected gain that a step achieved."""
+    backend = backend_of(damping)
+    relief, least = 1 - (2 * success - 1) ** 3, backend.limits(damping.dtype).eps ** 2
+    relief = backend.fill(
+        ~(relief > _MOST_RELIEF), _MOST_RELIEF, backend.fill(relief > 2, 2, relief)
     )
-    return Progress(Point(trial, fitted, gram, gradient, reach), work, done)
-
-
-RELIEF = 0.1
+    # After a step too small to matter, what is left to learn is whether λ was the cause.
+    damping = damping * backend.xp.where(accepted, backend.fill(small, 1e-3, relief), growth)
+    return backend.fill(damping < least, least, damping), backend.fill(accepted, 2, 2 * growth)
 
 
 def weighted_columns(
     task: Task, theta: Array, fitted: Array, root: Array, units: Array, steps: Array, central: bool
 ) -> Array:
     """The weighted slopes in `units`, and then the residual: `(signals, free + 1, points)`."""
-    xp, slopes = backend_of(theta).xp, slopes_at(task, theta, fitted, steps, central)
+    backend, slopes = backend_of(theta), slopes_at(task, theta, fitted, steps, central)
     pairs = enumerate(zip(*slopes, strict=True))
-    columns = [change * (root * (units[k, :, None] / step)) for k, (change, step) in pairs]
-    return xp.permute_dims(xp.stack([*columns, root * (task.y - fitted)]), (1, 0, 2))
+    factors = [(change, root * (units[k, :, None] / step)) for k, (change, step) in pairs]
+    columns = backend.stack_products([*factors, (task.y - fitted, root)])
+    return backend.xp.permute_dims(columns, (1, 0, 2))
 
 
 def pinned(task: Task, theta: Array, gradient: Array) -> Array:

@@ -40,7 +40,7 @@ def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcom
 
 def footprint(job: Job) -> int:
     n, backend = job.start.shape[1], backend_of(job.start)
-    return backend.itemsize(job.start.dtype) * ((12 + 3 * n) * job.samples.y.shape[1] + 8 * n * n)
+    return backend.itemsize(job.start.dtype) * ((7 + 2 * n) * job.samples.y.shape[1] + 8 * n * n)
 
 
 def minimise(job: Job, report: Callable[[int], object] | None = None) -> Outcome:
@@ -52,7 +52,7 @@ def minimise(job: Job, report: Callable[[int], object] | None = None) -> Outcome
         if backend.compiles:
             return _attempt(task, limit, careful=True)
         outcome = _attempt(task, min(limit, _QUICK_STEPS), careful=False)
-        again = (is_doubtful(outcome.status) | outcome.rough) & (outcome.iterations < limit)
+        again = (is_doubtful(outcome.status) | outcome.rough) & (limit > _QUICK_STEPS)
         if backend.any(again):
             outcome = backend.redo(
                 lambda rest: _retry(*rest, limit), (task, outcome), 0, again, outcome
@@ -70,9 +70,8 @@ def _retry(task: Task, first: Outcome, limit: int) -> Outcome:
     backend = backend_of(first.theta)
     near = first.status == int(Status.OK)
     theta = backend.xp.where(near, batch_last(first.theta), task.free_part(task.start))
-    spent = int(backend.xp.max(first.iterations))
     second = _attempt(
-        task, max(1, limit - spent), careful=True, theta=theta, units=batch_last(first.units)
+        task, max(1, limit - _QUICK_STEPS), careful=True, theta=theta, units=batch_last(first.units)
     )
     better = (second.status == int(Status.OK)) | ~(first.cost < 0.999 * second.cost)
     return choose(better | near, second, first)._replace(
@@ -87,14 +86,14 @@ def _attempt(
     xp = backend.xp
     theta, fitted = task.project(task.free_part(task.start) if theta is None else theta)
     units = typical_sizes(task, theta, fitted) if units is None else units
-    broken = ~xp.isfinite(cost_of(task, fitted, weigh(task, fitted).limit))
+    cost = cost_of(task, fitted, weigh(task, fitted).limit)
     status = status_from(
-        (broken, Status.NONFINITE),
+        (~xp.isfinite(cost), Status.NONFINITE),
         (task.count < n, Status.TOO_FEW_POINTS),
         (task.spoiled, Status.NONFINITE),
     )
     point, stopped, iterations = descend(
-        task, theta, fitted, units, has_failed(status), limit, careful=careful
+        task, theta, fitted, cost, units, has_failed(status), limit, careful=careful
     )
     return _judge(task, point, units, status, stopped, careful)._replace(iterations=iterations)
 
@@ -119,8 +118,7 @@ def _judge(
     if task.lower is not None:
         within = factor_loose(gram, ~held)
     whitened, size = whiten(within, gradient), xp.maximum(xp.abs(theta), units)
-    cost = cost_of(task, point.fitted, weigh(task, point.fitted).limit)
-    flat = sum_of_squares(whitened, -2) <= max(4 * tol, eps**0.4) * cost
+    flat = sum_of_squares(whitened, -2) <= max(4 * tol, eps**0.4) * point.cost
     still = xp.all(
         xp.abs(colour(within, whitened)) * units <= max(4 * tol, eps**0.5) * size, axis=0
     )
@@ -136,4 +134,4 @@ def _judge(
     rows = tree_map(
         batch_first, (backend.keep(xp.isfinite(theta), theta), units, steps, inverse, held)
     )
-    return Outcome(*rows, cost, xp.maximum(status, verdict), status, rough)
+    return Outcome(*rows, point.cost, xp.maximum(status, verdict), status, rough)

@@ -10,7 +10,7 @@ import lsq_xp as lsq
 from lsq_xp import Status
 from tests.support import nist
 from tests.support.checks import refused
-from tests.support.differences import check_derivatives, differentiable, gradient, quietly
+from tests.support.differences import check_derivatives, differentiable, gradient
 from tests.support.nist import exp
 from tests.support.problems import some_weights, with_gaps
 
@@ -78,16 +78,12 @@ def test_a_batch_equals_a_loop_of_scipy(backend, way):
 @pytest.mark.only("numpy")
 @pytest.mark.parametrize(("tol", "digits"), [(None, 4), (1e-14, 6)])
 def test_nist_from_both_starts(backend, data_folder, tol, digits):
-    missed = []
     for name, model in nist.MODELS.items():
         x, y, starts, certified, errors = nist.read(data_folder, name)
-        fit = quietly(lambda x=x, y=y, m=model, s=starts: lsq.curve_fit(m, x, y, s, tol=tol))
-        right = np.all(np.abs(fit.coef / certified - 1) < 10.0**-digits, axis=1)
-        np.testing.assert_array_equal(fit.ok, right, err_msg=name)
-        missed += [name] * np.sum(~right)
+        fit = lsq.curve_fit(model, x, y, starts, tol=tol)
+        np.testing.assert_allclose(fit.coef / certified, 1, rtol=10.0**-digits, err_msg=name)
         if name != "Lanczos1":  # its residuals are rounding errors
-            np.testing.assert_allclose(fit.stderr[right] / errors, 1, rtol=1e-3, err_msg=name)
-    assert len(missed) <= 1, missed
+            np.testing.assert_allclose(fit.stderr / errors, 1, rtol=1e-3, err_msg=name)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
