@@ -36,6 +36,13 @@ CALLS = {
         lsq.lstsq(stack(x, y), y[..., None], refine=True).x,
     ),
     "select_degree": lambda x, y: members(lsq.select_degree(x[0], y, 3), x[0]),
+    "curve_fit": lambda x, y: members(
+        lsq.curve_fit(lambda t, a, b: a * t**b, x, y, [y[:, 0], 1]), x
+    ),
+    "fit_separable": lambda x, y: lsq.fit_separable(lambda t, b: [t**b], x, y, [1]).coef,
+    "fit_exponential": lambda x, y: lsq.fit_exponential(x, y).stderr,
+    "fit_sinusoid": lambda x, y: lsq.fit_sinusoid(x, y, (1, 2)).coef,
+    "periodogram": lambda x, y: lsq.periodogram(x, y, 1, 2, 30).power,
     "basis": lambda x, y: (SEASONS.matrix(x), SEASONS.evaluate(y[:, :5], x)),
     "lstsq": lambda x, y: lsq.lstsq(stack(x, y), y[..., None])[:2],
     "lstsq, wide": lambda x, y: lsq.lstsq(stack(x, y).mT, y[:, :3, None])[:2],

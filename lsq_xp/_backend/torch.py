@@ -70,6 +70,17 @@ class TorchBackend(Backend):
         with torch.inference_mode(False):
             return self.asarray(table)
 
+    def assign(self, a: Array, index: Any, value: Array) -> Array:
+        return super().assign(self._writable(a, value), index, value)
+
+    def deduct(self, a: Array, index: Any, value: Array) -> Array:
+        return super().deduct(self._writable(a, value), index, value)
+
+    def _writable(self, a: Array, value: Any) -> Array:
+        """A tape may hold on to the old values."""
+        taped = a.requires_grad or getattr(value, "requires_grad", False)
+        return a.clone() if taped and torch.is_grad_enabled() else a
+
     def contiguous(self, a: Array) -> Array:
         return a.contiguous()
 

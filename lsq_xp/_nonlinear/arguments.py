@@ -91,7 +91,7 @@ def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
     return {name: tuple(array.shape[:-1]) for name, array in arrays.items()}
 
 
-def lay_out(arrays: dict[str, Array], batch: tuple[int, ...], dtype: DType) -> list[Array | None]:
+def lay_out(arrays: dict[str, Array], batch: tuple[int, ...], dtype: DType) -> list[Any]:
     """The start, lower and upper bounds, as rows."""
     backend = backend_of(arrays["p0"])
     rows = [
@@ -117,7 +117,7 @@ def read_settings(
     if len(held) == count:
         raise ValueError("fixed holds every parameter, which leaves nothing to fit")
     if tol is None:
-        tol = backend_of(samples.y).limits(samples.dtype).eps ** (2 / 3)
+        tol = backend_of(samples.y).limits(samples.dtype).eps ** 0.75
     elif not 0 <= (tol := check_real("tol", tol)) < 1:
         raise ValueError(f"tol must be at least 0 and under 1, but it is {tol}")
     free = tuple(k for k in range(count) if k not in held)

@@ -9,7 +9,7 @@ from .._basis import Form
 from .._basis.functions import as_argument, read_result
 from .._samples import Coordinate, Predictors
 
-_HINTS = ("numpy", "tensor", "tracer")
+_HINTS = ("numpy", "tensor", "tracer", "ufunc")
 
 
 class Curve(Form):

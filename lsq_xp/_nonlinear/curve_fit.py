@@ -67,7 +67,7 @@ def curve_fit(
         from the library's autodiff, or else from differences.
     tol : float, optional
         A signal stops when a step would change its cost, or each parameter, by less than this
-        share. Default: eps to the power 2/3.
+        share. Default: eps to the power 3/4.
     max_iter : int, optional
         The steps after which a signal is `NOT_CONVERGED`. Default: 2000.
     progress : bool

@@ -67,38 +67,46 @@ def step_sizes(size: Array, reach: Array, central: bool) -> Array:
     return xp.maximum(xp.minimum(step, size / 64), 2 * eps * size)
 
 
-def typical_sizes(task: Task, theta: Array, fitted: Array) -> Array:
-    """|θ|; for a parameter that starts at zero, a move that changes the model by the size of y."""
-    backend = backend_of(theta)
-    xp, zero = backend.xp, theta == 0
-    sizes = backend.fill(zero, 1, xp.abs(theta))
-    if not backend.any(zero):
-        return sizes
+def typical_sizes(task: Task, theta: Array, fitted: Array, careful: bool) -> Array:
+    """|θ|, unless that says nothing: then a move that changes the model by the size of y.
+
+    It says nothing at zero, nor of a linear term. A `careful` look also finds starts that are zero
+    but for rounding, such as the result of an earlier fit.
+    """
+    backend, given = backend_of(theta), backend_of(theta).xp.abs(theta)
+    xp, nudge = backend.xp, backend.limits(theta.dtype).eps ** 0.5
     wanted = _length(task.root * task.y) + _length(task.root * fitted)
-    nudge = backend.limits(theta.dtype).eps ** 0.5
-    for _ in range(_CALIBRATIONS):
+
+    def effects(sizes: Array) -> tuple[Array, bool]:
+        """What a move by each size changes, relative to y, and whether that is exact."""
         slopes = slopes_at(task, theta, fitted, nudge * sizes, central=False)
-        lengths = xp.stack(
-            [
-                _length(c * (task.root * (nudge * sizes[k, :, None] / s))) / (nudge * sizes[k, :])
-                for k, (c, s) in enumerate(zip(*slopes, strict=True))
-            ]
-        )
-        if all(isinstance(step, float) for step in slopes.steps):
-            return xp.where(zero & (lengths > 0) & (wanted > 0), wanted / lengths, sizes)
-        # A change lost in rounding asks for a longer step, and one that overflows a shorter.
-        growth = backend.fill(~xp.isfinite(lengths), nudge, wanted / (lengths * sizes))
-        growth = (
-            backend.keep(
-                zero & (wanted > 0), backend.fill(growth > 1 / nudge, 1 / nudge, growth) - 1
-            )
-            + 1
-        )
-        if not backend.any((growth > 10) | (growth < 0.1)):
+        pairs = enumerate(zip(*slopes, strict=True))
+        lengths = [_length(c * (task.root * (sizes[k, :, None] / step))) for k, (c, step) in pairs]
+        return xp.stack(lengths) / wanted, all(isinstance(step, float) for step in slopes.steps)
+
+    sizes = backend.fill(given == 0, 1, given)
+    unknown = ((given == 0) | (backend.arange(theta.shape[0]) < task.curve.linear)[:, None]) & (
+        wanted > 0
+    )
+    if not careful and not backend.any(unknown):
+        return sizes
+    effect, exact = effects(sizes)
+    faint = ~unknown & (effect < (100 * nudge if careful else 0))
+    for _ in range(_CALIBRATIONS):
+        growth = backend.fill(~(unknown | faint), 1, 1 / effect)
+        if exact:
+            sizes = sizes * backend.fill(~xp.isfinite(growth), 1, growth)
+        if exact or not backend.any(~((growth > 0.1) & (growth < 10))):
             break
-        sizes = sizes * backend.fill(growth < nudge, nudge, growth)
-    # A parameter that nothing depends on yet has no scale to find.
-    return backend.fill(zero & (lengths == 0), 1, sizes)
+        # A change lost in rounding asks for a longer step, and one that overflows a shorter.
+        growth = backend.fill(
+            ~(growth > nudge), nudge, backend.fill(growth > 1 / nudge, 1 / nudge, growth)
+        )
+        sizes = sizes * growth
+        effect, _ = effects(sizes)
+    # A parameter that hardly matters yet has no scale to find.
+    modest = backend.fill(given < 1, 1, given)
+    return xp.where((faint & (sizes > modest)) | (unknown & (effect == 0)), modest, sizes)
 
 
 def _length(values: Array) -> Array:

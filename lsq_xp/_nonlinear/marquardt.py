@@ -5,6 +5,7 @@ D follows the diagonal of G. Parameters are counted in units of their size at th
 Linear terms are not damped, and are solved for again after each step: that is variable projection.
 """
 
+import functools
 from typing import NamedTuple
 
 from .._arrays import batch_first, batch_last, identity, sum_of_squares
@@ -65,11 +66,11 @@ def descend(
         task.y**0.5 if task.settings.loss == "poisson" else task.root * task.y, -1
     )
     constants = task, batch_first(sizes), energy
-    return converge(lambda given, now: _step(*given, now, careful), constants, start, limit)
+    return converge(functools.partial(_step, careful=careful), constants, start, limit)
 
 
-def _step(task: Task, units: Array, energy: Array, progress: Progress, careful: bool) -> Progress:
-    backend, point = backend_of(units), progress.answer
+def _step(constants: tuple[Task, Array, Array], progress: Progress, *, careful: bool) -> Progress:
+    (task, units, energy), backend, point = constants, backend_of(progress.done), progress.answer
     xp, eps, n = backend.xp, backend.limits(units.dtype).eps, units.shape[1]
     fitted, damping, growth, _ = progress.work
     units, theta, reach, diagonal = (
@@ -102,7 +103,8 @@ def _step(task: Task, units: Array, energy: Array, progress: Progress, careful: 
 
     # A gain cannot be told from zero below the rounding of the model, times the residual.
     noise = 4 * eps * level * (xp.sqrt(sums[n, n, :]) + 4 * eps * level)
-    small = promised <= task.settings.tol * cost + noise
+    # Reweighting for Huber's loss takes steps that are only a part of the way that is left.
+    small = promised * (1 if limit is None else 16) <= task.settings.tol * cost + noise
     small = small | xp.all(xp.abs(move * units) <= task.settings.tol * xp.abs(theta), axis=0)
     accepted = (gain > 0) | ((promised <= noise) & (gain >= -noise))
     if careful:

@@ -47,45 +47,49 @@ def minimise(job: Job, report: Callable[[int], object] | None = None) -> Outcome
     """A quick descent, and a careful one for the signals that it leaves in any doubt."""
     backend, limit = backend_of(job.start), job.settings.max_iter
 
-    def solve_tile(tile: Job) -> Outcome:
+    def quickly(tile: Job) -> Outcome:
         task = Task.of(tile)
-        if backend.compiles:
-            return _attempt(task, limit, careful=True)
-        outcome = _attempt(task, min(limit, _QUICK_STEPS), careful=False)
-        again = (is_doubtful(outcome.status) | outcome.rough) & (limit > _QUICK_STEPS)
-        if backend.any(again):
-            outcome = backend.redo(
-                lambda rest: _retry(*rest, limit), (task, outcome), 0, again, outcome
-            )
-        if report is not None:
-            report(again.shape[0])
+        outcome = _attempt(
+            task, task.free_part(task.start), min(limit, _QUICK_STEPS), careful=False
+        )
+        if report is not None and not backend.compiles:
+            report(outcome.status.shape[0])
         return outcome
 
+    def carefully(tile: tuple[Job, Outcome]) -> Outcome:
+        return _retry(Task.of(tile[0]), tile[1], limit - _QUICK_STEPS)
+
     with backend.constants_only():
-        return backend.map_tiles(solve_tile, backend.detach(job), footprint(job))
+        job = backend.detach(job)
+        outcome = backend.map_tiles(quickly, job, footprint(job))
+        again = is_doubtful(outcome.status) | outcome.rough
+        if limit <= _QUICK_STEPS or not backend.any(again):
+            return outcome
+        # Gathered from the whole batch, a few slow signals hold up no tile. A compiled tile
+        # cannot shrink as they finish, so it starts small.
+        return backend.redo(
+            carefully,
+            (job, outcome),
+            footprint(job) * (16 if backend.compiles else 1),
+            again,
+            outcome,
+        )
 
 
 def _retry(task: Task, first: Outcome, limit: int) -> Outcome:
     """Go on from a rough optimum; otherwise start again, and keep the better of the two."""
-    backend = backend_of(first.theta)
     near = first.status == int(Status.OK)
-    theta = backend.xp.where(near, batch_last(first.theta), task.free_part(task.start))
-    second = _attempt(
-        task, max(1, limit - _QUICK_STEPS), careful=True, theta=theta, units=batch_last(first.units)
-    )
-    better = (second.status == int(Status.OK)) | ~(first.cost < 0.999 * second.cost)
-    return choose(better | near, second, first)._replace(
-        iterations=first.iterations + second.iterations
-    )
+    theta = backend_of(near).xp.where(near, batch_last(first.theta), task.free_part(task.start))
+    second = _attempt(task, theta, limit, careful=True)
+    better = (second.status == int(Status.OK)) | ~(near | (first.cost < 0.999 * second.cost))
+    return choose(better, second, first)._replace(iterations=first.iterations + second.iterations)
 
 
-def _attempt(
-    task: Task, limit: int, *, careful: bool, theta: Array | None = None, units: Array | None = None
-) -> Outcome:
+def _attempt(task: Task, start: Array, limit: int, *, careful: bool) -> Outcome:
     backend, n = backend_of(task.y), len(task.settings.free)
     xp = backend.xp
-    theta, fitted = task.project(task.free_part(task.start) if theta is None else theta)
-    units = typical_sizes(task, theta, fitted) if units is None else units
+    theta, fitted = task.project(start)
+    units = typical_sizes(task, theta, fitted, careful)
     cost = cost_of(task, fitted, weigh(task, fitted).limit)
     status = status_from(
         (~xp.isfinite(cost), Status.NONFINITE),
@@ -134,4 +138,4 @@ def _judge(
     rows = tree_map(
         batch_first, (backend.keep(xp.isfinite(theta), theta), units, steps, inverse, held)
     )
-    return Outcome(*rows, point.cost, xp.maximum(status, verdict), status, rough)
+    return Outcome._make([*rows, point.cost, xp.maximum(status, verdict), status, rough])

@@ -90,11 +90,12 @@ def test_sinusoids_find_the_global_optimum(backend, phase, offset):
     assert_equals_loop(backend, fit, model, TIMES, y, sigma, truth)
 
 
-@uncompiled
-def test_aliases_go_to_the_longest_period(backend):
+@pytest.mark.only("numpy", "torch")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_aliases_go_to_the_longest_period(backend, dtype):
     x, rates = np.arange(24.0), np.linspace(0.4, 2.8, 8)[:, None]
     y = np.sin(rates * x + 1) + NOISE * (np.arange(8)[:, None] % 2)
-    fit = backend.call(lsq.fit_sinusoid, x, y, (0.02, 40))
+    fit = backend.call(lsq.fit_sinusoid, x.astype(dtype), y.astype(dtype), (0.02, 40))
     np.testing.assert_allclose(backend.to_numpy(fit.coef)[:, 1:2], rates, atol=0.01)
 
 

@@ -91,8 +91,12 @@ def test_a_runaway_is_not_ok_and_spoils_nothing(backend, dtype):
     y = np.array(
         [[8, 4, 2, 1], [0, 0, 0, 5], [1, 0, 0, 0], [1, np.inf, 1, 1], [1] + [np.nan] * 3], dtype
     )
+    # Slow libraries get fewer steps to run away in.
+    steps = None if backend.xp is np or backend.compiles else 60
     with backend.warns():
-        fit = backend.call(lsq.curve_fit, decay, np.arange(4, dtype=dtype), y, [1, 1])
+        fit = backend.call(
+            lsq.curve_fit, decay, np.arange(4, dtype=dtype), y, [1, 1], max_iter=steps
+        )
     status = backend.to_numpy(fit.status)
     assert list(status[[0, 3, 4]]) == [Status.OK, Status.NONFINITE, Status.TOO_FEW_POINTS]
     assert set(status[1:3]) <= {Status.NOT_CONVERGED, Status.RANK_DEFICIENT}
@@ -275,3 +279,8 @@ def test_a_model_for_another_library_is_refused(backend):
 def test_bad_calls(argument, options):
     with refused(argument):
         lsq.curve_fit(**{"model": decay, "x": X, "y": decays(), "p0": START} | options)
+
+
+def test_a_start_that_is_zero_but_for_rounding():
+    fit = lsq.curve_fit(decay, X, decays(), [2, 1, 1e-17])
+    np.testing.assert_allclose(fit.coef, lsq.curve_fit(decay, X, decays(), START).coef, atol=1e-6)
