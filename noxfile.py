@@ -119,11 +119,9 @@ def pip_install(session: nox.Session, *arguments: str) -> None:
     session.install("--no-compile", *arguments)
 
 
-def run_tests(
-    session: nox.Session, backends: str, *pins: str, extra: str | None = None, share: float = 1
-) -> None:
+def run_tests(session: nox.Session, backends: str, *pins: str, extra: str | None = None) -> None:
     pip_install(session, "-e", f".[{extra}]" if extra else ".", *pins, *group("test"))
-    session.run("pytest", "-n", "2", "--backend", backends, f"--share={share}", *session.posargs)
+    session.run("pytest", "-n", "2", "--backend", backends, *session.posargs)
 
 
 def cupy_with_toolkit() -> str:
@@ -160,19 +158,19 @@ def types(session: nox.Session) -> None:
 @nox.session
 def numpy(session: nox.Session) -> None:
     """Test on NumPy, and run the tests that need no backend."""
-    run_tests(session, "numpy")
+    run_tests(session, "numpy", *group("ecosystem"))
 
 
 @nox.session
 def strict(session: nox.Session) -> None:
     """Test on array-api-strict: its CPU, a mock accelerator and a device without float64."""
-    run_tests(session, "strict,strict-device1,strict-no-float64")
+    run_tests(session, "strict:0.1,strict-device1,strict-no-float64:0.5")
 
 
 @nox.session
 def jax(session: nox.Session) -> None:
     """Test on JAX, eager and compiled."""
-    run_tests(session, "jax,jax-jit", extra="jax")
+    run_tests(session, "jax:0.15,jax-jit", extra="jax")
 
 
 @nox.session
@@ -209,15 +207,15 @@ def cupy_signatures(session: nox.Session) -> None:
 def numpy_newest(session: nox.Session) -> None:
     """Test on NumPy under the newest Python present, which gets newer releases."""
     skip_without_newer_python(session)
-    run_tests(session, "numpy")
+    run_tests(session, "numpy", *group("ecosystem"))
 
 
 @nox.session(name="jax-newest", python=NEWER_PYTHON or False)
 def jax_newest(session: nox.Session) -> None:
-    """Run a fifth of the JAX tests under the newest Python present; `-- --share=1` runs all."""
+    """Run a sample of the JAX tests under the newest Python present."""
     skip_without_newer_python(session)
     # Newer releases compile several times more slowly, and the tests are nearly all compiling.
-    run_tests(session, "jax,jax-jit", extra="jax", share=0.2)
+    run_tests(session, "jax:0.05,jax-jit:0.05", extra="jax")
 
 
 @nox.session(reuse_venv=False)
@@ -233,6 +231,13 @@ def install(session: nox.Session) -> None:
     session.run("python", "-m", "pip", "uninstall", "-q", "--yes", "lsq_xp")
     pip_install(session, f"git+{ROOT.as_uri()}")
     fit_outside_checkout(session)
+
+
+@nox.session
+def manual(session: nox.Session) -> None:
+    """Build the manual in build/manual."""
+    pip_install(session, *group("manual"))
+    session.run("mkdocs", "build", "--strict")
 
 
 @nox.session

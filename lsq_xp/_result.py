@@ -10,6 +10,8 @@ from ._basis import Basis, Form
 from ._basis.form import report
 from ._checks import broadcast_shapes, check_integer
 from ._linalg.status import Status, has_failed, summary_of
+from ._piecewise import piecewise
+from ._plot import plot_fit
 from ._samples import Predictors, read_predictors, samples_last, stand_in
 
 
@@ -53,7 +55,9 @@ class Fit(Node):
     _has_errors: Array
     _axis: int
     _several: bool
-    _static = ("_axis", "_several")
+    #: For Dask: the `Fit` of each chunk, in place of the private arrays above.
+    _blocks: Any = None
+    _static = ("_axis", "_several", "_blocks")
 
     @property
     def ok(self) -> Array:
@@ -79,6 +83,7 @@ class Fit(Node):
         """The fitted curves at x, laid out as in the fit. A scalar x has no sample axis."""
         return self.derivative(x, 0)
 
+    @piecewise
     def derivative(self, x: Any, order: int = 1) -> Array:
         """The derivative of the curves by x, for built-in bases. For dates it is per day."""
         order = check_integer("order", order, least=0, most=1000)
@@ -86,15 +91,48 @@ class Fit(Node):
             state = ((self._working, 1), (has_failed(self.status), 0))
         return self._along(x, _curve, state, order=order)
 
+    @piecewise
     def band(self, x: Any) -> Array:
         """The standard error of the curves at x. It is NaN where `cov` is."""
         state = ((self._working, 1), (self._factor, 2), (self._spread, 0), (self._has_errors, 0))
         return self._along(x, _band, state)
 
+    def plot(self, x: Any, y: Any, signals: Any = None, *, axes: Any = None) -> Any:
+        """Draw the data, curve, band and residuals of a few signals. It needs matplotlib.
+
+        Parameters
+        ----------
+        x, y : arrays
+            The data, as they were given to the fit.
+        signals : index or list of indices, optional
+            Each is a number, counted through the whole batch, or a tuple. Default: the first three.
+        axes : one or two matplotlib axes, optional
+            For the curves and, if there is a second, the residuals.
+
+        Returns
+        -------
+        tuple of matplotlib axes
+        """
+        return plot_fit(self, x, y, signals, axes)
+
+    def _with_parts(self, part: Callable[..., Any]) -> Any:
+        """What a piece of the batch needs of this fit, with its samples last."""
+        if self._blocks is not None:
+            return part(self._blocks.array, 0, self._blocks.probe)
+        rank = self.status.ndim
+        return tree_map(lambda a: part(a, a.ndim - rank), self._replace(basis=None, _axis=-1))
+
+    def _of_blocks(self, blocks: Any, member: Callable[..., Array]) -> "Fit":
+        """The lazy fit that this one, of no signals, stands for."""
+        public = [name for name in self._children if not name.startswith("_")]
+        lazy = {name: member(name) for name in public}
+        return self._replace(**dict.fromkeys(self._children) | lazy, _blocks=blocks)
+
     def __repr__(self) -> str:
         terms = self.basis or f"{getattr(self.coef, 'shape', ('some',))[-1]} parameters"
         return f"Fit({terms}, dtype={getattr(self.coef, 'dtype', None)}{summary_of(self.status)})"
 
+    @piecewise
     def _errors(self, function: Callable[[Array], Array]) -> Array:
         backend, batch = backend_of(self.status), tuple(self.status.shape)
         with backend.active():

@@ -20,13 +20,8 @@ def pytest_addoption(parser):
     parser.addoption(
         "--backend",
         default="numpy",
-        help=f"comma-separated backends to test, from: {', '.join(BACKENDS)} (default: numpy)",
-    )
-    parser.addoption(
-        "--share",
-        type=float,
-        default=1.0,
-        help="run this fraction of the tests, always the same ones (default: 1)",
+        help=f"comma-separated backends to test, from: {', '.join(BACKENDS)} (default: numpy); "
+        "name:0.25 runs a fixed quarter of the tests, and any that no other backend covers",
     )
 
 
@@ -41,26 +36,32 @@ def pytest_configure(config):
 
 def pytest_generate_tests(metafunc):
     if "backend" in metafunc.fixturenames:
-        metafunc.parametrize("backend", _selected(metafunc.config), indirect=True)
+        metafunc.parametrize("backend", list(_selected(metafunc.config)), indirect=True)
 
 
 def pytest_collection_modifyitems(config, items):
+    shares = _selected(config)
+    whole = [name for name, share in shares.items() if share == 1]
+
     def wanted(item):
-        drawn = zlib.crc32(item.nodeid.encode()) < config.getoption("share") * 2**32
-        return drawn and _applies(item, _selected(config))
+        if "backend" not in item.fixturenames:
+            return "numpy" in shares
+        name = item.callspec.params["backend"]
+        drawn = zlib.crc32(item.nodeid.encode()) < shares[name] * 2**32
+        uncovered = whole and not any(_applies(item, other) for other in whole)
+        return _applies(item, name) and (drawn or uncovered)
 
     config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
     items[:] = filter(wanted, items)
 
 
 def _selected(config):
-    return list(dict.fromkeys(name.strip() for name in config.getoption("backend").split(",")))
+    """The share of the tests to run on each backend."""
+    choices = (choice.strip().partition(":") for choice in config.getoption("backend").split(","))
+    return {name: float(share or 1) for name, _, share in choices}
 
 
-def _applies(item, selected):
-    if "backend" not in item.fixturenames:
-        return "numpy" in selected
-    name = item.callspec.params["backend"]
+def _applies(item, name):
     if item.get_closest_marker("eager") and BACKENDS[name].traced:
         return False
     if item.get_closest_marker("uncompiled") and BACKENDS[name].compiles:

@@ -1,10 +1,19 @@
 """All that differs between array libraries. No other package names one."""
 
 from . import host
-from .base import Array, Backend, DType, Step, batch_size, spans_of
-from .dispatch import backend_of, common_backend, compiled, is_foreign, requested_backend
+from .base import Array, Backend, DType, Part, Step, batch_size, spans_of
+from .dispatch import (
+    backend_of,
+    common_backend,
+    compiled,
+    is_foreign,
+    may_be_spread,
+    requested_backend,
+    spread_backend,
+)
 from .numpy import NUMPY as HOST
 from .tables import constant_table
+from .threads import in_a_task
 from .tree import Node, leaves, tree_map
 
 __all__ = [
@@ -13,6 +22,7 @@ __all__ = [
     "Backend",
     "DType",
     "Node",
+    "Part",
     "Step",
     "backend_of",
     "batch_size",
@@ -20,9 +30,12 @@ __all__ = [
     "compiled",
     "constant_table",
     "host",
+    "in_a_task",
     "is_foreign",
     "leaves",
+    "may_be_spread",
     "requested_backend",
     "spans_of",
+    "spread_backend",
     "tree_map",
 ]

@@ -32,6 +32,15 @@ class Step(NamedTuple):
     onward: slice  # j and after
 
 
+class Part(NamedTuple):
+    """An argument of a call whose axes, all but the last `core`, broadcast against the batch."""
+
+    array: Array
+    core: int
+    #: For Dask's blocks of results, a result for no signals that stands in for them.
+    probe: Any = None
+
+
 class Backend:
     """An array library on one device: how it makes arrays, runs tiles, loops and differentiates.
 
@@ -45,6 +54,8 @@ class Backend:
     #: Whether `map_parts` divides a tile, which then holds little of its points at once.
     splits_tiles = False
     has_autodiff = False
+    #: Whether its arrays are only recipes, which another backend computes piece by piece.
+    lazy = False
 
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp = xp
@@ -296,6 +307,22 @@ class Backend:
         `moved`. Its derivative by `moved` is the solution's; its value is never used.
         """
         return solution
+
+    # Chunks and shards
+
+    def is_spread(self, a: Array) -> bool:
+        """Whether `a` lies in pieces, on several workers or devices."""
+        return False
+
+    def map_pieces(
+        self, call: Callable[..., Any], parts: Sequence["Part"], batch: tuple[int, ...]
+    ) -> Any:
+        """`call(*arrays)`, for each piece of the batch where that piece lies."""
+        return call(*(part.array for part in parts))
+
+    def to_host(self, a: Array) -> Array:
+        """For plots alone."""
+        return np.asarray(a)
 
     # Tiles
 

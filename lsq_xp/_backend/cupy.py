@@ -28,6 +28,9 @@ class CupyBackend(Backend):
     def has_float64(self) -> bool:
         return True
 
+    def to_host(self, a: Array) -> Array:
+        return a.get()
+
     def tile_bytes(self) -> int:
         free, _ = self.device.mem_info
         return int(free + cupy.get_default_memory_pool().free_bytes()) // 4

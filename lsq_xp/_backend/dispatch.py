@@ -1,7 +1,8 @@
 """Finds the backend of an array, and the one that serves a call."""
 
 import functools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import array_api_compat as compat
@@ -49,7 +50,9 @@ def _maker_for(array: Array) -> Callable[[Array], Backend]:
 
         return CupyBackend.of
     if compat.is_dask_array(array):
-        raise TypeError("Dask arrays are not supported: compute them, or map over their blocks")
+        from .dask import DaskBackend
+
+        return DaskBackend.of
     return lambda a: Backend(compat.array_namespace(a), compat.device(a))
 
 
@@ -59,6 +62,8 @@ def common_backend(**arguments: Any) -> Backend:
     for name, tree in arguments.items():
         for array in filter(is_foreign, _items(tree)):
             backend = backend_of(array)
+            if backend.lazy:
+                raise TypeError(f"{name} cannot be a Dask array in this call; compute it first")
             if not owner:
                 found, owner = backend, name
             elif backend.xp is not found.xp:
@@ -79,6 +84,19 @@ def _items(argument: Any) -> list[Any]:
     return [
         item for leaf in leaves(argument) for item in (leaf if isinstance(leaf, list) else [leaf])
     ]
+
+
+def may_be_spread() -> bool:
+    """Whether a library that spreads arrays over workers or devices is loaded at all."""
+    return "dask" in sys.modules or "jax" in sys.modules
+
+
+def spread_backend(arguments: Iterable[Any]) -> Backend | None:
+    """The backend of an array that is in chunks or shards, if there is one."""
+    for array in (item for argument in arguments for item in _items(argument) if is_foreign(item)):
+        if backend_of(array).is_spread(array):
+            return backend_of(array)
+    return None
 
 
 def requested_backend(xp: Any, device: Any) -> Backend:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .base import MEGABYTE, Array, Backend, DType, Recurrence, Step, T, batch_size
+from .base import MEGABYTE, Array, Backend, DType, Part, Recurrence, Step, T, batch_size
+from .shards import is_sharded, map_shards
 from .tree import leaves, register_with_jax, tree_map, with_leaves
 
 _LONGEST_UNROLLED = 16
@@ -181,6 +182,14 @@ class JaxBackend(Backend):
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
         return _implicit(step, solution, problem)
+
+    def is_spread(self, a: Array) -> bool:
+        return is_sharded(a)
+
+    def map_pieces(
+        self, call: Callable[..., Any], parts: Sequence[Part], batch: tuple[int, ...]
+    ) -> Any:
+        return map_shards(call, parts, batch)
 
     def tile_bytes(self) -> int:
         if _on_cpu():

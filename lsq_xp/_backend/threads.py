@@ -67,6 +67,25 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_LOAN.after_fork)
 
 
+_IN_A_TASK = contextvars.ContextVar("in_a_task", default=False)
+
+
+def in_a_task() -> bool:
+    """Whether this is one piece of a lazy call, which no user is waiting on directly."""
+    return _IN_A_TASK.get()
+
+
+@contextmanager
+def as_a_task() -> Iterator[None]:
+    """Keep to one thread: the scheduler that runs this has its own, one for each core."""
+    token = _IN_A_TASK.set(True)
+    try:
+        with _LOAN.borrow():
+            yield
+    finally:
+        _IN_A_TASK.reset(token)
+
+
 def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int) -> None:
     """Do `task` for each item on at most `most` threads. An error or Ctrl-C stops them all."""
     waiting = list(reversed(items))
@@ -88,7 +107,7 @@ def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int)
         # Each thread copies the caller's context, which holds NumPy's error state.
         helpers = [
             threading.Thread(target=contextvars.copy_context().run, args=(work,))
-            for _ in range(min(share, most, len(items)) - 1)
+            for _ in range(0 if in_a_task() else min(share, most, len(items)) - 1)
         ]
         try:
             for helper in helpers:

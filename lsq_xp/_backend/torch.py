@@ -87,6 +87,9 @@ class TorchBackend(Backend):
     def conj(self, a: Array) -> Array:
         return torch.conj_physical(a)
 
+    def to_host(self, a: Array) -> Array:
+        return a.numpy(force=True)
+
     def is_concrete(self, a: Array) -> bool:
         return not a.is_meta
 

@@ -1,10 +1,12 @@
 """What every basis offers, and the sum of two."""
 
+from collections.abc import Callable
 from typing import Any
 
 from .._arrays import from_rows, to_rows, working_type
 from .._backend import Array, Backend, DType, Node, common_backend, host, leaves, tree_map
 from .._checks import broadcast_shapes, check_terms
+from .._piecewise import piecewise
 from .._samples import Predictors, read_predictors, samples_last
 from .form import Form
 from .joined import JoinedForm
@@ -31,6 +33,7 @@ class Basis(Node):
     def __hash__(self) -> int:
         return hash(_identity(self))
 
+    @piecewise
     def matrix(self, x: Any) -> Array:
         """The terms at x `(..., m)`, as `(..., m, n)`. A scalar x has no axis m."""
         backend = common_backend(x=x, basis=self)
@@ -40,6 +43,7 @@ class Basis(Node):
             matrix = from_rows(backend.xp.permute_dims(columns, (1, 2, 0)), site.batch)
             return matrix[..., 0, :] if scalar else matrix
 
+    @piecewise
     def evaluate(self, coef: Any, x: Any) -> Array:
         """Σ coef·term at x `(..., m)`, for `coef` `(..., n)`. A scalar x has no axis m."""
         backend = common_backend(coef=coef, x=x, basis=self)
@@ -85,6 +89,10 @@ class Basis(Node):
                 both = {"the basis": shapes.get(name, ()), name: tuple(array.shape)}
                 shapes[name] = broadcast_shapes(**both)
         return shapes
+
+    def _with_parts(self, part: Callable[[Array, int], Any]) -> "Basis":
+        """This basis with `part(array, core axes)` in place of each per-signal array."""
+        return tree_map(lambda a: part(a, 0), self)
 
     def _summands(self) -> tuple["Basis", ...]:
         return (self,)
@@ -137,6 +145,9 @@ class Sum(Basis):
 
     def _summands(self) -> tuple[Basis, ...]:
         return self._parts
+
+    def _with_parts(self, part: Callable[[Array, int], Any]) -> Basis:
+        return self._replace(_parts=tuple(basis._with_parts(part) for basis in self._parts))
 
     def _dropped(self) -> tuple[int | None, ...]:
         constants = [part._constant() for part in self._parts]

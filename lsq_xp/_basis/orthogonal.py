@@ -1,5 +1,6 @@
 """Polynomials that are orthonormal on each signal's own points and weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 from .._arrays import from_rows, largest, nonzero, norm, to_rows
@@ -37,6 +38,9 @@ class Orthogonal(Basis):
 
     def _own_batches(self) -> dict[str, tuple[int, ...]]:
         return {} if self._found is None else {"Orthogonal": tuple(self._found.beta.shape[:-1])}
+
+    def _with_parts(self, part: Callable[[Array, int], Any]) -> Basis:
+        return tree_map(lambda a: part(a, 1), self)
 
     def _form(self, site: Site) -> Form:
         self._need_one_predictor(site)

@@ -15,11 +15,13 @@ from .._arrays import (
     working_type,
 )
 from .._backend import Array, DType, Step, backend_of, common_backend, compiled
+from .._piecewise import piecewise
 from .qr import modified_gram_schmidt
 from .stacks import all_finite, footprint, read_matrices
 from .triangular import diagonal_of
 
 
+@piecewise
 def gram_schmidt(a: Any) -> tuple[Array, Array]:
     """Factorise every matrix of a stack as q·r, by modified Gram-Schmidt.
 

@@ -18,6 +18,7 @@ from .._arrays import (
 from .._backend import Array, DType, backend_of, batch_size, common_backend, compiled, tree_map
 from .._checks import broadcast_shapes, check_choice, check_flag
 from .._doubled import Doubled
+from .._piecewise import piecewise
 from .derivatives import System, factor_step, solution_step
 from .factorise import METHODS, Factors, factorise, solve
 from .ladder import climb, settle_pending
@@ -62,6 +63,7 @@ class _Plan(NamedTuple):
     keep_inverse: bool
 
 
+@piecewise
 def lstsq(
     a: Any, b: Any, *, method: str = "auto", rtol: float | None = None, refine: bool = False
 ) -> LstsqResult:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from .._arrays import adjoint, batch_first, from_rows, largest, multiply, to_rows, working_type
 from .._backend import Array, DType, backend_of, common_backend, compiled
 from .._checks import check_choice
+from .._piecewise import piecewise
 from .derivatives import System, factor_step
 from .factorise import factorise
 from .ladder import climb, settle_pending
@@ -25,6 +26,7 @@ class _Inverse(NamedTuple):
     inverse: Array | None  # S for a over its largest entry; kept only for derivatives
 
 
+@piecewise
 def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
     """The pseudo-inverse of every matrix of a stack.
 

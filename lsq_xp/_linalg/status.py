@@ -4,7 +4,7 @@ import enum
 import sys
 import warnings
 
-from .._backend import Array, backend_of
+from .._backend import Array, backend_of, in_a_task
 
 
 class Status(enum.IntEnum):
@@ -84,7 +84,7 @@ def summary_of(status: Array) -> str:
 def warn_of(status: Array, what: str = "signals", unconverged: str | None = None) -> None:
     """Issue one `FitWarning` for all the doubtful answers of an eager call."""
     backend = backend_of(status)
-    if not backend.is_concrete(status) or not backend.any(is_doubtful(status)):
+    if in_a_task() or not backend.is_concrete(status) or not backend.any(is_doubtful(status)):
         return
     counts = count_by_status(status)
     total = sum(counts.values())

@@ -6,6 +6,7 @@ from .._backend import Array, common_backend
 from .._basis import Basis
 from .._basis.base import check_basis
 from .._linalg.status import is_doubtful, warn_of
+from .._piecewise import piecewise
 from .._result import Fit
 from .._samples import read_samples
 from .assemble import assemble
@@ -18,6 +19,7 @@ from .sensitivity import differentiable
 from .solve import first_attempt, solve_the_rest
 
 
+@piecewise
 def fit(
     x: Any,
     y: Any,

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .._arrays import read_numbers, to_rows
-from .._backend import Array, Backend, DType, backend_of
+from .._arrays import read_numbers, to_rows, working_type
+from .._backend import Array, Backend, DType, backend_of, host
 from .._checks import broadcast_shapes, check_integer, check_real, check_terms
 from .._linear.options import check_max_iter
 from .._samples import Layout, Samples
@@ -29,7 +29,9 @@ def check_one_predictor(layout: Layout, function: str) -> None:
         raise TypeError(f"x is a tuple of predictors, but {function} takes one array")
 
 
-def read_parameters(value: Any, name: str, backend: Backend, count: int | None = None) -> Array:
+def read_parameters(
+    value: Any, name: str, backend: Backend, dtype: DType, count: int | None = None
+) -> Array:
     """An array `(..., n)` from one, from a list of n entries, or from a scalar for all."""
     xp = backend.xp
 
@@ -37,12 +39,7 @@ def read_parameters(value: Any, name: str, backend: Backend, count: int | None =
         array = read_numbers(entry, name, backend)
         if xp.isdtype(array.dtype, "complex floating"):
             raise TypeError(f"{name} must be real, but its dtype is {array.dtype}")
-        return backend.cast(
-            array,
-            xp.float64
-            if backend.has_float64() and not backend.compiles
-            else backend.default_float(),
-        )
+        return backend.cast(array, dtype)
 
     if not isinstance(value, list | tuple):
         array = real(value)
@@ -66,14 +63,17 @@ def read_parameters(value: Any, name: str, backend: Backend, count: int | None =
     return array
 
 
-def read_start(p0: Any, bounds: Any, backend: Backend) -> dict[str, Array]:
+def read_start(p0: Any, bounds: Any, y: Any, backend: Backend) -> dict[str, Array]:
     """The start, and the lower and upper bounds if there are any, by name."""
-    start = read_parameters(p0, "p0", backend)
+    dtype = _precision_of(y, backend)
+    start = read_parameters(p0, "p0", backend, dtype)
     if bounds is None:
         return {"p0": start}
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}")
-    lower, upper = (read_parameters(side, "bounds", backend, start.shape[-1]) for side in bounds)
+    lower, upper = (
+        read_parameters(side, "bounds", backend, dtype, start.shape[-1]) for side in bounds
+    )
     found = {"p0": start, "bounds[0]": lower, "bounds[1]": upper}
     broadcast_shapes(**batches_of(found))
     start, lower, upper = backend.detach((start, lower, upper))
@@ -85,6 +85,15 @@ def read_start(p0: Any, bounds: Any, backend: Backend) -> dict[str, Array]:
             which = [k for k in range(wrong.shape[-1]) if backend.any(wrong[..., k])]
             raise ValueError(f"{complaint} (parameters {which})")
     return found
+
+
+def _precision_of(y: Any, backend: Backend) -> DType:
+    array = host.read(y, "y")[0]
+    if host.time_kind(array):
+        return backend.default_float()
+    return backend.real_type(
+        working_type(host.move(array[(slice(0, 0),) * array.ndim], backend), backend)
+    )
 
 
 def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:

@@ -86,6 +86,8 @@ class Curve(Form):
     def _read(self, value: Any, x: Predictors, parameters: Sequence[Array], name: str) -> Array:
         backend = backend_of(x)
         shape = batch_size(tuple(parameters)), max(p.high.shape[1] for p in x)
+        if isinstance(value, int | float):
+            value = backend.full((), value, parameters[0].dtype)
         if getattr(value, "shape", None) != shape or type(value) is not type(parameters[0]):
             value = read_result(value, shape, backend, name)
         if backend.is_complex(value.dtype):

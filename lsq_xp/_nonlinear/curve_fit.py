@@ -6,6 +6,7 @@ from typing import Any
 from .._backend import common_backend
 from .._checks import check_flag
 from .._linear.options import batch_of_scale, check_loss, place_scale, read_scale
+from .._piecewise import piecewise
 from .._result import Fit
 from .._samples import read_samples
 from .arguments import (
@@ -22,6 +23,7 @@ from .summary import as_fit, solve
 from .task import Job, separable_job
 
 
+@piecewise
 def curve_fit(
     model: Callable[..., Any],
     x: Any,
@@ -91,7 +93,7 @@ def curve_fit(
     given = {"sigma": sigma, "weights": weights, "where": where}
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds, scale=scale)
     with backend.active():
-        starts, scale = read_start(p0, bounds, backend), read_scale(scale)
+        starts, scale = read_start(p0, bounds, y, backend), read_scale(scale)
         batches = batches_of(starts) | batch_of_scale(scale)
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
@@ -117,6 +119,7 @@ def curve_fit(
         return as_fit(curve, solution, steps, layout)
 
 
+@piecewise
 def fit_separable(
     columns: Callable[..., Any],
     x: Any,
@@ -154,7 +157,7 @@ def fit_separable(
     given = {"sigma": sigma, "weights": weights, "where": where}
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds)
     with backend.active():
-        starts = read_start(p0, bounds, backend)
+        starts = read_start(p0, bounds, y, backend)
         samples, layout = read_samples(
             backend,
             x,

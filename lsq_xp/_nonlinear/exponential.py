@@ -9,6 +9,7 @@ from .._checks import check_choice, check_flag
 from .._linalg.iterate import choose
 from .._linalg.status import has_failed
 from .._linear.problem import Solution
+from .._piecewise import piecewise
 from .._result import Fit
 from .._samples import Coordinate, Samples
 from .arguments import read_settings
@@ -22,6 +23,7 @@ from .task import Job, Settings, Task, separable_job
 _RATES = [sign * rate for rate in (0.1, 0.6, 1.5, 3.5, 8.0, 20.0) for sign in (-1, 1)]
 
 
+@piecewise
 def fit_exponential(
     x: Any,
     y: Any,
@@ -91,6 +93,11 @@ def _term_and_constant(z: Array, rate: Array) -> list[Any]:
     return [_growth(z, rate), 1.0]
 
 
+def _slopes(z: Array, size: Array, *others: Array) -> list[Any]:
+    growth = _growth(z, others[-1])
+    return [growth, *[1.0] * (len(others) - 1), size * z * growth]
+
+
 def _line(z: Array, first: Array, second: Array | None = None) -> Array:
     return first * z if second is None else first + second * z
 
@@ -99,7 +106,7 @@ def _curve(amplitude: bool, offset: bool) -> Curve:
     """The solver's parameters are (A, d, C) or, without an amplitude, (C, d)."""
     if not amplitude:
         return Curve.of(_growth)
-    return Curve.of(_term_and_constant if offset else _term, linear=1 + offset)
+    return Curve.of(_term_and_constant if offset else _term, jac=_slopes, linear=1 + offset)
 
 
 @compiled

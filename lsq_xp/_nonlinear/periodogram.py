@@ -8,6 +8,8 @@ from .._backend import Array, Node, Step, backend_of, common_backend, compiled
 from .._basis.survey import own_range
 from .._checks import check_flag, check_integer, check_real
 from .._linalg.status import Status, status_from, summary_of
+from .._piecewise import piecewise
+from .._plot import plot_periodogram
 from .._samples import Samples, read_samples, screen
 from .arguments import check_one_predictor, check_real_y
 from .spectrum import Series, footprint, power
@@ -43,11 +45,16 @@ class Periodogram(Node):
         with backend_of(self.status).active():
             return self.status == int(Status.OK)
 
+    def plot(self, signals: Any = None, *, axes: Any = None) -> Any:
+        """Draw the power of a few `signals`, chosen as in `Fit.plot`. Returns the axes."""
+        return plot_periodogram(self, signals, axes)
+
     def __repr__(self) -> str:
         count = getattr(self.frequency, "shape", (None,))[-1]
         return f"Periodogram(frequencies={count}{summary_of(self.status)})"
 
 
+@piecewise
 def periodogram(
     x: Any,
     y: Any,

@@ -9,8 +9,9 @@ from .._backend import Array, backend_of, common_backend, compiled
 from .._basis.parameter import Parameter
 from .._checks import check_flag
 from .._linalg.iterate import Progress, choose, converge
-from .._linalg.status import Status, has_failed
+from .._linalg.status import Status, status_from
 from .._linear.problem import Solution
+from .._piecewise import piecewise
 from .._result import Fit
 from .._samples import Coordinate, Samples, screen
 from .arguments import read_settings
@@ -28,6 +29,7 @@ _HIGHEST = 3  # peaks that are followed up, besides the first of those that near
 _NEAR = 2e-3  # a difference in power that the scan cannot vouch for
 
 
+@piecewise
 def fit_sinusoid(
     x: Any,
     y: Any,
@@ -102,11 +104,16 @@ def _terms(z: Array, rate: Array, *, phase: bool, offset: bool) -> list[Any]:
     return [xp.sin(rate * z), *([xp.cos(rate * z)] if phase else []), *[1.0] * offset]
 
 
-_TERMS = {
-    (phase, offset): functools.partial(_terms, phase=phase, offset=offset)
-    for phase in (False, True)
-    for offset in (False, True)
-}
+def _slopes(z: Array, *parameters: Array, phase: bool, offset: bool) -> list[Any]:
+    sin, cos, *constant = _terms(z, parameters[-1], phase=True, offset=offset)
+    turned = parameters[0] * cos - parameters[1] * sin if phase else parameters[0] * cos
+    return [sin, *[cos] * phase, *constant, z * turned]
+
+
+@functools.cache
+def _curve(phase: bool, offset: bool) -> Curve:
+    terms, slopes = (functools.partial(f, phase=phase, offset=offset) for f in (_terms, _slopes))
+    return Curve.of(terms, jac=slopes, linear=1 + phase + offset)
 
 
 @compiled
@@ -124,9 +131,7 @@ def _solve(
     backend, real = backend_of(samples.y), samples.dtype
     xp, still = backend.xp, backend.detach(samples)
     origin, unit = frame_of(still, 0.5 if phase else zero)
-    curve = Curve.of(_TERMS[phase, offset], linear=1 + phase + offset)._replace(
-        origin=origin, unit=unit
-    )
+    curve = _curve(phase, offset)._replace(origin=origin, unit=unit)
 
     def scan_tile(tile: tuple[Samples, Coordinate, Array]) -> tuple[Array, Array]:
         return _scan(
@@ -134,7 +139,7 @@ def _solve(
         )
 
     size = footprint(samples.y.shape[1], _SIDE, 1)
-    peaks, too_long = backend.map_tiles(scan_tile, (still, backend.detach(origin), unit), size)
+    peaks, doubt = backend.map_tiles(scan_tile, (still, backend.detach(origin), unit), size)
     lower, upper, starts = (
         backend.cast(2 * math.pi * unit * f, real) for f in (band[0], band[1], peaks)
     )
@@ -162,9 +167,7 @@ def _solve(
         challenge,
         blank_outcome(starts.shape[0], len(settings.free), real, backend),
     )
-    status = backend.fill(
-        too_long & ~has_failed(outcome.status), int(Status.NOT_CONVERGED), outcome.status
-    )
+    status = xp.maximum(outcome.status, doubt)
     return curve, *summarise(
         job_from(starts[:, :1]), outcome._replace(status=status), absolute_sigma
     )
@@ -173,7 +176,7 @@ def _solve(
 def _scan(
     series: Series, unit: Array, band: Array, phase: bool, offset: bool
 ) -> tuple[Array, Array]:
-    """Frequencies worth a descent, `(signals, _HIGHEST + 1)`, and whether a scan was cut short."""
+    """The frequencies that are worth a descent, and any status that the scan implies."""
     backend, inner = backend_of(unit), _SIDE**2 - 2
     xp, signals, real = backend.xp, series.t.shape[0], series.weight.dtype
     unit = xp.broadcast_to(unit, (signals, 1))
@@ -220,7 +223,9 @@ def _scan(
     (_, places, lead), _, _ = converge(
         next_chunk, (series, intervals), start, MAX_FREQUENCIES // inner + 1
     )
-    return xp.concat([lead, places], axis=1), too_long[:, 0]
+    return xp.concat([lead, places], axis=1), status_from(
+        (~series.varies, Status.RANK_DEFICIENT), (too_long[:, 0], Status.NOT_CONVERGED)
+    )
 
 
 def _highest(heights: Array) -> Array:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from .._arrays import to_rows, working_type
-from .._backend import Array, Backend, DType, backend_of, host, tree_map
+from .._backend import Array, Backend, DType, backend_of, host, in_a_task, tree_map
 from .._checks import broadcast_shapes, check_axis, check_choice, pad_shape
 from .coordinate import Predictors, coordinate_type, place, read_real
 from .points import Samples, has_nan
@@ -153,7 +153,7 @@ def _with_one_gap(samples: Samples, backend: Backend) -> Samples:
 
 def _refuse_nan(samples: Samples, backend: Backend) -> None:
     found = backend.map_tiles(has_nan, samples, 32 * samples.y.shape[1])
-    if not backend.is_concrete(found):
+    if in_a_task() or not backend.is_concrete(found):
         raise ValueError(
             "nan_policy='raise' needs eager arrays, whose values can be read; "
             "use 'propagate' and test `status`"

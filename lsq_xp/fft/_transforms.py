@@ -5,6 +5,7 @@ from typing import Any
 from .._arrays import read_numbers, working_type
 from .._backend import Array, backend_of, common_backend, compiled
 from .._checks import check_axis, check_choice, check_integer
+from .._piecewise import piecewise
 from ._any_length import inverse_real_transform, real_transform, transform
 
 MAX_LENGTH = 2**30
@@ -12,6 +13,7 @@ _TILE_VECTORS = 16  # enough for the padded stages of Bluestein's transform
 _FORWARD_EXPONENTS = {"backward": 0.0, "ortho": 0.5, "forward": 1.0}
 
 
+@piecewise
 def fft(
     x: Any,
     n: int | None = None,
@@ -39,6 +41,7 @@ def fft(
     return _along_axis("fft", x, n, axis, norm, radix)
 
 
+@piecewise
 def ifft(
     x: Any,
     n: int | None = None,
@@ -51,6 +54,7 @@ def ifft(
     return _along_axis("ifft", x, n, axis, norm, radix)
 
 
+@piecewise
 def rfft(
     x: Any,
     n: int | None = None,
@@ -63,6 +67,7 @@ def rfft(
     return _along_axis("rfft", x, n, axis, norm, radix)
 
 
+@piecewise
 def irfft(
     x: Any,
     n: int | None = None,

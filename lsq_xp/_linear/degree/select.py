@@ -8,6 +8,7 @@ from ..._basis import Orthogonal
 from ..._basis.recurrence import Interval
 from ..._checks import check_choice, check_degree, check_flag, check_real
 from ..._linalg.status import Status, has_failed
+from ..._piecewise import piecewise
 from ..._result import Fit
 from ..._samples import read_samples
 from ..assemble import assemble
@@ -16,6 +17,7 @@ from .f_test import MOST_FREEDOM, critical_values
 from .nested import projections, solve_nested
 
 
+@piecewise
 def select_degree(
     x: Any,
     y: Any,

@@ -1,0 +1,146 @@
+"""Dask: one task for each chunk of the batch, which runs the code that NumPy does."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import array_api_compat.dask.array as xp
+import dask.array as da
+import numpy as np
+
+from .base import Array, Backend, Part
+from .dispatch import is_foreign
+from .threads import as_a_task
+from .tree import leaves, with_leaves
+
+
+class Blocks:
+    """The result for each chunk, as an array of objects, and a `probe` result for no signals."""
+
+    def __init__(self, array: Array, probe: Any) -> None:
+        self.array, self.probe = array, probe
+
+    def member(self, name: str | None = None) -> Any:
+        """The whole result, or its attribute `name`, with lazy arrays for those of the batch."""
+        probe = self.probe if name is None else getattr(self.probe, name)
+        arrays = enumerate(leaves(probe))
+        return with_leaves(probe, (self._lazily(_Pick(name, k), a) for k, a in arrays))
+
+    def _lazily(self, pick: "_Pick", probe: Array) -> Array:
+        batch = tuple(range(self.array.ndim))
+        if probe.shape[:1] != (0,) or probe.ndim <= len(batch):
+            return self._shared(pick, probe)
+        core = dict(enumerate(probe.shape[1 + len(batch) :], len(batch)))
+        meta = np.empty((0,) * (probe.ndim - 1), probe.dtype)
+        return da.blockwise(pick, (*batch, *core), self.array, batch, new_axes=core, meta=meta)
+
+    def _shared(self, pick: "_Pick", probe: Array) -> Array:
+        return probe
+
+
+class _LazilyShared(Blocks):
+    """Where a shared input was lazy too, so that the probe saw only a stand-in for it."""
+
+    def _shared(self, pick: "_Pick", probe: Array) -> Array:
+        from dask import delayed
+
+        first = self.array.to_delayed(optimize_graph=False).flat[0]
+        return da.from_delayed(delayed(pick)(first), probe.shape, probe.dtype)
+
+
+class _Pick:
+    def __init__(self, name: str | None, leaf: int) -> None:
+        self.name, self.leaf = name, leaf
+
+    def __call__(self, result: Any) -> Array:
+        return np.asarray(
+            leaves(result if self.name is None else getattr(result, self.name))[self.leaf]
+        )
+
+
+class _Task:
+    """A class, so that Dask passes the call's arguments on without looking inside them."""
+
+    def __init__(self, call: Callable[..., Any]) -> None:
+        self.call = call
+
+    def __call__(self, *pieces: Array) -> Any:
+        with as_a_task():
+            return self.call(*pieces)
+
+
+class DaskBackend(Backend):
+    lazy = True
+
+    @classmethod
+    def of(cls, array: Array) -> "DaskBackend":
+        return cls(xp, "cpu")
+
+    def is_concrete(self, a: Array) -> bool:
+        return False
+
+    def is_spread(self, a: Array) -> bool:
+        return True
+
+    def map_pieces(
+        self, call: Callable[..., Any], parts: Sequence[Part], batch: tuple[int, ...]
+    ) -> Any:
+        for array, _, _ in parts:
+            if is_foreign(array) and not isinstance(array, da.Array):
+                raise TypeError(
+                    f"a call with Dask arrays cannot also take a {type(array).__module__} array"
+                )
+            if np.isnan(array.shape).any():
+                raise ValueError(
+                    "a Dask array has chunks of unknown size; call its compute_chunk_sizes()"
+                )
+        # A call on no signals finds any mistake at once, and the shapes and types of the result.
+        task = _Task(call)
+        probe = task(*(_stand_in(part, len(batch), k == 0) for k, part in enumerate(parts)))
+        axes, chunks, operands = tuple(range(len(batch))), _batch_chunks(parts, batch), []
+        for k, (array, core, _) in enumerate(parts):
+            rank = array.ndim - core
+            own = [
+                c if n != 1 else (1,)
+                for c, n in zip(chunks[len(batch) - rank :], array.shape, strict=False)
+            ]
+            split = (*own, *[-1] * core)
+            array = (
+                array.rechunk(split)
+                if isinstance(array, da.Array)
+                else da.from_array(array, split, asarray=False)
+            )
+            operands += [
+                array,
+                (*axes[len(batch) - rank :], *(-1 - 2 * k - i for i in range(core))),
+            ]
+        meta = np.empty((0,) * len(batch), object)
+        array = da.blockwise(task, axes, *operands, concatenate=True, meta=meta, token="lsq")
+        guessed = any(isinstance(p.array, da.Array) and p.array.ndim == p.core for p in parts[1:])
+        blocks = (_LazilyShared if guessed else Blocks)(array, probe)
+        return (
+            probe._of_blocks(blocks, blocks.member)
+            if hasattr(probe, "_of_blocks")
+            else blocks.member()
+        )
+
+
+def _batch_chunks(parts: Sequence[Part], batch: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Along each axis, the chunks of the first Dask array that spans it."""
+    chunks: list[tuple[int, ...]] = [(size,) for size in batch]
+    for array, core, _ in reversed(parts):
+        if isinstance(array, da.Array):
+            for back in range(1, array.ndim - core + 1):
+                if array.shape[-core - back] == batch[-back]:
+                    chunks[-back] = array.chunks[-core - back]
+    return chunks
+
+
+def _stand_in(part: Part, rank: int, leading: bool) -> Any:
+    """The part for a batch with one more axis in front, of length zero."""
+    array, core, probe = part
+    if probe is not None:
+        return probe
+    tail = array.shape[array.ndim - core :]
+    if leading or array.ndim > core:
+        return np.ones((0, *[1] * rank, *tail), array.dtype)
+    return np.ones(tail, array.dtype)

@@ -1,0 +1,131 @@
+"""The well-conditioned form of a linear fit, as plain arrays and a description that can be saved.
+
+This is a stored format: a name here may be added to, but never changed.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ._arrays import from_rows, to_rows
+from ._backend import HOST, Array, backend_of, tree_map
+from ._basis import Form
+from ._basis.fourier import HarmonicForm
+from ._basis.joined import JoinedForm
+from ._basis.orthogonal import OrthogonalForm
+from ._basis.polynomial import PowerForm
+from ._basis.recurrence import Interval, RecurrenceForm
+from ._linalg.status import nan_where_failed
+from ._piecewise import piecewise
+from ._result import Fit
+from ._samples import Coordinate, read_predictors
+
+WORKING = "working_coef"
+
+
+def describe(fit: Fit) -> list[dict[str, Any]] | None:
+    """Each part of the form, and the names of its arrays; None if it has a user's callable."""
+    form = (fit if fit._blocks is None else fit._blocks.probe)._form
+    if form.calls_user:
+        return None
+    dropped = form.dropped if isinstance(form, JoinedForm) else (None,)
+    return [
+        options | {"dropped": gone, "arrays": {role: f"part{k}_{role}" for role in arrays}}
+        for k, ((options, arrays), gone) in enumerate(zip(_parts(form), dropped, strict=True))
+    ]
+
+
+@piecewise
+def arrays_of(self: Fit) -> tuple[Array, ...]:
+    """The working coefficients, then the arrays in the order of `describe`, all `(*batch, k)`."""
+    backend, batch = backend_of(self.status), tuple(self.status.shape)
+    xp = backend.xp
+    rows = [array for _, arrays in _parts(self._form) for array in arrays.values()]
+    spread = (xp.broadcast_to(backend.cast(a, xp.float64), (*batch, a.shape[-1])) for a in rows)
+    return nan_where_failed(self.status, self._working), *map(backend.copy, spread)
+
+
+def _parts(form: Form) -> list[tuple[dict[str, Any], dict[str, Array]]]:
+    return [_part(part) for part in (form.parts if isinstance(form, JoinedForm) else (form,))]
+
+
+def _part(form: Form) -> tuple[dict[str, Any], dict[str, Array]]:
+    if isinstance(form, RecurrenceForm):
+        return {"family": form.family, "degree": form.degree}, _ends(form.interval)
+    if isinstance(form, OrthogonalForm):
+        return {"family": "orthogonal"}, _ends(form.interval) | {
+            "alpha": form.alpha,
+            "beta": form.beta,
+        }
+    if isinstance(form, PowerForm):
+        return {"family": "powers", "powers": form.powers}, _split("origin", form.origin) | {
+            "unit": form.unit
+        }
+    assert isinstance(form, HarmonicForm)
+    options = {"family": "fourier", "harmonics": form.harmonics, "kind": form.kind}
+    return options, _split("period", form.period) | _split("origin", form.origin)
+
+
+def _ends(interval: Interval) -> dict[str, Array]:
+    return _split("lower", interval.lower) | _split("upper", interval.upper)
+
+
+def _split(role: str, x: Coordinate) -> dict[str, Array]:
+    return {role: x.values, f"{role}_low": 0 * x.values if x.low is None else x.low}
+
+
+def evaluate(description: list[dict[str, Any]], arrays: Mapping[str, Array], x: Array) -> Array:
+    """The curves at a 1-D x, from NumPy arrays `(*batch, k)` by name."""
+    xp = HOST.xp
+    batch = xp.broadcast_shapes(*(a.shape[:-1] for a in arrays.values()))
+    with HOST.active():
+        rows = HOST.take_rows(
+            tuple(
+                to_rows(xp.broadcast_to(a, (*batch, a.shape[-1])), batch) for a in arrays.values()
+            ),
+            slice(None),
+        )
+        # What every signal shares is evaluated once.
+        named = {
+            n: a[:1] if n != WORKING and (a == a[:1]).all() else a
+            for n, a in zip(arrays, rows, strict=True)
+        }
+        parts = [
+            _rebuild(part, {role: named[n] for role, n in part["arrays"].items()})
+            for part in description
+        ]
+        form = JoinedForm(
+            parts=tuple(parts), dropped=tuple(p["dropped"] for p in description), constant=None
+        )
+        points = tree_map(lambda a: a[None, :], read_predictors(x, HOST, xp.float64)[0])
+        return from_rows(form.curve(named[WORKING], points, 0), batch)
+
+
+def _rebuild(part: dict[str, Any], arrays: dict[str, Array]) -> Form:
+    def coordinate(role: str) -> Coordinate:
+        return Coordinate(high=arrays[role], low=arrays[f"{role}_low"], dtype=HOST.xp.float64)
+
+    if part["family"] == "fourier":
+        period, origin = coordinate("period"), coordinate("origin")
+        return HarmonicForm(
+            period=period, origin=origin, harmonics=part["harmonics"], kind=part["kind"]
+        )
+    if part["family"] == "powers":
+        return PowerForm(
+            origin=coordinate("origin"), unit=arrays["unit"], powers=tuple(part["powers"])
+        )
+    interval = Interval(lower=coordinate("lower"), upper=coordinate("upper"))
+    if part["family"] == "orthogonal":
+        return OrthogonalForm(interval=interval, alpha=arrays["alpha"], beta=arrays["beta"])
+    return RecurrenceForm(interval=interval, family=part["family"], degree=part["degree"])
+
+
+def count_terms(description: list[dict[str, Any]], sizes: Mapping[Any, int]) -> int:
+    """`sizes` gives the length of each `part<k>_order`."""
+    one = HOST.zeros((1, 1), HOST.xp.float64)
+    total = 0
+    for k, part in enumerate(description):
+        arrays = dict.fromkeys(part["arrays"], one) | {
+            "beta": HOST.zeros((1, sizes.get(f"part{k}_order", 1)), one.dtype)
+        }
+        total += len(_rebuild(part, arrays).bounded) - (part["dropped"] is not None)
+    return total

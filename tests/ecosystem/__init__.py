@@ -1,0 +1,1 @@
+"""Dask, xarray, pandas, plots and several devices."""

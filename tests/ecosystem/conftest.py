@@ -1,0 +1,9 @@
+import pytest
+
+
+@pytest.fixture
+def no_computing():
+    """A context in which computing any Dask array fails the test."""
+    import dask
+
+    return lambda: dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed early"))
