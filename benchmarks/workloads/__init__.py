@@ -2,6 +2,7 @@
 
 from benchmarks.workloads.batched_fits import GAPS, OWN_X, SEASONS
 from benchmarks.workloads.gradient import GRADIENT
+from benchmarks.workloads.labelled import DASK
 from benchmarks.workloads.linalg import LSTSQ, PINV
 from benchmarks.workloads.nonlinear_fits import PEAKS, SPOTS
 from benchmarks.workloads.periods import PERIODS
@@ -26,6 +27,7 @@ _ALL = (
     PEAKS,
     SPOTS,
     PERIODS,
+    DASK,
 )
 WORKLOADS = {workload.name: workload for workload in _ALL}
 #: Those whose memory and growth are measured.
