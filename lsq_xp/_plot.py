@@ -24,7 +24,7 @@ def plot_fit(fit: Any, x: Any, y: Any, signals: Any, axes: Any) -> tuple[Any, ..
     for k, index in enumerate(chosen):
         one, colour = _one_fit(fit, index), f"C{k}"
         at, values = (_row(rows, index, 1) for rows in (x_rows, y_rows))
-        known = at[at == at]
+        known = at[xp.isfinite(at)]
         grid = known.min() + _span(known) * xp.linspace(0, 1, _GRID) if known.size else known
         curve, band, fitted = one(grid, "__call__"), one(grid, "band"), one(at, "__call__")
         curves.plot(at, values.real, ".", color=colour, markersize=4)

@@ -117,15 +117,3 @@ def _rebuild(part: dict[str, Any], arrays: dict[str, Array]) -> Form:
     if part["family"] == "orthogonal":
         return OrthogonalForm(interval=interval, alpha=arrays["alpha"], beta=arrays["beta"])
     return RecurrenceForm(interval=interval, family=part["family"], degree=part["degree"])
-
-
-def count_terms(description: list[dict[str, Any]], sizes: Mapping[Any, int]) -> int:
-    """`sizes` gives the length of each `part<k>_order`."""
-    one = HOST.zeros((1, 1), HOST.xp.float64)
-    total = 0
-    for k, part in enumerate(description):
-        arrays = dict.fromkeys(part["arrays"], one) | {
-            "beta": HOST.zeros((1, sizes.get(f"part{k}_order", 1)), one.dtype)
-        }
-        total += len(_rebuild(part, arrays).bounded) - (part["dropped"] is not None)
-    return total

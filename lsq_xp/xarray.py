@@ -48,7 +48,8 @@ class DataArrayAccessor:
         if (description := _stored.describe(result)) is not None:
             names = [name for part in description for name in part["arrays"].values()]
             working, *arrays = _stored.arrays_of(result)
-            dataset[_stored.WORKING] = dataset["coef"].dims, working
+            # A dimension of its own, so that selecting or sorting terms cannot change the curve.
+            dataset[_stored.WORKING] = (*dataset["status"].dims, "working_term"), working
             for name, array in zip(names, arrays, strict=True):
                 batch, long = dataset["status"].dims, name.endswith(("_alpha", "_beta"))
                 dataset[name] = (
@@ -61,7 +62,19 @@ class DataArrayAccessor:
 
     def curve_fit(self, dim: Hashable, model: Callable[..., Any], p0: Any, **options: Any) -> Any:
         """`lsq.curve_fit` along `dim`. The terms are named after the model's parameters."""
-        x, y, options = self._arguments(dim, options | {"p0": p0})
+
+        def by_name(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(by_name, value))
+            if not isinstance(value, xr.DataArray) or "term" not in value.indexes:
+                return value
+            names = _parameter_names(model, value.sizes["term"])
+            if set(names) != set(value.indexes["term"]):
+                raise ValueError(f"the term labels of p0 and bounds must be the model's: {names}")
+            return value.sel(term=names)
+
+        labelled = {"p0": by_name(p0), "bounds": by_name(options.get("bounds"))}
+        x, y, options = self._arguments(dim, options | labelled)
         result = curve_fit(model, x, y, **options)
         return self._dataset(dim, result, _parameter_names(model, result.coef.shape[-1]))
 
@@ -148,6 +161,8 @@ class DatasetAccessor:
         x = HOST.xp.atleast_1d(_data(coordinate.compute()))
         if dataset.attrs[_TIME] and x.dtype.kind == "U":
             x = x.astype("datetime64")
+        if x.dtype.kind == "M" and not dataset.attrs[_TIME]:
+            raise TypeError("coordinate holds dates, but the fit was made against numbers")
         names = [_stored.WORKING, *(n for part in description for n in part["arrays"].values())]
         batch = dataset["status"].dims
         cores = [[d for d in dataset[name].dims if d not in batch] for name in names]
@@ -183,20 +198,13 @@ class DatasetAccessor:
             )
         if _FORM not in attrs:
             raise TypeError("predict needs a fit of built-in bases: callables are not stored")
-        description = json.loads(attrs[_FORM])
-        if self._dataset.sizes.get("term") != _stored.count_terms(description, self._dataset.sizes):
-            raise ValueError("predict needs every term, but some were selected away")
-        return description
+        return json.loads(attrs[_FORM])
 
 
 def _data(array: Any) -> Array:
     """The values; times with a zone come as a pandas array, which the fits can read."""
     data = array.data
-    return (
-        data
-        if hasattr(data, "strides") or hasattr(data, "chunks")
-        else host.read(array.to_series(), "x")[0]
-    )
+    return data if hasattr(data, "strides") or hasattr(data, "chunks") else host.read(data, "x")[0]
 
 
 def _in_order_of(array: Any, value: Any, name: str) -> Any:

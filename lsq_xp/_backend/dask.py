@@ -143,4 +143,5 @@ def _stand_in(part: Part, rank: int, leading: bool) -> Any:
     tail = array.shape[array.ndim - core :]
     if leading or array.ndim > core:
         return np.ones((0, *[1] * rank, *tail), array.dtype)
-    return np.ones(tail, array.dtype)
+    # An unknown value, which no check on values can object to.
+    return np.full(tail, np.nan if array.dtype.kind == "f" else 1, array.dtype)

@@ -20,6 +20,8 @@ def read(value: Any, name: str) -> tuple[Array, Array | None]:
     """`value` as an array of numbers or times, and the mask of its masked elements, if any."""
     if is_foreign(value):
         return value, None
+    if type(value).__module__.startswith("xarray") and getattr(value, "chunks", None):
+        raise TypeError(f"{name} is a lazy DataArray; pass its .data, or use the .lsq accessor")
     mask = None
     if isinstance(value, list | tuple) and any(map(is_foreign, value)):
         backend = backend_of(next(filter(is_foreign, value)))

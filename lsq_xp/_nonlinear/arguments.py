@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._arrays import read_numbers, to_rows, working_type
-from .._backend import Array, Backend, DType, backend_of, host
+from .._backend import Array, Backend, DType, backend_of, host, in_a_task
 from .._checks import broadcast_shapes, check_integer, check_real, check_terms
 from .._linear.options import check_max_iter
 from .._samples import Layout, Samples
@@ -78,7 +78,10 @@ def read_start(p0: Any, bounds: Any, y: Any, backend: Backend) -> dict[str, Arra
     broadcast_shapes(**batches_of(found))
     start, lower, upper = backend.detach((start, lower, upper))
     for wrong, complaint in (
-        (~(lower < upper), "bounds must have lower < upper; to hold a parameter, use fixed"),
+        (
+            lower >= upper if in_a_task() else ~(lower < upper),
+            "bounds must have lower < upper; to hold a parameter, use fixed",
+        ),
         ((start < lower) | (start > upper), "p0 must lie within bounds; move it or widen them"),
     ):
         if backend.is_concrete(wrong) and backend.any(wrong):

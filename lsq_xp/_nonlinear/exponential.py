@@ -20,7 +20,7 @@ from .summary import as_fit, summarise
 from .task import Job, Settings, Task, separable_job
 
 # The rates, per half of the range of x, among which the descent's start is chosen.
-_RATES = [sign * rate for rate in (0.1, 0.6, 1.5, 3.5, 8.0, 20.0) for sign in (-1, 1)]
+_RATES = [sign * rate for rate in (0.1, 0.6, 1.5, 3.5, 8.0, 20.0, 50.0, 150.0) for sign in (-1, 1)]
 
 
 @piecewise
@@ -154,16 +154,25 @@ def _best_rate(task: Task, amplitude: bool, offset: bool) -> Array:
 
     y, z = weighted(task.y), task.at_points(backend.cast(task.x[0].values, real))
 
-    def challenge(best: tuple[Array, Array], at: Step) -> tuple[Array, Array]:
-        term = weighted(xp.exp(rates[at.j] * z))
+    def tried(rate: Array) -> tuple[Array, Array]:
+        term = weighted(xp.exp(rate * z - xp.abs(rate) * amplitude))
         if amplitude:
             term = term / nonzero(norm(term))[:, None]
             term = term * backend.dot(term, y, -1)[:, None]
         rss = sum_of_squares(y - term, -1)
-        return choose(rss < best[0], (rss, rates[at.j] + xp.zeros_like(rss)), best)
+        return backend.fill(rss != rss, float("inf"), rss), rate + xp.zeros_like(y[:, :1])
 
-    start = tuple(backend.full(y.shape[:1], value, real) for value in (float("inf"), _RATES[0]))
-    return backend.sweep(len(_RATES), challenge, start)[1][:, None]
+    def challenge(best: tuple[Array, Array], at: Step) -> tuple[Array, Array]:
+        found = tried(rates[at.j])
+        return choose(found[0] < best[0], found, best)
+
+    first = rates[0]
+    if not amplitude:
+        # Far from the origin, no grid of rates is fine enough; the line through ln y is.
+        along = backend.keep(task.y > 0, z)
+        logs = xp.log(backend.fill(~(task.y > 0), 1, task.y))
+        first = (backend.dot(along, logs, -1) / nonzero(sum_of_squares(along, -1)))[:, None]
+    return backend.sweep(len(_RATES), challenge, tried(first))[1]
 
 
 @compiled

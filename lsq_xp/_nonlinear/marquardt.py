@@ -62,10 +62,7 @@ def descend(
     gram = backend.zeros((signals, n, n), theta.dtype)
     point = Point(batch_first(theta), cost, gram, zeros, batch_first(sizes))
     start = Progress(point, _Work(fitted, _FIRST_DAMPING * one, 2 * one, zeros), skip)
-    energy = sum_of_squares(
-        task.y**0.5 if task.settings.loss == "poisson" else task.root * task.y, -1
-    )
-    constants = task, batch_first(sizes), energy
+    constants = task, batch_first(sizes), task.energy()
     return converge(functools.partial(_step, careful=careful), constants, start, limit)
 
 
@@ -106,6 +103,7 @@ def _step(constants: tuple[Task, Array, Array], progress: Progress, *, careful: 
     # Reweighting for Huber's loss takes steps that are only a part of the way that is left.
     small = promised * (1 if limit is None else 16) <= task.settings.tol * cost + noise
     small = small | xp.all(xp.abs(move * units) <= task.settings.tol * xp.abs(theta), axis=0)
+    small = small | (promised <= eps**2 * backend.dot((theta / units) ** 2, diagonal_of(gram), -2))
     accepted = (gain > 0) | ((promised <= noise) & (gain >= -noise))
     if careful:
         lengths = [backend.dot(v * v, diagonal, -2) for v in (bend, straight)]
@@ -161,12 +159,12 @@ def pinned(task: Task, theta: Array, gradient: Array) -> Array:
     return ((theta <= lower) & (gradient <= 0)) | ((theta >= upper) & (gradient >= 0))
 
 
-def factor_loose(gram: Array, loose: Array | None, accuracy: float = 0.0) -> Array:
+def factor_loose(gram: Array, loose: Array | None, margin: float = 1.0) -> Array:
     """S, with S·Sᵀ the inverse over the `loose` parameters, less any lost in rounding."""
     backend, n = backend_of(gram), gram.shape[0]
     if loose is not None and backend.maybe_any(~loose):
         gram = backend.keep(loose[:, None, :] & loose, gram)
-    share = max(accuracy, (n * backend.limits(gram.dtype).eps) ** 0.5)
+    share = (margin * n * backend.limits(gram.dtype).eps) ** 0.5
     return cholesky(gram, share * backend.xp.sqrt(backend.detach(diagonal_of(gram))))[0]
 
 

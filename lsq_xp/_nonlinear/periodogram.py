@@ -31,7 +31,7 @@ class Periodogram(Node):
     best_frequency : array, shape batch
         The frequency of the highest power.
     status : integer array, shape batch
-        Each signal's `Status`. A constant one is `RANK_DEFICIENT`.
+        Each signal's `Status`. One with a constant x or y is `RANK_DEFICIENT`.
     """
 
     frequency: Array
@@ -119,9 +119,11 @@ def _scan(
     def scan_tile(tile: Samples) -> tuple[Array, Array, Array]:
         status = screen_signals(backend.detach(tile), 2 * harmonics + 1)
         points = screen(tile.only(status == int(Status.OK)))
-        series = Series.of(points, own_range(backend.detach(points.samples))[0])
+        lower, upper = own_range(backend.detach(points.samples))
+        series = Series.of(points, lower)
+        varies = series.varies & (upper.minus(lower) > 0)[:, 0]
         status = backend.fill(
-            ~series.varies & (status == int(Status.OK)), int(Status.RANK_DEFICIENT), status
+            ~varies & (status == int(Status.OK)), int(Status.RANK_DEFICIENT), status
         )
 
         def next_chunk(found: Array, at: Step) -> Array:

@@ -4,12 +4,10 @@ import functools
 import math
 from typing import Any
 
-from .._arrays import nonzero
 from .._backend import Array, backend_of, common_backend, compiled
 from .._basis.parameter import Parameter
 from .._checks import check_flag
-from .._linalg.iterate import Progress, choose, converge
-from .._linalg.status import Status, status_from
+from .._linalg.iterate import choose
 from .._linear.problem import Solution
 from .._piecewise import piecewise
 from .._result import Fit
@@ -17,16 +15,11 @@ from .._samples import Coordinate, Samples, screen
 from .arguments import read_settings
 from .built_in import frame_of, read_built_in, slopes_matrix
 from .curve import Curve
-from .periodogram import MAX_FREQUENCIES
+from .peak_scan import SIDE, scan
 from .solve import blank_outcome, minimise
-from .spectrum import Series, footprint, power
+from .spectrum import Series, footprint
 from .summary import as_fit, summarise
 from .task import Settings, separable_job
-
-_PER_PEAK = 12  # frequencies in the width of a peak
-_SIDE = 32
-_HIGHEST = 3  # peaks that are followed up, besides the first of those that nearly tie
-_NEAR = 2e-3  # a difference in power that the scan cannot vouch for
 
 
 @piecewise
@@ -134,11 +127,11 @@ def _solve(
     curve = _curve(phase, offset)._replace(origin=origin, unit=unit)
 
     def scan_tile(tile: tuple[Samples, Coordinate, Array]) -> tuple[Array, Array]:
-        return _scan(
+        return scan(
             Series.of(screen(tile[0]), tile[1], centre=offset), tile[2], band, phase, offset
         )
 
-    size = footprint(samples.y.shape[1], _SIDE, 1)
+    size = footprint(samples.y.shape[1], SIDE, 1)
     peaks, doubt = backend.map_tiles(scan_tile, (still, backend.detach(origin), unit), size)
     lower, upper, starts = (
         backend.cast(2 * math.pi * unit * f, real) for f in (band[0], band[1], peaks)
@@ -171,71 +164,6 @@ def _solve(
     return curve, *summarise(
         job_from(starts[:, :1]), outcome._replace(status=status), absolute_sigma
     )
-
-
-def _scan(
-    series: Series, unit: Array, band: Array, phase: bool, offset: bool
-) -> tuple[Array, Array]:
-    """The frequencies that are worth a descent, and any status that the scan implies."""
-    backend, inner = backend_of(unit), _SIDE**2 - 2
-    xp, signals, real = backend.xp, series.t.shape[0], series.weight.dtype
-    unit = xp.broadcast_to(unit, (signals, 1))
-    intervals = xp.ceil((band[1] - band[0]) * (2 * _PER_PEAK) * unit) + _PER_PEAK
-    too_long = ~(intervals < MAX_FREQUENCIES)
-    intervals = backend.fill(too_long | ~series.varies[:, None], inner - 1, intervals)
-
-    def next_chunk(constants: tuple[Series, Array], progress: Progress) -> Progress:
-        (series, last), (heights, places, lead), chunk = constants, progress.answer, progress.work
-        step, k = (band[1] - band[0]) / last, chunk * inner + backend.arange(inner, last.dtype)
-        found = power(
-            series, band[0] + (k[:, :1] - 1) * step, step, _SIDE, 1, constant=offset, cosines=phase
-        )
-        left, middle, right = found[:, :inner], found[:, 1 : inner + 1], found[:, 2:]
-        peak = ((middle >= left) | (k == 0)) & ((middle >= right) | (k == last)) & (k <= last)
-        # The vertex of the parabola through each peak and its neighbours.
-        shift = backend.keep(
-            (k > 0) & (k < last), (right - left) / nonzero(2 * (2 * middle - left - right))
-        )
-        height = backend.fill(~peak, -1, middle + shift * (right - left) / 4)
-        place = band[0] + (k + backend.cast(backend.keep(peak, shift), k.dtype)) * step
-
-        top = xp.max(height, axis=1, keepdims=True)
-        earliest = xp.argmax(
-            backend.cast(height >= top * (1 - _NEAR), xp.int8), axis=1, keepdims=True
-        )
-        lead = choose(
-            (top > heights[:, :1] * (1 + _NEAR))[:, 0],
-            xp.take_along_axis(place, earliest, axis=1),
-            lead,
-        )
-        height, place = xp.concat([heights, height], axis=1), xp.concat([places, place], axis=1)
-        best = _highest(height)
-        heights, places = (xp.take_along_axis(a, best, axis=1) for a in (height, place))
-        return Progress((heights, places, lead), chunk + 1, (k[:, -1:] >= last)[:, 0])
-
-    lowest = band[0] + xp.zeros_like(unit)
-    none = (
-        backend.full((signals, _HIGHEST), -1, real),
-        xp.concat([lowest] * _HIGHEST, axis=1),
-        lowest,
-    )
-    start = Progress(none, xp.zeros_like(unit), backend.zeros((signals,), xp.bool))
-    (_, places, lead), _, _ = converge(
-        next_chunk, (series, intervals), start, MAX_FREQUENCIES // inner + 1
-    )
-    return xp.concat([lead, places], axis=1), status_from(
-        (~series.varies, Status.RANK_DEFICIENT), (too_long[:, 0], Status.NOT_CONVERGED)
-    )
-
-
-def _highest(heights: Array) -> Array:
-    backend, best = backend_of(heights), []
-    for _ in range(_HIGHEST):
-        best.append(backend.xp.argmax(heights, axis=1, keepdims=True))
-        heights = backend.fill(
-            backend.arange(heights.shape[1], best[-1].dtype) == best[-1], -2, heights
-        )
-    return backend.xp.concat(best, axis=1)
 
 
 def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> tuple[Array, Array]:

@@ -118,11 +118,15 @@ def _judge(
     sound = xp.all(xp.isfinite(diagonal_of(gram)), axis=0) & ~has_failed(status)
     gram, gradient = backend.keep(sound, gram), backend.keep(sound, gradient)
     held = pinned(task, theta, gradient)
-    inverse = within = factor_loose(gram, None)
+    # The rank needs a margin over the rounding of the sums; single precision has little to spare.
+    inverse = within = factor_loose(gram, None, 16 if eps < 1e-10 else 3)
     if task.lower is not None:
         within = factor_loose(gram, ~held)
     whitened, size = whiten(within, gradient), xp.maximum(xp.abs(theta), units)
-    flat = sum_of_squares(whitened, -2) <= max(4 * tol, eps**0.4) * point.cost
+    # Rounding hides a small gain; but a runaway whose whole cost is rounding must not pass.
+    noise = xp.minimum(8 * eps * xp.sqrt(point.cost * task.energy()), point.cost / 100)
+    noise = 0 if task.settings.loss == "huber" else noise
+    flat = sum_of_squares(whitened, -2) <= max(4 * tol, eps**0.4) * point.cost + noise
     still = xp.all(
         xp.abs(colour(within, whitened)) * units <= max(4 * tol, eps**0.5) * size, axis=0
     )

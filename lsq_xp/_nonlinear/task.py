@@ -4,7 +4,7 @@ import functools
 import operator
 from typing import NamedTuple
 
-from .._arrays import batch_first, batch_last, largest, nonzero
+from .._arrays import batch_first, batch_last, largest, nonzero, sum_of_squares
 from .._backend import Array, Node, backend_of
 from .._linalg.factorise import factorise, solve
 from .._linear.careful_route import scale_columns
@@ -82,6 +82,12 @@ class Task(Node):
             scale=None if job.scale is None else job.scale / heaviest / peak,
             settings=job.settings,
         )
+
+    def energy(self) -> Array:
+        """The weighted sum of squares of y."""
+        if self.settings.loss == "poisson":
+            return backend_of(self.y).xp.sum(self.y, axis=-1)
+        return sum_of_squares(self.root * self.y, -1)
 
     def free_part(self, rows: Array) -> Array:
         """The θ of `(signals or 1, parameters)`."""

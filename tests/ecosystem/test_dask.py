@@ -57,6 +57,11 @@ CALLS = {
     "curve_fit": lambda lazy: members(
         lsq.curve_fit(decay, X, lazy(Y), [lazy(PER_SIGNAL), 1], bounds=(0, [PER_SIGNAL + 5, 9]))
     ),
+    "lazy start": lambda lazy: (
+        lsq.curve_fit(
+            decay, X, lazy(Y), [lazy(X).max(), 1], bounds=([2, 0], [9, lazy(X).max()])
+        ).coef
+    ),
     "fit_separable": lambda lazy: members(lsq.fit_separable(decay_terms, X, lazy(Y), [1])),
     "fit_exponential": lambda lazy: members(lsq.fit_exponential(X, lazy(Y), origin=PER_SIGNAL)),
     "fit_sinusoid": lambda lazy: (

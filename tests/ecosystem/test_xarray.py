@@ -95,7 +95,20 @@ def test_bad_calls(xr, cube):
         cube.lsq.fit("time", LINE, weights=xr.DataArray([1, 2], dims="band"))
     with refused("sigma"):
         cube.lsq.fit("time", LINE, sigma=xr.DataArray([1, 2, 3], {"lat": [10, 20, 99]}))
-    with refused("term"):
-        cube.lsq.fit("time", SEASONS).isel(term=[0, 1]).lsq.predict(DATES)
+    with refused("coordinate"):
+        cube.lsq.fit("lat", LINE).lsq.predict(DATES)
+    with refused("accessor"):
+        lsq.fit(DATES, cube.chunk(), LINE, axis=0)
     with refused("format"):
         cube.lsq.fit("time", LINE).assign_attrs(lsq_xp_format=2).lsq.predict(DATES)
+
+
+def test_terms_go_by_their_labels(xr, cube):
+    found = cube.lsq.fit("time", SEASONS)
+    xr.testing.assert_identical(found.sortby("term").lsq.predict(DATES), found.lsq.predict(DATES))
+    t = np.linspace(0, 3, 20)
+    data, start = (
+        xr.DataArray(3 * np.exp(-t), {"t": t}),
+        xr.DataArray([1.0, 2], {"term": ["k", "a"]}),
+    )
+    np.testing.assert_allclose(data.lsq.curve_fit("t", decay, start, fixed=[1]).coef, [3, 1])

@@ -197,3 +197,21 @@ def test_derivatives(backend, name):
 def test_bad_calls(argument, call):
     with refused(argument):
         call()
+
+
+def test_exact_sinusoids_among_fringes_that_all_but_tie():
+    x, rates = np.r_[np.linspace(0, 10, 20), np.linspace(2000, 2010, 20)], np.r_[1.54362, 1:2:9j]
+    fit = lsq.fit_sinusoid(x, np.sin(np.outer(rates, x) + 1), (2, 10))
+    np.testing.assert_allclose(fit.coef[:, 1], rates, rtol=1e-12)
+    x = np.linspace(2000, 2010, 40)
+    fit = lsq.fit_sinusoid(x, np.sin(1.3 * x), (2, 10), phase=False)
+    np.testing.assert_allclose(fit.coef, [1, 1.3, 0], atol=1e-10)
+
+
+def test_exponentials_on_a_high_baseline_and_far_without_an_amplitude():
+    x = np.linspace(0, 4, 20)
+    y = 3 * np.exp(-x) + 0.01 * np.sin(9 * x)
+    near, high = (lsq.fit_exponential(x, y + base, offset=True).coef[:2] for base in (0, 1e9))
+    np.testing.assert_allclose(high, near, rtol=1e-3)
+    far = lsq.fit_exponential(x + 2000, np.exp(0.05 * (x + 2000)), amplitude=False)
+    np.testing.assert_allclose(far.coef, [0.05], rtol=1e-13)

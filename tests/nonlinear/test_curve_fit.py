@@ -10,7 +10,7 @@ import lsq_xp as lsq
 from lsq_xp import Status
 from tests.support import nist
 from tests.support.checks import refused
-from tests.support.differences import check_derivatives, differentiable, gradient
+from tests.support.differences import check_derivatives, differentiable, gradient, quietly
 from tests.support.nist import exp
 from tests.support.problems import some_weights, with_gaps
 
@@ -284,3 +284,8 @@ def test_bad_calls(argument, options):
 def test_a_start_that_is_zero_but_for_rounding():
     fit = lsq.curve_fit(decay, X, decays(), [2, 1, 1e-17])
     np.testing.assert_allclose(fit.coef, lsq.curve_fit(decay, X, decays(), START).coef, atol=1e-6)
+
+
+def test_a_constant_x_cannot_tell_the_parameters_apart():
+    x = np.linspace(0.1, 3, 50)[:, None] * np.ones(24)
+    assert not quietly(lsq.curve_fit, decay, x, decays(1), [1, 1]).ok.any()
