@@ -1,7 +1,8 @@
 """All that differs between array libraries. No other package names one."""
 
 from . import host
-from .base import Array, Backend, DType, Part, Step, batch_size, spans_of
+from .base import Backend, Part, batch_size, spans_of
+from .control import Step
 from .dispatch import (
     backend_of,
     common_backend,
@@ -12,6 +13,7 @@ from .dispatch import (
     spread_backend,
 )
 from .numpy import NUMPY as HOST
+from .operations import Array, DType
 from .tables import constant_table
 from .threads import in_a_task
 from .tree import Node, leaves, tree_map

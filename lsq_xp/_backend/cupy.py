@@ -6,7 +6,8 @@ from contextlib import contextmanager
 import array_api_compat.cupy as xp
 import cupy
 
-from .base import Array, Backend, DType
+from .base import Backend
+from .operations import Array, DType
 
 
 class CupyBackend(Backend):

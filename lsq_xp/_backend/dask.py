@@ -7,8 +7,9 @@ import array_api_compat.dask.array as xp
 import dask.array as da
 import numpy as np
 
-from .base import Array, Backend, Part
+from .base import Backend, Part
 from .dispatch import is_foreign
+from .operations import Array
 from .threads import as_a_task
 from .tree import leaves, with_leaves
 

@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast
 import array_api_compat as compat
 import numpy as np
 
-from .base import Array, Backend
+from .base import Backend
 from .numpy import NUMPY
+from .operations import Array
 from .tree import first_leaf, leaves
 
 F = TypeVar("F", bound=Callable[..., Any])

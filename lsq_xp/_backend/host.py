@@ -6,8 +6,9 @@ from typing import Any, SupportsFloat
 
 import numpy as np
 
-from .base import Array, Backend
+from .base import Backend
 from .dispatch import backend_of, is_foreign
+from .operations import Array
 
 _DATES = (dt.date, np.datetime64)
 _DURATIONS = (dt.timedelta, np.timedelta64)

@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .base import MEGABYTE, Array, Backend, DType, Part, Recurrence, Step, T, batch_size
+from . import jax_rules as rules
+from .base import MEGABYTE, Backend, Part, batch_size
+from .control import Recurrence, Step, T
+from .operations import Array, DType
 from .shards import is_sharded, map_shards
 from .tree import leaves, register_with_jax, tree_map, with_leaves
 
@@ -24,52 +27,6 @@ def _on_cpu() -> bool:
 @functools.cache
 def _jit(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
     return jax.jit(function, static_argnames=static)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(step: Callable[..., Any], solution: Any, problem: Any) -> Any:
-    return solution
-
-
-@_implicit.defjvp
-def _implicit_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    # The rule calls the function it defines, so it can be differentiated again, to any order.
-    solution, problem = _implicit(step, *primals), primals[1]
-    towards = functools.partial(step, solution, problem)
-    return solution, jax.jvp(towards, (problem,), (tangents[1],))[1]
-
-
-@jax.custom_jvp
-def _graft(values: Any, _surrogate: Any) -> Any:
-    # The surrogate goes unused, so it costs nothing unless a derivative is taken.
-    return values
-
-
-@_graft.defjvp
-def _graft_jvp(primals: Any, tangents: Any) -> Any:
-    return _graft(*primals), tangents[1]
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _outer_sum(a: Array, axis: int) -> Array:
-    """A sum that XLA leaves as a plain loop: its CPU library is slow along an outer axis."""
-    return lax.reduce(a, jnp.zeros((), a.dtype), lambda x, y: x - (-y), (a.ndim + axis,))
-
-
-@_outer_sum.defjvp
-def _outer_sum_jvp(axis: int, primals: Any, tangents: Any) -> Any:
-    return _outer_sum(primals[0], axis), jnp.sum(tangents[0], axis)
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flag: Array) -> Array:
-    """One flag for all of a `vmap`, where a branch for each would run both sides."""
-    return flag
-
-
-@_anywhere.def_vmap
-def _anywhere_batched(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(flags)), False
 
 
 class JaxBackend(Backend):
@@ -111,7 +68,7 @@ class JaxBackend(Backend):
     def dot(self, a: Array, b: Array, axis: int) -> Array:
         if axis == -1:
             return super().dot(a, b, axis)
-        return _outer_sum(a * b, axis)
+        return rules.outer_sum(a * b, axis)
 
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -123,7 +80,7 @@ class JaxBackend(Backend):
     def branch(self, flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         if self.is_concrete(flag):
             return super().branch(flag, if_true, if_false)
-        return lax.cond(_anywhere(flag), if_true, if_false)
+        return lax.cond(rules.anywhere(flag), if_true, if_false)
 
     def sweep(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
         if count == 0:
@@ -178,10 +135,10 @@ class JaxBackend(Backend):
         return [slope(k) for k in range(len(columns))]
 
     def graft(self, values: T, surrogate: T) -> T:
-        return _graft(values, surrogate)
+        return rules.graft(values, surrogate)
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
-        return _implicit(step, solution, problem)
+        return rules.implicit(step, solution, problem)
 
     def is_spread(self, a: Array) -> bool:
         return is_sharded(a)
@@ -283,7 +240,9 @@ class JaxBackend(Backend):
         def chosen_first() -> Array:
             return jnp.sort(jnp.where(chosen, jnp.arange(count, dtype=jnp.int32), count))
 
-        index = lax.cond(_anywhere(total > 0), chosen_first, lambda: jnp.zeros(count, jnp.int32))
+        index = lax.cond(
+            rules.anywhere(total > 0), chosen_first, lambda: jnp.zeros(count, jnp.int32)
+        )
 
         def next_tile(state: tuple[Array, T]) -> tuple[Array, T]:
             start, latest = state

@@ -7,7 +7,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from .base import MEGABYTE, Array, Backend, DType, Limits, Recurrence, T, batch_size, spans_of
+from .base import MEGABYTE, Backend, batch_size, spans_of
+from .control import Recurrence, T
+from .operations import Array, DType, Limits
 from .threads import cores, run_in_threads
 from .tree import leaves, tree_map
 

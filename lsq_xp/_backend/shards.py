@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from .base import Array, Part
+from .base import Part
+from .operations import Array
 
 
 def _sharding(a: Array) -> Any:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .base import MEGABYTE, Array, Backend, DType
+from .base import MEGABYTE, Backend
 from .numpy import NUMPY
+from .operations import Array, DType
 
 _CACHE_BYTES = 64 * MEGABYTE
 _CACHE_ENTRIES = 512

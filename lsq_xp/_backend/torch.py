@@ -8,7 +8,9 @@ import array_api_compat.torch as xp
 import numpy as np
 import torch
 
-from .base import Array, Backend, DType, T
+from .base import Backend
+from .control import T
+from .operations import Array, DType
 from .tree import leaves, tree_map, with_leaves
 
 

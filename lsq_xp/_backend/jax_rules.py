@@ -1,0 +1,57 @@
+"""Operations whose derivative, or behaviour under `vmap`, JAX has to be told."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .operations import Array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(step: Callable[..., Any], solution: Any, problem: Any) -> Any:
+    return solution
+
+
+@implicit.defjvp
+def _implicit_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    # The rule calls the function it defines, so it can be differentiated again, to any order.
+    solution, problem = implicit(step, *primals), primals[1]
+    towards = functools.partial(step, solution, problem)
+    return solution, jax.jvp(towards, (problem,), (tangents[1],))[1]
+
+
+@jax.custom_jvp
+def graft(values: Any, _surrogate: Any) -> Any:
+    # The surrogate goes unused, so it costs nothing unless a derivative is taken.
+    return values
+
+
+@graft.defjvp
+def _graft_jvp(primals: Any, tangents: Any) -> Any:
+    return graft(*primals), tangents[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def outer_sum(a: Array, axis: int) -> Array:
+    """A sum that XLA leaves as a plain loop: its CPU library is slow along an outer axis."""
+    return lax.reduce(a, jnp.zeros((), a.dtype), lambda x, y: x - (-y), (a.ndim + axis,))
+
+
+@outer_sum.defjvp
+def _outer_sum_jvp(axis: int, primals: Any, tangents: Any) -> Any:
+    return outer_sum(primals[0], axis), jnp.sum(tangents[0], axis)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """One flag for all of a `vmap`, where a branch for each would run both sides."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_batched(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
