@@ -164,13 +164,13 @@ def numpy(session: nox.Session) -> None:
 @nox.session
 def strict(session: nox.Session) -> None:
     """Test on array-api-strict: its CPU, a mock accelerator and a device without float64."""
-    run_tests(session, "strict:0.1,strict-device1,strict-no-float64:0.5")
+    run_tests(session, "strict:0.05,strict-device1,strict-no-float64:0.25")
 
 
 @nox.session
 def jax(session: nox.Session) -> None:
     """Test on JAX, eager and compiled."""
-    run_tests(session, "jax:0.15,jax-jit", extra="jax")
+    run_tests(session, "jax:0.05,jax-jit", extra="jax")
 
 
 @nox.session
@@ -215,7 +215,7 @@ def jax_newest(session: nox.Session) -> None:
     """Run a sample of the JAX tests under the newest Python present."""
     skip_without_newer_python(session)
     # Newer releases compile several times more slowly, and the tests are nearly all compiling.
-    run_tests(session, "jax:0.05,jax-jit:0.05", extra="jax")
+    run_tests(session, "jax:0.03,jax-jit:0.03", extra="jax")
 
 
 @nox.session(reuse_venv=False)

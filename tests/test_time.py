@@ -51,7 +51,7 @@ def test_origin_may_be_a_date_and_period_a_duration(backend):
 
 
 def test_domain_may_be_dates():
-    fit = lsq.fit(DATES, Y, lsq.Chebyshev(2, domain=(START, START + 40)))
+    fit = lsq.fit(DATES, Y, lsq.Chebyshev(2, domain=(START, START + np.timedelta64(40, "D"))))
     design = np.polynomial.chebyshev.chebvander(ELAPSED / 20 - 1, 2)
     np.testing.assert_allclose(fit.coef, reference.loop(design, Y).coef, atol=1e-9)
 

@@ -74,7 +74,7 @@ def solve_shared(problem: Problem, *, method: str) -> Solution:
         return batch_last(z), rss, unsure
 
     def solve_tile(tile: Samples) -> tuple[Array, Array, Array]:
-        z, rss, unsure = backend.map_parts(project, tile, problem.footprint(4, 0))
+        z, rss, unsure = backend.map_parts(project, tile, problem.footprint(1, 0))
         coef = batch_first(back_substitute(factors, z[..., None])[..., 0]) / sizes
         unsure = unsure | unusable | ~xp.isfinite(xp.sum(coef, axis=-1))
         deficient = factors.rank < problem.terms
