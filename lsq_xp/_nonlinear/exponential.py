@@ -155,7 +155,7 @@ def _best_rate(task: Task, amplitude: bool, offset: bool) -> Array:
     y, z = weighted(task.y), task.at_points(backend.cast(task.x[0].values, real))
 
     def tried(rate: Array) -> tuple[Array, Array]:
-        term = weighted(xp.exp(rate * z - xp.abs(rate) * amplitude))
+        term = weighted(xp.exp(rate * z - xp.abs(rate) * float(amplitude)))
         if amplitude:
             term = term / nonzero(norm(term))[:, None]
             term = term * backend.dot(term, y, -1)[:, None]
