@@ -28,15 +28,10 @@ def refine_solutions(
 
     A system on which refinement overflows or diverges keeps its x, and may get a NaN norm.
     """
-    backend, systems = backend_of(x), _Systems(columns, root, target, factor)
-    first = Doubled.of(x)
+    systems, first = _Systems(columns, root, target, factor), Doubled.of(x)
     correction, size, misfit = _correct(systems, first)
     start = Progress((first, misfit), (correction, size), ~(size > 0))
-    return (
-        converge(_step, systems, start, _MOST_STEPS)[0]
-        if backend.any(~start.done)
-        else start.answer
-    )
+    return converge(_step, systems, start, _MOST_STEPS)[0]
 
 
 def _step(systems: _Systems, progress: Progress) -> Progress:

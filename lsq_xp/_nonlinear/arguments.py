@@ -8,7 +8,7 @@ from .._arrays import read_numbers, to_rows, working_type
 from .._backend import Array, Backend, DType, backend_of, host, in_a_task
 from .._checks import broadcast_shapes, check_integer, check_real, check_terms
 from .._linear.options import check_max_iter
-from .._samples import Layout, Samples
+from .._samples import Samples
 from .task import Settings
 
 MOST_STEPS = 2000
@@ -22,11 +22,6 @@ def check_callable(name: str, value: Any) -> None:
 def check_real_y(samples: Samples) -> None:
     if backend_of(samples.y).is_complex(samples.dtype):
         raise TypeError("y must be real for this fit, but it is complex")
-
-
-def check_one_predictor(layout: Layout, function: str) -> None:
-    if layout.several:
-        raise TypeError(f"x is a tuple of predictors, but {function} takes one array")
 
 
 def read_parameters(

@@ -7,8 +7,8 @@ from .._backend import Array, Backend, backend_of
 from .._basis import Survey
 from .._basis.parameter import Parameter
 from .._basis.survey import own_range
-from .._samples import Coordinate, Layout, Samples, read_samples
-from .arguments import check_one_predictor, check_real_y
+from .._samples import Coordinate, Layout, Samples, check_one_predictor, read_samples
+from .arguments import check_real_y
 
 
 def read_built_in(

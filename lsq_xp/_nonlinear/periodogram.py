@@ -10,8 +10,8 @@ from .._checks import check_flag, check_integer, check_real
 from .._linalg.status import Status, status_from, summary_of
 from .._piecewise import piecewise
 from .._plot import plot_periodogram
-from .._samples import Samples, read_samples, screen
-from .arguments import check_one_predictor, check_real_y
+from .._samples import Samples, check_one_predictor, read_samples, screen
+from .arguments import check_real_y
 from .spectrum import Series, footprint, power
 
 MAX_FREQUENCIES = 10**9

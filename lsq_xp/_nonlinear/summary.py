@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._arrays import batch_last, from_rows, identity, nonzero, norm
-from .._backend import Array, backend_of, compiled, tree_map
+from .._backend import Array, backend_of, tree_map
 from .._basis import Form
 from .._linalg.status import Status, has_failed, warn_of
 from .._linalg.triangular import rank_of
@@ -23,8 +23,6 @@ from .task import Job, Task
 
 def solve(job: Job, absolute_sigma: bool, report: Any = None) -> tuple[Solution, Array]:
     """The solution, and a step for differences by each parameter."""
-    if not job.curve.calls_user:
-        return compiled(_solve)(job, absolute_sigma=absolute_sigma, report=None)
     # A user's model is compiled afresh, since what it closes over may have changed.
     run = functools.partial(_solve, absolute_sigma=absolute_sigma, report=report)
     return backend_of(job.start).compile_once(run)(job)
@@ -47,7 +45,7 @@ def _summarise(job: Job, outcome: Outcome, absolute_sigma: bool) -> tuple[Soluti
     backend, free, loss = backend_of(job.start), job.settings.free, job.settings.loss
     xp, good, task = backend.xp, ~has_failed(outcome.status), Task.of(job)
     theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
-    fitted = task.evaluate(theta)
+    fitted, count = task.evaluate(theta), task.count
     if loss == "huber":
         still, steps = backend.detach(task), batch_last(outcome.steps)
         slopes = weighted_columns(
@@ -62,9 +60,6 @@ def _summarise(job: Job, outcome: Outcome, absolute_sigma: bool) -> tuple[Soluti
         fitted = task.evaluate(theta)
 
     rank, length = backend.keep(good, rank_of(inverse)), norm(task.root * (task.y - fitted))
-    count = (
-        Task.of(backend.detach(job)).count if backend.differentiating((job, fitted)) else task.count
-    )
     dof = backend.cast(count - rank, length.dtype)
     if loss == "huber":
         spread = losses.spread(task, fitted, rank)

@@ -18,6 +18,11 @@ class Layout(NamedTuple):
     own_x: bool  # x had batch axes
 
 
+def check_one_predictor(layout: Layout, function: str) -> None:
+    if layout.several:
+        raise TypeError(f"x is a tuple of predictors, but {function} takes one array")
+
+
 def read_predictors(
     x: Any, backend: Backend, least: DType
 ) -> tuple[Predictors, tuple[Array, ...], bool]:

@@ -10,7 +10,7 @@ from ..._checks import check_choice, check_degree, check_flag, check_real
 from ..._linalg.status import Status, has_failed
 from ..._piecewise import piecewise
 from ..._result import Fit
-from ..._samples import read_samples
+from ..._samples import check_one_predictor, read_samples
 from ..assemble import assemble
 from ..problem import Solution
 from .f_test import MOST_FREEDOM, critical_values
@@ -61,8 +61,7 @@ def select_degree(
     with backend.active():
         given = {"sigma": sigma, "weights": weights, "where": where}
         samples, layout = read_samples(backend, x, y, axis=axis, nan_policy=nan_policy, **given)
-        if layout.several:
-            raise TypeError("x is a tuple of predictors, but select_degree takes one array")
+        check_one_predictor(layout, "select_degree")
         form, solution = solve_nested(samples, layout, basis.degree)
         table = None
         if criterion == "variance":
