@@ -8,11 +8,11 @@ import argparse
 import re
 import sys
 
-from benchmarks import cube, devices, growth, machine, memory, on_device, speed
+from benchmarks import cube, devices, growth, machine, memory, on_device, shapes, speed
 from benchmarks.records import Settings
 from benchmarks.workloads import WORKLOADS
 
-SCALING_CHECKS = {"memory": memory.run, "growth": growth.run, "cube": cube.run}
+SCALING_CHECKS = {"shapes": shapes.run, "memory": memory.run, "growth": growth.run, "cube": cube.run}
 NAMES = [*WORKLOADS, *SCALING_CHECKS]
 
 
