@@ -12,7 +12,12 @@ from benchmarks import cube, devices, growth, machine, memory, on_device, shapes
 from benchmarks.records import Settings
 from benchmarks.workloads import WORKLOADS
 
-SCALING_CHECKS = {"shapes": shapes.run, "memory": memory.run, "growth": growth.run, "cube": cube.run}
+SCALING_CHECKS = {
+    "shapes": shapes.run,
+    "memory": memory.run,
+    "growth": growth.run,
+    "cube": cube.run,
+}
 NAMES = [*WORKLOADS, *SCALING_CHECKS]
 
 

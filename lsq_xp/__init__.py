@@ -7,7 +7,8 @@ from ._basis import Basis, Chebyshev, Fourier, Functions, Legendre, Orthogonal, 
 from ._linalg.gram_schmidt import gram_schmidt
 from ._linalg.lstsq import lstsq
 from ._linalg.pinv import pinv
-from ._linalg.status import FitWarning, Status
+from ._linalg.status import Status
+from ._linalg.warning import FitWarning
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit, fit_separable

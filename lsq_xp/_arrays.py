@@ -52,9 +52,24 @@ def from_rows(rows: Array, batch: tuple[int, ...], *, spread: bool = True) -> Ar
     backend = backend_of(rows)
     xp, tail = backend.xp, tuple(rows.shape[1:])
     if rows.shape[0] == math.prod(batch):
-        return xp.reshape(backend.take_rows(rows, slice(None)), batch + tail)
+        return xp.reshape(backend.all_rows(rows), batch + tail)
     shared = xp.reshape(rows, pad_shape(tail, len(batch) + len(tail)))
     return xp.broadcast_to(shared, batch + tail) if spread else shared
+
+
+def samples_last(array: Array, axis: int) -> Array:
+    """An array laid out like y, with the sample axis moved last. A 1-D one runs along it."""
+    xp = backend_of(array).xp
+    if array.ndim == 0:
+        return xp.reshape(array, (1,))
+    if array.ndim == 1 or axis == -1:
+        return array
+    return xp.moveaxis(xp.reshape(array, pad_shape(array.shape, -axis)), axis, -1)
+
+
+def per_signal(values: Array, like: Array) -> Array:
+    """One value for each signal, with axes added so that it broadcasts against the rows `like`."""
+    return values[(..., *[None] * (like.ndim - values.ndim))]
 
 
 def batch_last(a: Array) -> Array:

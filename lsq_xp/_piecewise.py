@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
+from ._arrays import samples_last
 from ._backend import (
     Array,
     Node,
@@ -22,7 +23,6 @@ from ._backend import (
     tree_map,
 )
 from ._checks import broadcast_shapes, check_axis
-from ._samples import samples_last
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from ._arrays import samples_last
 from ._backend import HOST, Array, backend_of, host, tree_map
 from ._linalg.status import Status
-from ._samples import samples_last
 
 _GRID = 300
 _DEFAULT_SIGNALS = 3

@@ -1,18 +1,18 @@
 """The result of a fit."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-from ._arrays import adjoint, from_rows, multiply, norm, to_rows
-from ._backend import Array, Node, backend_of, batch_size, common_backend, compiled, tree_map
-from ._basis import Basis, Form
-from ._basis.form import report
+from ._arrays import from_rows, samples_last, to_rows
+from ._backend import Array, Node, backend_of, common_backend, compiled, tree_map
+from ._basis import Basis
 from ._checks import broadcast_shapes, check_integer
-from ._linalg.status import Status, has_failed, summary_of
+from ._evaluation import band_at, covariance, curve_at, over_tiles, reported_errors, standard_errors
+from ._linalg.status import Status, has_failed
+from ._linalg.warning import summary_of
 from ._piecewise import piecewise
 from ._plot import plot_fit
-from ._samples import Predictors, read_predictors, samples_last, stand_in
+from ._samples import read_predictors
 
 
 class Fit(Node):
@@ -72,12 +72,12 @@ class Fit(Node):
         It is scaled by `rss / dof` unless the fit had `absolute_sigma`, and NaN where that is
         undefined or the rank is deficient.
         """
-        return self._errors(_covariance)
+        return self._errors(covariance)
 
     @property
     def stderr(self) -> Array:
         """The standard errors of `coef`, `(*batch, n)`: the root of the diagonal of `cov`."""
-        return self._errors(_standard_errors)
+        return self._errors(standard_errors)
 
     def __call__(self, x: Any) -> Array:
         """The fitted curves at x, laid out as in the fit. A scalar x has no sample axis."""
@@ -89,13 +89,13 @@ class Fit(Node):
         order = check_integer("order", order, least=0, most=1000)
         with backend_of(self.status).active():
             state = ((self._working, 1), (has_failed(self.status), 0))
-        return self._along(x, _curve, state, order=order)
+        return self._along(x, curve_at, state, order=order)
 
     @piecewise
     def band(self, x: Any) -> Array:
         """The standard error of the curves at x. It is NaN where `cov` is."""
         state = ((self._working, 1), (self._factor, 2), (self._spread, 0), (self._has_errors, 0))
-        return self._along(x, _band, state)
+        return self._along(x, band_at, state)
 
     def plot(self, x: Any, y: Any, signals: Any = None, *, axes: Any = None) -> Any:
         """Draw the data, curve, band and residuals of a few signals. It needs matplotlib.
@@ -139,7 +139,7 @@ class Fit(Node):
             state = ((self._factor, 2), (self._spread, 0), (self._has_errors, 0))
             rows = tuple(to_rows(array, batch, core) for array, core in state)
             form = tree_map(lambda a: to_rows(a, batch), self._form.for_report())
-            return from_rows(_errors(rows, form, function=function), batch)
+            return from_rows(reported_errors(rows, form, function=function), batch)
 
     def _along(self, x: Any, function: Callable[..., Array], state: Any, **options: Any) -> Array:
         """Apply `function` at x to tiles of `state`: arrays, each with its number of core axes."""
@@ -159,70 +159,6 @@ class Fit(Node):
             batch = broadcast_shapes(**{"the fit": tuple(self.status.shape)}, **shapes)
             form, points = tree_map(lambda a: to_rows(a, batch), (self._form, predictors))
             rows = tuple(to_rows(array, batch, core) for array, core in state)
-            run = _over_tiles if form.calls_user else compiled(_over_tiles)
+            run = over_tiles if form.calls_user else compiled(over_tiles)
             values = from_rows(run(rows, form, points, function=function, **options), batch)
             return values[..., 0] if scalar else backend.xp.moveaxis(values, -1, self._axis)
-
-
-def _over_tiles(
-    rows: tuple[Array, ...], form: Form, x: Predictors, *, function: Any, **options: Any
-) -> Array:
-    terms, points = rows[0].shape[1], max(p.high.shape[1] for p in x)
-    vectors = 4 if function is _curve and batch_size((form, x)) == 1 else 4 + 4 * terms
-    apply = functools.partial(function, **options)
-    return backend_of(rows).map_smoothly(
-        lambda t: apply(*t), (*rows, form, x), 8 * points * vectors
-    )
-
-
-def _curve(coef: Array, failed: Array, form: Form, x: Predictors, *, order: int) -> Array:
-    x, missing = _without_gaps(x)
-    return _blank(failed[:, None], missing, form.curve(coef, x, order))
-
-
-def _band(
-    coef: Array, factor: Array, spread: Array, known: Array, form: Form, x: Predictors
-) -> Array:
-    backend = backend_of(coef)
-    xp = backend.xp
-    x, missing = _without_gaps(x)
-    columns = backend.cast(form.slopes(coef, x), coef.dtype)
-    deviations = multiply(factor, xp.permute_dims(columns, (1, 0, 2)))
-    return _blank(~known[:, None], missing, norm(xp.matrix_transpose(deviations)) * spread[:, None])
-
-
-def _without_gaps(x: Predictors) -> tuple[Predictors, Array]:
-    """x with a stand-in for NaN, which would otherwise reach the gradient, and where it stood."""
-    backend = backend_of(x)
-    missing = functools.reduce(lambda a, b: a | b, (p.high != p.high for p in x))
-    return (stand_in(x, ~missing) if backend.maybe_any(missing) else x), missing
-
-
-def _blank(signals: Array, points: Array, values: Array) -> Array:
-    backend = backend_of(values)
-    for mask in (signals, points):
-        if backend.maybe_any(mask) or mask.shape[0] > values.shape[0]:
-            values = backend.fill(mask, float("nan"), values)
-    return values
-
-
-@compiled
-def _errors(rows: tuple[Array, ...], form: Form, *, function: Callable[[Array], Array]) -> Array:
-    backend = backend_of(rows)
-
-    def errors_of(tile: Any) -> Array:
-        factor, spread, known, tile_form = tile
-        values = function(report(tile_form, factor * spread[:, None, None])[0])
-        unknown = ~known[(..., *[None] * (values.ndim - 1))]
-        return backend.contiguous(backend.fill(unknown, float("nan"), values))
-
-    return backend.map_smoothly(errors_of, (*rows, form), 64 * rows[0].shape[2] ** 2)
-
-
-def _covariance(factor: Array) -> Array:
-    backend = backend_of(factor)
-    return backend.conj(backend.matmul(adjoint(factor), factor))
-
-
-def _standard_errors(factor: Array) -> Array:
-    return norm(backend_of(factor).xp.matrix_transpose(factor))

@@ -52,14 +52,11 @@ def _part(form: Form) -> tuple[dict[str, Any], dict[str, Array]]:
     if isinstance(form, RecurrenceForm):
         return {"family": form.family, "degree": form.degree}, _ends(form.interval)
     if isinstance(form, OrthogonalForm):
-        return {"family": "orthogonal"}, _ends(form.interval) | {
-            "alpha": form.alpha,
-            "beta": form.beta,
-        }
+        recurrence = {"alpha": form.alpha, "beta": form.beta}
+        return {"family": "orthogonal"}, _ends(form.interval) | recurrence
     if isinstance(form, PowerForm):
-        return {"family": "powers", "powers": form.powers}, _split("origin", form.origin) | {
-            "unit": form.unit
-        }
+        arrays = _split("origin", form.origin) | {"unit": form.unit}
+        return {"family": "powers", "powers": form.powers}, arrays
     assert isinstance(form, HarmonicForm)
     options = {"family": "fourier", "harmonics": form.harmonics, "kind": form.kind}
     return options, _split("period", form.period) | _split("origin", form.origin)
@@ -78,12 +75,8 @@ def evaluate(description: list[dict[str, Any]], arrays: Mapping[str, Array], x: 
     xp = HOST.xp
     batch = xp.broadcast_shapes(*(a.shape[:-1] for a in arrays.values()))
     with HOST.active():
-        rows = HOST.take_rows(
-            tuple(
-                to_rows(xp.broadcast_to(a, (*batch, a.shape[-1])), batch) for a in arrays.values()
-            ),
-            slice(None),
-        )
+        whole = (xp.broadcast_to(a, (*batch, a.shape[-1])) for a in arrays.values())
+        rows = [HOST.all_rows(to_rows(a, batch)) for a in whole]
         # What every signal shares is evaluated once.
         named = {
             n: a[:1] if n != WORKING and (a == a[:1]).all() else a

@@ -16,7 +16,8 @@ from .._backend import (
 )
 from .._basis import Basis, Chebyshev, Fourier
 from .._basis.base import check_basis
-from .._linalg.status import Status, has_failed, is_doubtful, warn_of
+from .._linalg.status import Status, has_failed, is_doubtful
+from .._linalg.warning import warn_of
 from .._linear.fit import fit_quietly
 from .domain import on_domain, read_edges, read_weight, sample, sample_weight
 from .quadrature import chebyshev_nodes, double_exponential, midpoints

@@ -69,6 +69,10 @@ class Backend(Control):
 
         return tree_map(take, batch)
 
+    def all_rows(self, batch: T) -> T:
+        """A batch as plain arrays, where `as_rows` has put off merging its axes."""
+        return batch
+
     def empty_rows(self, like: Array, count: int) -> Array:
         """Room for `count` rows like those of a tile, and in the same order in memory."""
         return self.xp.empty((count, *like.shape[1:]), dtype=like.dtype, device=self.device)
@@ -103,7 +107,7 @@ class Backend(Control):
         count = batch_size(batch)
         size = self.tile_size(count, footprint)
         if count <= size:
-            return function(batch if count == 1 else self.take_rows(batch, slice(0, count)))
+            return function(batch if count == 1 else self.all_rows(batch))
         joined: list[Any] = []
         allocating = threading.Lock()
 
@@ -158,7 +162,10 @@ class Backend(Control):
 
 def batch_size(batch: Any) -> int:
     """The number of signals in a batch."""
-    return next((a.shape[0] for a in leaves(batch) if a.shape[0] != 1), 1)
+    for a in leaves(batch):
+        if a.shape[0] != 1:
+            return int(a.shape[0])
+    return 1
 
 
 def spans_of(count: int, size: int) -> list[slice]:

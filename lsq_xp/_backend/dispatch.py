@@ -29,6 +29,8 @@ def backend_of(tree: Any) -> Backend:
     if type(tree) is np.ndarray:
         return NUMPY
     array = first_leaf(tree)
+    if type(array) is np.ndarray:
+        return NUMPY
     maker = _makers.get(type(array))
     if maker is None:
         maker = _makers[type(array)] = _maker_for(array)
@@ -61,6 +63,8 @@ def common_backend(**arguments: Any) -> Backend:
     """The backend of a call: that of its one library other than NumPy, if there is one."""
     found, owner = NUMPY, ""
     for name, tree in arguments.items():
+        if tree is None or type(tree) is np.ndarray:
+            continue
         for array in filter(is_foreign, _items(tree)):
             backend = backend_of(array)
             if backend.lazy:
@@ -94,7 +98,8 @@ def may_be_spread() -> bool:
 
 def spread_backend(arguments: Iterable[Any]) -> Backend | None:
     """The backend of an array that is in chunks or shards, if there is one."""
-    for array in (item for argument in arguments for item in _items(argument) if is_foreign(item)):
+    given = (a for a in arguments if a is not None and type(a) is not np.ndarray)
+    for array in (item for argument in given for item in _items(argument) if is_foreign(item)):
         if backend_of(array).is_spread(array):
             return backend_of(array)
     return None

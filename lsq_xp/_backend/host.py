@@ -8,6 +8,7 @@ import numpy as np
 
 from .base import Backend
 from .dispatch import backend_of, is_foreign
+from .numpy import NUMPY
 from .operations import Array
 
 _DATES = (dt.date, np.datetime64)
@@ -19,7 +20,7 @@ _TICKS_PER_DAY = {"D": 1, "h": 24, "m": 1440} | {
 
 def read(value: Any, name: str) -> tuple[Array, Array | None]:
     """`value` as an array of numbers or times, and the mask of its masked elements, if any."""
-    if is_foreign(value):
+    if is_foreign(value) or (type(value) is np.ndarray and value.dtype.kind in "biufcmM"):
         return value, None
     if type(value).__module__.startswith("xarray") and getattr(value, "chunks", None):
         raise TypeError(f"{name} is a lazy DataArray; pass its .data, or use the .lsq accessor")
@@ -114,7 +115,7 @@ def with_nan(array: Array, mask: Array | None) -> Array:
 
 def move(array: Array, backend: Backend) -> Array:
     """`array` in the backend's library, in the nearest type that its device holds."""
-    if is_foreign(array) or backend.xp is np:
+    if backend is NUMPY or is_foreign(array):
         return array
     dtype = array.dtype.newbyteorder("=")
     wide = backend.has_float64()

@@ -1,8 +1,8 @@
 """Types, new arrays and arithmetic, written against the array API alone."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -31,11 +31,9 @@ class Operations:
         self.xp = xp
         self.device = device
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
+    def active(self) -> AbstractContextManager[Any]:
         """Surround a public call. A bad signal gets a status, not a floating-point warning."""
-        with np.errstate(all="ignore"):
-            yield
+        return np.errstate(all="ignore")
 
     # Types
 

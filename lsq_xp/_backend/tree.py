@@ -28,11 +28,12 @@ class Node:
         _unregistered.append(cls)
 
     def __init__(self, **fields: Any) -> None:
-        self.__setstate__(fields)
+        if _unregistered and "jax" in sys.modules:
+            register_with_jax()
+        self.__dict__.update(fields)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        register_with_jax()
-        self.__dict__.update(fields)
+        Node.__init__(self, **fields)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: cannot set {name!r}")
@@ -54,6 +55,9 @@ class Node:
         new = object.__new__(cls)
         new.__dict__.update(zip(cls._static + cls._children, (*static, *children), strict=True))
         return new
+
+
+_BRANCHING = (Node, tuple)
 
 
 def register_with_jax() -> None:
@@ -92,7 +96,7 @@ def leaves(tree: Any) -> list[Any]:
 
 
 def first_leaf(tree: Any) -> Any:
-    if not isinstance(tree, Node | tuple):
+    if not isinstance(tree, _BRANCHING):
         return tree
     for branch in tree if isinstance(tree, tuple) else map(tree.__dict__.get, tree._children):
         if (leaf := first_leaf(branch)) is not None:

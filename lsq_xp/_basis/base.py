@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._arrays import from_rows, to_rows, working_type
+from .._arrays import from_rows, samples_last, to_rows, working_type
 from .._backend import Array, Backend, DType, Node, common_backend, host, leaves, tree_map
 from .._checks import broadcast_shapes, check_terms
 from .._piecewise import piecewise
-from .._samples import Predictors, read_predictors, samples_last
+from .._samples import Predictors, read_predictors
 from .form import Form
 from .joined import JoinedForm
 from .survey import Site, Survey
@@ -56,7 +56,7 @@ class Basis(Node):
                 )
             coef = backend.cast(coef, working_type(coef, backend))
             site, rows, scalar = self._locate(backend, x, coef.dtype, coef.shape[:-1])
-            coef = backend.take_rows(to_rows(coef, site.batch), slice(None))
+            coef = backend.all_rows(to_rows(coef, site.batch))
             values = from_rows(self._form(site).series(coef, rows), site.batch)
             return values[..., 0] if scalar else values
 
@@ -70,7 +70,7 @@ class Basis(Node):
             f"x[{i}]" if several else "x": p.high.shape[:-1] for i, p in enumerate(predictors)
         }
         batch = broadcast_shapes(**shapes, coef=coef_batch, **self._batches())
-        rows = backend.take_rows(tree_map(lambda a: to_rows(a, batch), predictors), slice(None))
+        rows = backend.all_rows(tree_map(lambda a: to_rows(a, batch), predictors))
         return Site(backend, predictors[0].dtype, batch, several), rows, scalar
 
     def _batches(self) -> dict[str, tuple[int, ...]]:

@@ -38,9 +38,7 @@ class Fourier(Basis):
         check_terms("harmonics", _term_count(harmonics, kind))
         if host.time_kind(host.read(period, "period")[0]) == "date":
             raise TypeError(f"period must be a number or a duration, not the date {period!r:.60}")
-        length = Parameter.of(period, "period")
-        if length.number is not None and length.number <= 0:
-            raise ValueError(f"period must be positive, but it is {period!r}")
+        length = Parameter.of(period, "period", positive=True)
         start = Parameter.of(origin, "origin")
         self.__setstate__(
             {"harmonics": harmonics, "kind": kind, "_period": length, "_origin": start}

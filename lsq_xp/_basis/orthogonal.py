@@ -49,7 +49,7 @@ class Orthogonal(Basis):
                 "Orthogonal has no terms until a fit has found them; use the fit's own `basis`"
             )
         rows = tree_map(lambda a: to_rows(host.move(a, site.backend), site.batch), self._found)
-        return site.backend.take_rows(rows, slice(None))
+        return site.backend.all_rows(rows)
 
     def _bind(self, survey: Survey) -> tuple[Form, Basis]:
         if self._found is not None:

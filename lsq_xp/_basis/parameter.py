@@ -16,12 +16,14 @@ class Parameter(Node):
     _static = ("scalar",)
 
     @classmethod
-    def of(cls, value: Any, name: str) -> "Parameter":
+    def of(cls, value: Any, name: str, *, positive: bool = False) -> "Parameter":
         numbers, rest, _ = read_real(value, name)
         if not host.is_plain(numbers):
             return cls(scalar=None, array=host.frozen_copy(numbers), rest=rest)
         if not abs(float(numbers)) < float("inf"):
             raise ValueError(f"{name} must be finite, but it is {value!r}")
+        if positive and float(numbers) <= 0:
+            raise ValueError(f"{name} must be positive, but it is {value!r}")
         return cls(scalar=value[()] if hasattr(value, "shape") else value, array=None, rest=None)
 
     @property
@@ -32,6 +34,10 @@ class Parameter(Node):
     def number(self) -> float | None:
         """The scalar, with a time in days; None for an array."""
         return float(self.read().numbers) if self.array is None else None
+
+    def batch(self, name: str) -> dict[str, tuple[int, ...]]:
+        """Its shape by `name`, if it has one that the batch must broadcast against."""
+        return {} if self.array is None else {name: tuple(self.array.shape)}
 
     def read(self) -> Reading:
         return read_real(self.value, "a basis parameter")

@@ -13,7 +13,7 @@ from .base import Basis
 from .form import Form, combine
 from .parameter import Parameter
 from .recurrence import Interval, RecurrenceForm
-from .survey import Site, Survey
+from .survey import Site, Survey, reach_of
 
 
 class Polynomial(Basis):
@@ -70,7 +70,7 @@ class Polynomial(Basis):
 
     def _bind(self, survey: Survey) -> tuple[Form, Basis]:
         self._need_one_predictor(survey)
-        backend, origin = survey.backend, survey.place(self._origin)
+        origin = survey.place(self._origin)
         if self._is_complete():
             lower, upper = survey.frame()
             interval = Interval(lower=lower, upper=upper)
@@ -78,11 +78,8 @@ class Polynomial(Basis):
                 interval=interval, origin=origin, family="chebyshev", degree=self.degree
             )
             return form, self
-        lower, upper = survey.used_range
-        reach = backend.xp.maximum(abs(lower.minus(origin)), abs(upper.minus(origin)))
-        return PowerForm(
-            origin=origin, unit=nonzero(backend.detach(reach)), powers=self.powers
-        ), self
+        unit = reach_of(survey.used_range, origin)
+        return PowerForm(origin=origin, unit=unit, powers=self.powers), self
 
 
 def _read_powers(degree: Any) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import functools
 
-from .._arrays import from_rows, to_rows
+from .._arrays import from_rows, nonzero, to_rows
 from .._backend import Array, Backend, DType, backend_of, compiled, host, tree_map
 from .._samples import Coordinate, Layout, Samples, place, screen
 from .parameter import Parameter
@@ -27,7 +27,7 @@ class Site:
                 low=backend.cast(host.move(parameter.rest, backend), self.dtype)
             )
         placed = tree_map(lambda a: to_rows(a[..., None], self.batch), placed)
-        placed = backend.take_rows(placed, slice(None))
+        placed = backend.all_rows(placed)
         if parameter.array is None:
             return placed
         valid = backend.xp.isfinite(placed.values)
@@ -80,6 +80,22 @@ class Survey(Site):
             (measured.values, measured.low),
         )
         return Parameter(scalar=None, array=array, rest=rest)
+
+
+def place_option(
+    option: Parameter, samples: Samples, layout: Layout, *, positive: bool = False
+) -> tuple[Samples, Coordinate]:
+    """An option of a fit as a column, and the samples with those spoiled whose own is invalid."""
+    survey = Survey(samples, layout)
+    column = survey.place(option, positive=positive)
+    return survey.samples, column
+
+
+def reach_of(span: Range, origin: Coordinate) -> Array:
+    """The furthest that a range lies from `origin`, or 1 if it lies on it; as a constant."""
+    backend, (lower, upper) = backend_of(origin), span
+    reach = backend.xp.maximum(abs(lower.minus(origin)), abs(upper.minus(origin)))
+    return nonzero(backend.detach(reach))
 
 
 @compiled

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .._arrays import per_signal
 from .._backend import Array, backend_of, tree_map
 
 # An eager backend drops the finished signals once no more than this share is left.
@@ -63,4 +64,4 @@ def converge(
 def choose(mask: Array, chosen: Any, other: Any) -> Any:
     """The rows of `chosen` where `mask` holds, and those of `other` elsewhere."""
     xp = backend_of(mask).xp
-    return tree_map(lambda a, b: xp.where(mask[(..., *[None] * (a.ndim - 1))], a, b), chosen, other)
+    return tree_map(lambda a, b: xp.where(per_signal(mask, a), a, b), chosen, other)

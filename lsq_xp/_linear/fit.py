@@ -5,13 +5,14 @@ from typing import Any
 from .._backend import Array, common_backend
 from .._basis import Basis
 from .._basis.base import check_basis
-from .._linalg.status import is_doubtful, warn_of
+from .._linalg.status import is_doubtful
+from .._linalg.warning import warn_of
 from .._piecewise import piecewise
 from .._result import Fit
 from .._samples import read_samples
 from .assemble import assemble
 from .model import Model
-from .options import Options, batch_of_scale, place_scale, read_options, read_scale
+from .options import Options, place_scale, read_options, read_scale
 from .problem import Solution
 from .refine import refine_fit
 from .robust.solve import solve_robustly
@@ -83,8 +84,8 @@ def fit(
     given = {"sigma": sigma, "weights": weights, "where": where}
     backend = common_backend(y=y, x=x, **given, basis=basis, scale=scale)
     with backend.active():
-        scale = read_scale(scale)
-        batches = basis._batches() | batch_of_scale(scale)
+        scale, scale_batch = read_scale(scale)
+        batches = basis._batches() | scale_batch
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )

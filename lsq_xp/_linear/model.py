@@ -31,10 +31,8 @@ class Model(NamedTuple):
     ) -> "Model":
         survey = Survey(samples, layout, frame)
         form, bound = basis._bind(survey)
-        problem, turns = (
-            pose(form, survey.samples, survey.noise),
-            whole_turns(form, survey.samples) if auto else 0,
-        )
+        problem = pose(form, survey.samples, survey.noise)
+        turns = whole_turns(form, survey.samples) if auto else 0
         problem = problem if turns else with_design(problem)
         return cls(basis, bound, form, survey, layout, problem, turns)
 

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from .._backend import Array, backend_of
-from .._basis import Survey
 from .._basis.parameter import Parameter
+from .._basis.survey import place_option
 from .._checks import check_choice, check_flag, check_integer
 from .._linalg.factorise import METHODS
 from .._samples import Layout, Samples
@@ -43,23 +43,19 @@ def check_max_iter(max_iter: Any) -> int | None:
     return None if max_iter is None else check_integer("max_iter", max_iter, 1, 2**31 - 1)
 
 
-def read_scale(scale: Any) -> Parameter | None:
-    parameter = None if scale is None else Parameter.of(scale, "scale")
-    if parameter is not None and parameter.number is not None and parameter.number <= 0:
-        raise ValueError(f"scale must be positive, but it is {scale!r}")
-    return parameter
-
-
-def batch_of_scale(scale: Parameter | None) -> dict[str, tuple[int, ...]]:
-    return {} if scale is None or scale.array is None else {"scale": tuple(scale.array.shape)}
+def read_scale(scale: Any) -> tuple[Parameter | None, dict[str, tuple[int, ...]]]:
+    """Huber's scale, and its batch shape by name."""
+    if scale is None:
+        return None, {}
+    parameter = Parameter.of(scale, "scale", positive=True)
+    return parameter, parameter.batch("scale")
 
 
 def place_scale(
     scale: Parameter | None, samples: Samples, layout: Layout
 ) -> tuple[Samples, Array | None]:
-    """The scale as a column. A signal whose own is not positive and finite is spoiled."""
     if scale is None:
         return samples, None
-    survey, backend = Survey(samples, layout), backend_of(samples.y)
-    column = survey.place(scale, positive=True).values
-    return survey.samples, backend.cast(column, backend.real_type(samples.dtype))
+    backend = backend_of(samples.y)
+    samples, column = place_option(scale, samples, layout, positive=True)
+    return samples, backend.cast(column.values, backend.real_type(samples.dtype))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from .._arrays import per_signal
 from .._backend import Array, Node, backend_of, batch_size, compiled, spans_of
 from .._basis import Form
 from .._linalg.status import PENDING, Status, status_from
@@ -141,6 +142,6 @@ def settle(
     )
     failed = short | spoiled
     if backend.maybe_any(failed):
-        blanked = (backend.keep(~failed[(..., *[None] * (a.ndim - 1))], a) for a in found[:5])
+        blanked = (backend.keep(per_signal(~failed, a), a) for a in found[:5])
         found = Solution._make([*blanked, *found[5:]])
     return found._replace(status=status)

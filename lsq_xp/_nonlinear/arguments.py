@@ -101,10 +101,7 @@ def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
 def lay_out(arrays: dict[str, Array], batch: tuple[int, ...], dtype: DType) -> list[Any]:
     """The start, lower and upper bounds, as rows."""
     backend = backend_of(arrays["p0"])
-    rows = [
-        backend.take_rows(to_rows(backend.cast(a, dtype), batch), slice(None))
-        for a in arrays.values()
-    ]
+    rows = [backend.all_rows(to_rows(backend.cast(a, dtype), batch)) for a in arrays.values()]
     return [*rows, None, None][:3]
 
 

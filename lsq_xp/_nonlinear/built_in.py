@@ -2,11 +2,9 @@
 
 from typing import Any
 
-from .._arrays import nonzero
 from .._backend import Array, Backend, backend_of
-from .._basis import Survey
 from .._basis.parameter import Parameter
-from .._basis.survey import own_range
+from .._basis.survey import own_range, place_option, reach_of
 from .._samples import Coordinate, Layout, Samples, check_one_predictor, read_samples
 from .arguments import check_real_y
 
@@ -15,13 +13,12 @@ def read_built_in(
     name: str, backend: Backend, x: Any, y: Any, origin: Any, **options: Any
 ) -> tuple[Samples, Layout, Coordinate]:
     parameter = Parameter.of(origin, "origin")
-    batches = {} if parameter.array is None else {"origin": tuple(parameter.array.shape)}
+    batches = parameter.batch("origin")
     samples, layout = read_samples(backend, x, y, other_batches=batches, **options)
     check_real_y(samples)
     check_one_predictor(layout, name)
-    survey = Survey(samples, layout)
-    zero = survey.place(parameter)
-    return survey.samples, layout, zero
+    samples, zero = place_option(parameter, samples, layout)
+    return samples, layout, zero
 
 
 def frame_of(samples: Samples, anchor: Coordinate | float) -> tuple[Coordinate, Array]:
@@ -33,8 +30,7 @@ def frame_of(samples: Samples, anchor: Coordinate | float) -> tuple[Coordinate, 
     lower, upper = backend.map_tiles(own_range, samples, 64 * samples.y.shape[1])
     if isinstance(anchor, float):
         anchor = lower._replace(high=lower.values + anchor * upper.minus(lower))
-    reach = backend.xp.maximum(abs(lower.minus(anchor)), abs(upper.minus(anchor)))
-    return anchor, nonzero(backend.detach(reach))
+    return anchor, reach_of((lower, upper), anchor)
 
 
 def slopes_matrix(entries: dict[tuple[int, int], Any], n: int, like: Array) -> Array:

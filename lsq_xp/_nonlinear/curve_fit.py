@@ -5,7 +5,7 @@ from typing import Any
 
 from .._backend import common_backend
 from .._checks import check_flag
-from .._linear.options import batch_of_scale, check_loss, place_scale, read_scale
+from .._linear.options import check_loss, place_scale, read_scale
 from .._piecewise import piecewise
 from .._result import Fit
 from .._samples import read_samples
@@ -19,7 +19,8 @@ from .arguments import (
     read_start,
 )
 from .curve import Curve
-from .summary import as_fit, solve
+from .result import as_fit
+from .summary import solve
 from .task import Job, separable_job
 
 
@@ -86,15 +87,13 @@ def curve_fit(
     check_loss(loss, scale, ("l2", "huber", "poisson"))
     if loss == "poisson" and not (sigma is None and weights is None):
         raise ValueError("loss='poisson' takes neither sigma nor weights: counts set their own")
-    absolute_sigma, progress = (
-        check_flag("absolute_sigma", absolute_sigma),
-        check_flag("progress", progress),
-    )
+    absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
+    progress = check_flag("progress", progress)
     given = {"sigma": sigma, "weights": weights, "where": where}
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds, scale=scale)
     with backend.active():
-        starts, scale = read_start(p0, bounds, y, backend), read_scale(scale)
-        batches = batches_of(starts) | batch_of_scale(scale)
+        starts, (scale, scale_batch) = read_start(p0, bounds, y, backend), read_scale(scale)
+        batches = batches_of(starts) | scale_batch
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
@@ -158,14 +157,9 @@ def fit_separable(
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds)
     with backend.active():
         starts = read_start(p0, bounds, y, backend)
+        batches = batches_of(starts)
         samples, layout = read_samples(
-            backend,
-            x,
-            y,
-            axis=axis,
-            nan_policy=nan_policy,
-            other_batches=batches_of(starts),
-            **given,
+            backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
         check_real_y(samples)
         start, lower, upper = lay_out(starts, layout.batch, samples.dtype)

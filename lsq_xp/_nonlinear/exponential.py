@@ -15,8 +15,9 @@ from .._samples import Coordinate, Samples
 from .arguments import read_settings
 from .built_in import frame_of, read_built_in, slopes_matrix
 from .curve import Curve
+from .result import as_fit
 from .solve import footprint, minimise
-from .summary import as_fit, summarise
+from .summary import summarise
 from .task import Job, Settings, Task, separable_job
 
 # The rates, per half of the range of x, among which the descent's start is chosen.
@@ -180,7 +181,7 @@ def _through_logarithms(
     samples: Samples, zero: Coordinate, *, amplitude: bool, settings: Settings, absolute_sigma: bool
 ) -> tuple[Curve, Solution, Array]:
     backend = backend_of(samples.y)
-    xp, y = backend.xp, backend.cast(backend.take_rows(samples.y, slice(None)), samples.dtype)
+    xp, y = backend.xp, backend.cast(backend.all_rows(samples.y), samples.dtype)
     # Gaps stay gaps; any other y without a logarithm becomes infinite, which spoils its signal.
     positive = (y > 0) & xp.isfinite(y)
     logs = xp.where(

@@ -7,7 +7,8 @@ from .._arrays import from_rows, largest
 from .._backend import Array, Node, Step, backend_of, common_backend, compiled
 from .._basis.survey import own_range
 from .._checks import check_flag, check_integer, check_real
-from .._linalg.status import Status, status_from, summary_of
+from .._linalg.status import Status, status_from
+from .._linalg.warning import summary_of
 from .._piecewise import piecewise
 from .._plot import plot_periodogram
 from .._samples import Samples, check_one_predictor, read_samples, screen

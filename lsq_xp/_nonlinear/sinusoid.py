@@ -4,7 +4,7 @@ import functools
 import math
 from typing import Any
 
-from .._backend import Array, backend_of, common_backend, compiled
+from .._backend import Array, Step, backend_of, common_backend, compiled
 from .._basis.parameter import Parameter
 from .._checks import check_flag
 from .._linalg.iterate import choose
@@ -16,10 +16,11 @@ from .arguments import read_settings
 from .built_in import frame_of, read_built_in, slopes_matrix
 from .curve import Curve
 from .peak_scan import SIDE, scan
-from .solve import blank_outcome, minimise
+from .result import as_fit
+from .solve import Outcome, blank_outcome, minimise
 from .spectrum import Series, footprint
-from .summary import as_fit, summarise
-from .task import Settings, separable_job
+from .summary import summarise
+from .task import Job, Settings, separable_job
 
 
 @piecewise
@@ -127,9 +128,8 @@ def _solve(
     curve = _curve(phase, offset)._replace(origin=origin, unit=unit)
 
     def scan_tile(tile: tuple[Samples, Coordinate, Array]) -> tuple[Array, Array]:
-        return scan(
-            Series.of(screen(tile[0]), tile[1], centre=offset), tile[2], band, phase, offset
-        )
+        series = Series.of(screen(tile[0]), tile[1], centre=offset)
+        return scan(series, tile[2], band, phase, offset)
 
     size = footprint(samples.y.shape[1], SIDE, 1)
     peaks, doubt = backend.map_tiles(scan_tile, (still, backend.detach(origin), unit), size)
@@ -138,32 +138,26 @@ def _solve(
     )
     starts = xp.minimum(xp.maximum(starts, lower), upper)
 
-    def job_from(start: Array) -> Any:
+    def job_from(start: Array) -> Job:
         return separable_job(curve, samples, settings, start, lower, upper)
 
-    def challenge(best: Any, at: Any) -> Any:
+    def challenge(best: Outcome, at: Step) -> Outcome:
         found = minimise(job_from(starts[:, at.j, None]))
-        margin = (
-            1e3
-            * backend.limits(real).eps
-            * (
-                xp.sqrt(found.cost * samples.y.shape[1])
-                + backend.limits(real).eps * found.theta[:, -1] ** 2
-            )
-        )
-        longer = found.theta[:, -1] < best.theta[:, -1]
-        wins = (found.cost < best.cost - margin) | ((found.cost <= best.cost + margin) & longer)
-        return choose(wins | (at.j == 0), found, best)
+        return choose(_beats(found, best, samples.y.shape[1]) | (at.j == 0), found, best)
 
-    outcome = backend.sweep(
-        starts.shape[1],
-        challenge,
-        blank_outcome(starts.shape[0], len(settings.free), real, backend),
-    )
-    status = xp.maximum(outcome.status, doubt)
-    return curve, *summarise(
-        job_from(starts[:, :1]), outcome._replace(status=status), absolute_sigma
-    )
+    blank = blank_outcome(starts.shape[0], len(settings.free), real, backend)
+    outcome = backend.sweep(starts.shape[1], challenge, blank)
+    outcome = outcome._replace(status=xp.maximum(outcome.status, doubt))
+    return curve, *summarise(job_from(starts[:, :1]), outcome, absolute_sigma)
+
+
+def _beats(found: Outcome, best: Outcome, points: int) -> Array:
+    """Whether the cost is lower, or ties within rounding at a longer period."""
+    backend, rate = backend_of(found), found.theta[:, -1]
+    eps = backend.limits(rate.dtype).eps
+    margin = 1e3 * eps * (backend.xp.sqrt(found.cost * points) + eps * rate**2)
+    longer = rate < best.theta[:, -1]
+    return (found.cost < best.cost - margin) | ((found.cost <= best.cost + margin) & longer)
 
 
 def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> tuple[Array, Array]:
@@ -174,9 +168,8 @@ def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> 
     *multipliers, rate = (backend.cast(working[:, k], per_x.dtype) for k in range(n))
     if not phase:
         slopes = {(0, 0): 1.0, (n - 1, 1): per_x} | ({(1, 2): 1.0} if n == 3 else {})
-        return xp.stack([multipliers[0], rate * per_x, *multipliers[1:]], axis=1), slopes_matrix(
-            slopes, n, rate
-        )
+        coef = [multipliers[0], rate * per_x, *multipliers[1:]]
+        return xp.stack(coef, axis=1), slopes_matrix(slopes, n, rate)
     sin, cos = multipliers[:2]
     flat = (sin == 0) & (cos == 0)
     sin = backend.fill(flat, 1, sin)
@@ -184,8 +177,7 @@ def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> 
     turns = (xp.atan2(cos, sin) - rate * shift) / (2 * math.pi)
     angle = 2 * math.pi * (turns - xp.round(turns))
     slopes = {(0, 0): sin / size, (1, 0): cos / size, (n - 1, 1): per_x, (n - 1, 2): -shift}
-    slopes |= {(0, 2): -cos / size / size, (1, 2): sin / size / size} | (
-        {(2, 3): 1.0} if n == 4 else {}
-    )
+    slopes |= {(0, 2): -cos / size / size, (1, 2): sin / size / size}
+    slopes |= {(2, 3): 1.0} if n == 4 else {}
     coef = [backend.keep(~flat, size), rate * per_x, angle, *multipliers[2:]]
     return xp.stack(coef, axis=1), slopes_matrix(slopes, n, rate)

@@ -1,20 +1,14 @@
-"""Solves a job, and turns its outcome into a `Fit`."""
+"""Solves a job, and finds the rss, cost and covariance where each signal ended."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
-from .._arrays import batch_last, from_rows, identity, nonzero, norm
+from .._arrays import batch_last, identity, nonzero, norm, per_signal
 from .._backend import Array, backend_of, tree_map
-from .._basis import Form
-from .._linalg.status import Status, has_failed, warn_of
+from .._linalg.status import has_failed
 from .._linalg.triangular import rank_of
-from .._linear.assemble import assemble
 from .._linear.problem import Solution
-from .._result import Fit
-from .._samples import Layout
 from . import losses
-from .curve import Curve
 from .marquardt import factor_loose, weighted_columns
 from .sensitivity import moving_solution, safe_task
 from .solve import Outcome, footprint, minimise
@@ -47,91 +41,49 @@ def _summarise(job: Job, outcome: Outcome, absolute_sigma: bool) -> tuple[Soluti
     theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
     fitted, count = task.evaluate(theta), task.count
     if loss == "huber":
-        still, steps = backend.detach(task), batch_last(outcome.steps)
-        slopes = weighted_columns(
-            still, theta, backend.detach(fitted), still.root, units, steps, True
-        )
-        inverse = factor_loose(
-            batch_last(backend.gram(xp.matrix_transpose(slopes[:, :-1, :]))), None
-        )
+        inverse = _least_squares_factor(*backend.detach((task, fitted)), outcome)
     if backend.differentiating((job, fitted)):
         task = safe_task(job, outcome)
         theta, inverse = backend.graft((theta, inverse), moving_solution(task, outcome))
         fitted = task.evaluate(theta)
 
     rank, length = backend.keep(good, rank_of(inverse)), norm(task.root * (task.y - fitted))
-    dof = backend.cast(count - rank, length.dtype)
+    cost, dof = length**2, backend.cast(count - rank, length.dtype)
+    if loss != "l2":
+        cost = losses.cost_of(task, fitted, losses.weigh(task, fitted).limit)
     if loss == "huber":
         spread = losses.spread(task, fitted, rank)
     elif loss == "poisson" or absolute_sigma:
         spread = 1 / task.unit
     else:
         spread = backend.fill(dof <= 0, -1, length / xp.sqrt(nonzero(dof)))
-    cost = (
-        length**2
-        if loss == "l2"
-        else losses.cost_of(task, fitted, losses.weigh(task, fitted).limit)
-    )
+
+    def if_good(a: Array) -> Array:
+        return backend.keep(per_signal(good, a), a)
+
     # Fixed parameters have no error: they get columns of zeros.
-    placing = xp.take(
-        identity(job.start.shape[1], theta.dtype, backend), backend.asarray(list(free)), axis=0
-    )
+    every = identity(job.start.shape[1], theta.dtype, backend)
+    placing = xp.take(every, backend.asarray(list(free)), axis=0)
     factor = xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
     misfit = length * task.unit
-    answer = (
-        xp.concat(task.parameters(theta), axis=1),
-        backend.matmul(backend.keep(xp.isfinite(factor), factor), placing),
-        misfit * misfit,
-        misfit,
-        cost * task.unit * task.unit,
-    )
-    coef, factor, rss, misfit, cost = (
-        backend.keep(good[(..., *[None] * (a.ndim - 1))], a) for a in answer
-    )
-    spread = backend.fill(~good | (rank < len(free)), -1, spread)
     solution = Solution(
-        coef,
-        factor,
-        rss,
-        misfit,
-        rank,
-        count,
-        outcome.status,
-        None,
-        cost,
-        spread,
-        outcome.iterations,
+        coef=if_good(xp.concat(task.parameters(theta), axis=1)),
+        factor=if_good(backend.matmul(backend.keep(xp.isfinite(factor), factor), placing)),
+        rss=if_good(misfit * misfit),
+        misfit=if_good(misfit),
+        rank=rank,
+        count=count,
+        status=outcome.status,
+        cost=if_good(cost * task.unit * task.unit),
+        spread=backend.fill(~good | (rank < len(free)), -1, spread),
+        iterations=outcome.iterations,
     )
-    return solution, backend.matmul(backend.keep(good[:, None], outcome.steps), placing)
+    return solution, backend.matmul(if_good(outcome.steps), placing)
 
 
-#: Takes the solver's parameters to those reported, and gives its slopes `(signals, n, n)`.
-Conversion = Callable[[Curve, Array], tuple[Array, Array]]
-
-
-def as_fit(
-    curve: Curve,
-    solution: Solution,
-    steps: Array,
-    layout: Layout,
-    convert: Conversion | None = None,
-) -> Fit:
-    backend, working = backend_of(steps), solution.coef
-    xp, curve = backend.xp, curve._replace(steps=steps)
-    if convert is not None:
-        coef, slopes = convert(curve, working)
-        curve = curve._replace(
-            reporting=xp.reshape(slopes, (slopes.shape[0], working.shape[1] ** 2))
-        )
-        coef = backend.cast(coef, working.dtype)
-        lost = ~xp.isfinite(coef[:, 0]) | (
-            (xp.abs(coef[:, 0]) < backend.limits(coef.dtype).tiny) & (working[:, 0] != 0)
-        )
-        status = backend.fill(
-            lost & (solution.status == int(Status.OK)), int(Status.OUT_OF_RANGE), solution.status
-        )
-        solution = solution._replace(coef=coef, status=status)
-    result = assemble(Form(), None, solution, layout, False)
-    form, working = tree_map(lambda a: from_rows(a, layout.batch, spread=False), (curve, working))
-    warn_of(result.status)
-    return result._replace(_form=form, _working=working)
+def _least_squares_factor(task: Task, fitted: Array, outcome: Outcome) -> Array:
+    """S without the loss's own weights, on which Huber's covariance is built."""
+    backend = backend_of(fitted)
+    theta, units, steps = tree_map(batch_last, (outcome.theta, outcome.units, outcome.steps))
+    slopes = weighted_columns(task, theta, fitted, task.root, units, steps, True)[:, :-1, :]
+    return factor_loose(batch_last(backend.gram(backend.xp.matrix_transpose(slopes))), None)

@@ -1,7 +1,7 @@
 """Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
 
 from .coordinate import Coordinate, Predictors, coordinate_type, place, read_real, stand_in
-from .intake import Layout, check_one_predictor, read_predictors, read_samples, samples_last
+from .intake import Layout, check_one_predictor, read_predictors, read_samples
 from .points import Points, Samples, screen
 
 __all__ = [
@@ -16,7 +16,6 @@ __all__ = [
     "read_predictors",
     "read_real",
     "read_samples",
-    "samples_last",
     "screen",
     "stand_in",
 ]

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from .._arrays import to_rows, working_type
+from .._arrays import samples_last, to_rows, working_type
 from .._backend import Array, Backend, DType, backend_of, host, in_a_task, tree_map
-from .._checks import broadcast_shapes, check_axis, check_choice, pad_shape
+from .._checks import broadcast_shapes, check_axis, check_choice
 from .coordinate import Predictors, coordinate_type, place, read_real
 from .points import Samples, has_nan
 
@@ -33,16 +33,6 @@ def read_predictors(
     dtype = coordinate_type(readings, backend, least)
     masks = tuple(host.move(r.mask, backend) for r in readings if r.mask is not None)
     return tuple(place(reading, backend, dtype) for reading in readings), masks, several
-
-
-def samples_last(array: Array, axis: int) -> Array:
-    """An array laid out like y, with the sample axis moved last. A 1-D one runs along it."""
-    xp = backend_of(array).xp
-    if array.ndim < 2:
-        return xp.reshape(array, pad_shape(array.shape, 1))
-    if axis == -1:
-        return array
-    return xp.moveaxis(xp.reshape(array, pad_shape(array.shape, -axis)), axis, -1)
 
 
 def read_samples(

@@ -36,9 +36,8 @@ def solve_robustly(
     backend, rules = backend_of(solution), LOSSES[loss]
     xp, good = backend.xp, ~has_failed(solution.status)
     inputs = _Inputs(problem, scale, backend.detach(solution.factor), good)
-    footprint = problem.footprint(0) + backend.itemsize(
-        problem.samples.dtype
-    ) * problem.samples.y.shape[1] * (3 * problem.terms + 20)
+    vector = backend.itemsize(problem.samples.dtype) * problem.samples.y.shape[1]
+    footprint = problem.footprint(0) + vector * (3 * problem.terms + 20)
 
     def minimise(tile: _Inputs) -> Any:
         return rules.minimise(*tile.whitened()[:2], limit or rules.MOST_STEPS)

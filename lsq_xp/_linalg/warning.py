@@ -1,0 +1,58 @@
+"""Sums up the statuses of a batch for people: in a warning, or in a `repr`."""
+
+import sys
+import warnings
+
+from .._backend import Array, backend_of, in_a_task
+from .status import Status, is_doubtful
+
+
+class FitWarning(UserWarning):
+    """Some signals got an answer that is neither `OK` nor NaN."""
+
+
+_REMEDIES = {
+    Status.OUT_OF_RANGE: "the curve is right; for the coefficients, set origin or use other units",
+    Status.RANK_DEFICIENT: "the solution is not unique; use fewer terms or more distinct points",
+    Status.NOT_CONVERGED: "try a better start, bounds, or a larger max_iter",
+}
+
+
+def count_by_status(status: Array) -> dict[Status, int]:
+    backend = backend_of(status)
+    with backend.active():
+        counts = {code: int(backend.xp.count_nonzero(status == int(code))) for code in Status}
+    return {code: count for code, count in counts.items() if count}
+
+
+def summary_of(status: Array) -> str:
+    """The batch and, where they can be read, the counts by status, for a `repr`."""
+    if not hasattr(status, "shape"):
+        return ""
+    counts = count_by_status(status) if backend_of(status).is_concrete(status) else {}
+    return f", batch={tuple(status.shape)}" + "".join(f", {c.name}={n}" for c, n in counts.items())
+
+
+def warn_of(status: Array, what: str = "signals", unconverged: str | None = None) -> None:
+    """Issue one `FitWarning` for all the doubtful answers of an eager call."""
+    backend = backend_of(status)
+    if in_a_task() or not backend.is_concrete(status) or not backend.any(is_doubtful(status)):
+        return
+    counts = count_by_status(status)
+    total = sum(counts.values())
+    remedies = _REMEDIES | ({Status.NOT_CONVERGED: unconverged} if unconverged else {})
+    parts = [
+        f"{counts[code]:,} of {total:,} {what} are {code.name}: {remedy}"
+        for code, remedy in remedies.items()
+        if code in counts
+    ]
+    warnings.warn(". ".join(parts) + ". See `status`.", FitWarning, stacklevel=_callers_level())
+
+
+def _callers_level() -> int:
+    """The `stacklevel`, for the calling function, of the first frame outside this package."""
+    package = __name__.partition(".")[0]
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        level, frame = level + 1, frame.f_back
+    return level
