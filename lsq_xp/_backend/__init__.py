@@ -15,7 +15,7 @@ from .dispatch import (
 from .numpy import NUMPY as HOST
 from .operations import Array, DType
 from .tables import constant_table
-from .threads import in_a_task
+from .threads import heed_interrupt, in_a_task
 from .tree import Node, leaves, tree_map
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "common_backend",
     "compiled",
     "constant_table",
+    "heed_interrupt",
     "host",
     "in_a_task",
     "is_foreign",

@@ -1,5 +1,6 @@
 """The eager backend, and how it divides a batch. The others specialise it."""
 
+import math
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -51,6 +52,10 @@ class Backend(Control):
     def tile_bytes(self) -> int:
         """The working memory that one tile should take."""
         return 32 * MEGABYTE
+
+    def part_bytes(self) -> float:
+        """The working memory of each part into which `map_parts` divides a tile."""
+        return math.inf
 
     def block_bytes(self) -> float:
         """The working memory past which one signal is taken in blocks of points."""

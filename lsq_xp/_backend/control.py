@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from .operations import Array, Operations
+from .threads import heed_interrupt
 from .tree import tree_map
 
 T = TypeVar("T")
@@ -45,12 +46,17 @@ class Control(Operations):
         """As `any`, but True rather than wait for an accelerator."""
         return not self.on_host or self.any(mask)
 
+    def surely_all(self, mask: Array) -> bool:
+        """True only if everything is set, and that can be known without waiting."""
+        return self.on_host and self.is_concrete(mask) and bool(self.xp.all(mask))
+
     def branch(self, flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         """Run `if_true`, or a shortcut with the same shapes that is allowed if not `flag`."""
         return if_true() if bool(flag) else if_false()
 
     def sweep(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
         for j in range(count):
+            heed_interrupt()
             state = step(state, Step(j, slice(0, j), slice(j + 1, None), slice(j, None)))
         return state
 
@@ -62,6 +68,7 @@ class Control(Operations):
     def scan(self, step: Callable[..., T], carry: T, *sequences: Any) -> T:
         """Run `carry = step(carry, *items)` down lists of numbers or the rows of arrays."""
         for items in _items_of(sequences):
+            heed_interrupt()
             carry = step(carry, *items)
         return carry
 

@@ -58,6 +58,9 @@ class NumpyBackend(NumpyOperations):
     def tile_bytes(self) -> int:
         return 24 * MEGABYTE
 
+    def part_bytes(self) -> float:
+        return _PART_BYTES
+
     def tile_size(self, count: int, footprint: int) -> int:
         size = super().tile_size(count, footprint)
         if count * footprint < 2 * _PART_BYTES:

@@ -61,6 +61,9 @@ class NumpyOperations(Backend):
     def contiguous(self, a: Array) -> Array:
         return np.ascontiguousarray(a)
 
+    def packed(self, a: Array) -> Array:
+        return np.array(a, order="C")
+
     def deduct(self, a: Array, index: Any, value: Array) -> Array:
         view = a[index]
         view -= value
@@ -122,6 +125,9 @@ class NumpyOperations(Backend):
         if a.shape[2] > 1 and b.shape[1] > 1 and a.shape[0] * b[..., 0].size < _SMALL_PRODUCT:
             return np.einsum("pqb,qkb->pkb", a, b)
         return super().stacked_product(a, b)
+
+    def triangle(self, a: Array) -> Array:
+        return np.linalg.qr(a, mode="r")
 
     def any(self, mask: Array) -> bool:
         return bool(self.xp.any(mask))

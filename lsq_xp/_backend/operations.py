@@ -107,6 +107,10 @@ class Operations:
         """`a` with its last axis innermost in memory, where the library shows the difference."""
         return a
 
+    def packed(self, a: Array) -> Array:
+        """A `contiguous` `copy`."""
+        return self.contiguous(self.copy(a))
+
     def assign(self, a: Array, index: Any, value: Array) -> Array:
         """`a[index] = value`, in place where the library allows it."""
         a[index] = value
@@ -167,6 +171,11 @@ class Operations:
         """`a @ b` at full precision. `like` is an array whose memory order would suit it."""
         return self.xp.matmul(a, b)
 
+    def inner(self, rows: Array, values: Array) -> Array:
+        """The products `(k, batch)` of a few `rows` `(k, m)` with many `values` `(batch, m)`."""
+        transposed = self.xp.matrix_transpose
+        return transposed(self.matmul(values, self.contiguous(transposed(rows))))
+
     def gram(self, a: Array) -> Array:
         """AᴴA for a stack `(batch, m, n)`."""
         return self.matmul(self.conj(self.xp.matrix_transpose(a)), a)
@@ -194,6 +203,10 @@ class Operations:
     def qr(self, a: Array) -> tuple[Array, Array]:
         """The library's own thin QR factorisation of a stack `(batch, m, n)`."""
         return _unless_single(self.xp.linalg.qr, a)
+
+    def triangle(self, a: Array) -> Array:
+        """The R of `qr` alone."""
+        return self.qr(a)[1]
 
 
 def _unless_single(factorise: Callable[[Array], Any], stack: Array) -> Any:

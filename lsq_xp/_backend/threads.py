@@ -86,36 +86,58 @@ def as_a_task() -> Iterator[None]:
         _IN_A_TASK.reset(token)
 
 
+#: The errors so far of each `run_in_threads` that this code is running under.
+_ERRORS = contextvars.ContextVar[tuple[list[BaseException], ...]]("errors", default=())
+
+
+class _Abandoned(BaseException):
+    """Unwinds a task whose result is no longer wanted."""
+
+
+def heed_interrupt() -> None:
+    """Give up if another thread of this call has failed: Ctrl-C reaches only the main one."""
+    if any(_ERRORS.get()):
+        raise _Abandoned
+
+
 def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int) -> None:
     """Do `task` for each item on at most `most` threads. An error or Ctrl-C stops them all."""
-    waiting = list(reversed(items))
+    waiting, taking = iter(items), threading.Lock()
     errors: list[BaseException] = []
 
-    def work() -> None:
+    def work(finished: threading.Event) -> None:
         try:
-            while waiting:
-                try:
-                    item = waiting.pop()
-                except IndexError:
+            _ERRORS.set((*_ERRORS.get(), errors))
+            while True:
+                heed_interrupt()
+                with taking:
+                    item = next(waiting, None)
+                if item is None:
                     return
                 task(item)
         except BaseException as error:
             errors.append(error)
-            waiting.clear()
+        finally:
+            finished.set()
 
     with _LOAN.borrow() as share:
+        count = 0 if in_a_task() else min(share, most, len(items)) - 1
+        finished = [threading.Event() for _ in range(count)]
         # Each thread copies the caller's context, which holds NumPy's error state.
         helpers = [
-            threading.Thread(target=contextvars.copy_context().run, args=(work,))
-            for _ in range(0 if in_a_task() else min(share, most, len(items)) - 1)
+            threading.Thread(target=contextvars.copy_context().run, args=(work, event))
+            for event in finished
         ]
         try:
             for helper in helpers:
                 helper.start()
-            work()
-        finally:
-            waiting.clear()
-            for helper in filter(threading.Thread.is_alive, helpers):
-                helper.join()
+            contextvars.copy_context().run(work, threading.Event())
+            # Not `join`, which after Ctrl-C may take a running thread for finished.
+            for event in finished:
+                event.wait()
+        except BaseException as error:
+            errors.append(error)
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
     if errors:
-        raise errors[0]
+        raise next((e for e in errors if isinstance(e, KeyboardInterrupt)), errors[0])

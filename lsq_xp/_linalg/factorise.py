@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._arrays import adjoint, batch_first, batch_last, sum_of_squares
+from .._arrays import adjoint, batch_first, batch_last, nonzero, norm, sum_of_squares
 from .._backend import Array, backend_of, tree_map
 from .cholesky import cholesky
 from .qr import modified_gram_schmidt
@@ -21,6 +21,20 @@ class Factors(NamedTuple):
     r: Array  # (n, n, batch)
     inverse: Array  # S, (n, n, batch); (AᴴA)⁺ = S·Sᴴ
     rank: Array  # (batch,)
+
+
+def scale_columns(columns: Array, root: Array, floors: Array) -> tuple[Array, Array, Array]:
+    """Weighted `columns` `(signals, terms, points)` over their sizes, which are also returned.
+
+    A column's size is its length. A bounded term is never scaled up beyond a constant of one,
+    so that a column of rounding errors stays small. Last comes whether a signal is finite.
+    """
+    backend = backend_of(columns)
+    xp = backend.xp
+    sizes = xp.maximum(norm(columns), floors * norm(root)[:, None])
+    finite = xp.all(xp.isfinite(sizes), axis=-1)
+    sizes = nonzero(backend.keep(finite[:, None], sizes))
+    return backend.keep(finite[:, None, None], columns) / sizes[..., None], sizes, finite
 
 
 def factorise(columns: Array, cutoff: Array, method: str) -> Factors:

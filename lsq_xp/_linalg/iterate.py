@@ -1,10 +1,11 @@
 """Drives every signal of a tile to convergence. An algorithm supplies only its step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._arrays import per_signal
-from .._backend import Array, backend_of, tree_map
+from .._backend import Array, backend_of, heed_interrupt, tree_map
 
 # An eager backend drops the finished signals once no more than this share is left.
 _LEFT = 0.75
@@ -26,30 +27,43 @@ def converge(
     Returns the answers, whether each is done, and the steps that each took.
     """
     backend = backend_of(start.done)
-    xp, count = backend.xp, start.done.shape[0]
+    steps = backend.zeros(start.done.shape, backend.xp.int32)
+    run = _masking if backend.compiles else _dropping
+    return run(functools.partial(_advance, step), constants, start, steps, limit)
 
-    def advance(constants: Any, progress: Progress, steps: Array) -> tuple[Progress, Array]:
-        answer, work, done = step(constants, progress)
+
+def _advance(step: Any, constants: Any, progress: Progress, steps: Array) -> tuple[Progress, Array]:
+    backend = backend_of(steps)
+    answer, work, done = step(constants, progress)
+    if backend.maybe_any(progress.done):
         answer = choose(progress.done, progress.answer, answer)
-        steps = steps + backend.cast(~progress.done, steps.dtype)
-        return Progress(answer, work, done | progress.done), steps
+    steps = steps + backend.cast(~progress.done, steps.dtype)
+    return Progress(answer, work, done | progress.done), steps
 
-    progress, steps = start, backend.zeros((count,), xp.int32)
-    if backend.compiles:
-        progress, steps = backend.repeat(
-            lambda state: xp.any(~state[0].done & (state[1] < limit)),
-            lambda state: advance(constants, *state),
-            (progress, steps),
-        )
-        return progress.answer, progress.done, steps
 
-    rows, results = backend.arange(count), tree_map(backend.copy, (start.answer, start.done, steps))
+def _masking(advance: Any, constants: Any, progress: Progress, steps: Array, limit: int) -> Any:
+    """A compiled loop has fixed shapes, so finished signals stay in it."""
+    backend = backend_of(steps)
+    progress, steps = backend.repeat(
+        lambda state: backend.xp.any(~state[0].done & (state[1] < limit)),
+        lambda state: advance(constants, *state),
+        (progress, steps),
+    )
+    return progress.answer, progress.done, steps
+
+
+def _dropping(advance: Any, constants: Any, progress: Progress, steps: Array, limit: int) -> Any:
+    backend, count = backend_of(steps), steps.shape[0]
+    rows, results = backend.arange(count), None
 
     def record() -> Any:
         latest = progress.answer, progress.done, steps
+        if results is None:
+            return tree_map(lambda a: backend.copy(backend.own_rows(a, count)), latest)
         return tree_map(lambda a, new: backend.put_rows(a, rows, new), results, latest)
 
     for _ in range(limit):
+        heed_interrupt()
         left = int(backend.count(~progress.done))
         if left == 0:
             break
@@ -58,7 +72,7 @@ def converge(
             kept = backend.take_rows((constants, progress, steps, rows), running)
             constants, progress, steps, rows = kept
         progress, steps = advance(constants, progress, steps)
-    return record() if count else results
+    return record()
 
 
 def choose(mask: Array, chosen: Any, other: Any) -> Any:

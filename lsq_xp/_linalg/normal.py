@@ -8,14 +8,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._arrays import batch_first, batch_last, sum_of_squares
-from .._backend import Array, backend_of, tree_map
+from .._backend import Array, Backend, DType, backend_of, tree_map
 from .cholesky import cholesky
-from .triangular import diagonal_of, rank_of
+from .triangular import diagonal_of
 
 # κ² per term under which the normal equations lose less than a digit, and need no refinement.
 _HARMLESS = 8
 # Refinement mends the solution but not its covariance, which past this κ² falls behind QR's.
 _WORST = 1e4
+# The κ²·eps past which the factor no longer even serves to condition a second one.
+_BARELY = 0.05
 _SHORT_SUM = {32: 512, 64: 4096}  # points, by the bits of the dtype
 
 #: `misfit(systems, x, refine)` gives the rss at x, and Aᴴ(Ax - b) if there is refining to do.
@@ -27,9 +29,15 @@ class Normal(NamedTuple):
 
     inverse: Array  # (n, n, batch)
     variances: Array  # the diagonal of G⁻¹, (n, batch)
+    kappa2: Array  # an estimate of κ²; infinite where the factor is of no use
     trusted: Array
     rough: Array  # trusted, once refined
     drift: float
+
+
+def short_sum(backend: Backend, dtype: DType) -> int:
+    """The most points whose sum rounds no worse than that of a few."""
+    return _SHORT_SUM[backend.limits(dtype).bits]
 
 
 def drift_of(points: int, like: Array) -> float:
@@ -37,10 +45,10 @@ def drift_of(points: int, like: Array) -> float:
 
     Matrix products add in sequence, and equal terms all round the same way.
     """
-    return max(1.0, points / _SHORT_SUM[backend_of(like).limits(like.dtype).bits])
+    return max(1.0, points / short_sum(backend_of(like), like.dtype))
 
 
-def factor_gram(gram: Array, points: int, floors: Array | None = None) -> Normal:
+def factor_gram(gram: Array, drift: float, floors: Array | None = None) -> Normal:
     """Factorise `(n, n, batch)`. A column counts as no shorter, squared, than its floor."""
     backend, n = backend_of(gram), gram.shape[0]
     xp, limits = backend.xp, backend.limits(gram.dtype)
@@ -48,11 +56,28 @@ def factor_gram(gram: Array, points: int, floors: Array | None = None) -> Normal
     lengths, variances = diagonal_of(gram), sum_of_squares(inverse, -2)
     # The trace of the inverse of the scaled Gram matrix estimates κ².
     kappa2 = backend.dot(variances, lengths if floors is None else xp.maximum(lengths, floors), -2)
-    drift = drift_of(points, gram)
-    worst = min(_HARMLESS * n + _WORST, (_HARMLESS * n + limits.eps**-0.5) / drift)
-    trusted = (rank_of(inverse) == n) & (kappa2 < worst)
-    trusted = trusted & (xp.min(lengths, axis=0) > limits.tiny / limits.eps**2)
-    return Normal(inverse, variances, trusted, trusted & (kappa2 * drift > _HARMLESS * n), drift)
+    sound = (diagonal_of(inverse) > 0) & (lengths > limits.tiny / limits.eps**2)
+    kappa2 = backend.fill(~xp.all(sound, axis=0), float("inf"), kappa2)
+    trusted = kappa2 < min(_HARMLESS * n + _WORST, (_HARMLESS * n + limits.eps**-0.5) / drift)
+    rough = trusted & (kappa2 * drift > _HARMLESS * n)
+    return Normal(inverse, variances, kappa2, trusted, rough, drift)
+
+
+def can_refactor(normal: Normal, cutoff: Array) -> Array:
+    """Whether A·S is still all but orthonormal, and A surely of full rank."""
+    eps, n = backend_of(cutoff).limits(cutoff.dtype).eps, normal.inverse.shape[0]
+    return (normal.kappa2 * (normal.drift * eps) < _BARELY) & (normal.kappa2 * n * cutoff**2 < 1)
+
+
+def refactor(normal: Normal, image_gram: Array, wanted: Array) -> Normal:
+    """Cholesky-QR2: factorise the Gram matrix of A·S too, and so make S as accurate as QR's.
+
+    With that S, one step of refinement gives QR's solution for κ up to nearly 1 / √eps.
+    """
+    backend, second = backend_of(image_gram), factor_gram(image_gram, 1.0)
+    inverse = backend.contiguous(backend.stacked_product(normal.inverse, second.inverse))
+    trusted = wanted & second.trusted & ~second.rough
+    return normal._replace(inverse=inverse, trusted=trusted, rough=trusted)
 
 
 def solve_normal(

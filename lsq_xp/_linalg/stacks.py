@@ -6,7 +6,7 @@ from typing import Any
 from .._arrays import batch_last, largest, nonzero, read_numbers
 from .._backend import Array, Backend, DType, backend_of
 from .._checks import check_real, check_terms
-from .normal import Normal, factor_gram
+from .normal import Normal, drift_of, factor_gram
 from .triangular import diagonal_of
 
 
@@ -47,7 +47,7 @@ def factor_stack(a: Array, cutoff: float) -> Normal:
     """Factorise AᴴA for a stack `(batch, m, n)`, trusting only what is surely of full rank."""
     backend = backend_of(a)
     xp, gram = backend.xp, backend.contiguous(batch_last(backend.gram(a)))
-    normal = factor_gram(gram, a.shape[1])
+    normal = factor_gram(gram, drift_of(a.shape[1], a))
     # The traces of G and G⁻¹ bound σ_max² and 1 / σ_min² from above.
     spread = xp.sum(diagonal_of(gram), axis=0) * xp.sum(normal.variances, axis=0)
     return normal._replace(trusted=normal.trusted & (spread * cutoff**2 < 1))

@@ -4,10 +4,10 @@ from .._arrays import from_rows, nonzero
 from .._backend import Array, backend_of, batch_size, compiled, tree_map
 from .._basis import Basis, Form
 from .._basis.form import report, sharpen
-from .._linalg.status import Status, has_failed, nan_where_failed
+from .._linalg.status import has_failed, mark_out_of_range, nan_where_failed
 from .._result import Fit
 from .._samples import Layout
-from .problem import Solution
+from .solution import Solution
 
 
 def assemble(
@@ -30,17 +30,12 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
             coef = sharpen(coef, *backend.detach((tile_form, working[:, None, :], low[:, None, :])))
         if underflowed is not None:
             lost = xp.any(underflowed | ~xp.isfinite(coef), axis=(1, 2))
-            status = backend.fill(
-                lost & (status == int(Status.OK)), int(Status.OUT_OF_RANGE), status
-            )
-        return backend.contiguous(
-            backend.fill(has_failed(status)[:, None], float("nan"), coef[:, 0, :])
-        ), status
+            status = mark_out_of_range(status, lost)
+        return backend.packed(nan_where_failed(status, coef[:, 0, :])), status
 
     footprint = 8 * n * (8 if batch_size(form) == 1 and solution.low is None else 8 + 12 * n)
-    coef, status = backend.map_smoothly(
-        convert, (solution.coef, solution.low, solution.status, form), footprint
-    )
+    rows = solution.coef, solution.low, solution.status, form
+    coef, status = backend.map_smoothly(convert, rows, footprint)
     rank = solution.rank + xp.zeros_like(status)
     dof = solution.count - rank
     if solution.spread is not None:
@@ -51,13 +46,14 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
     else:
         spread = solution.misfit / xp.sqrt(backend.cast(nonzero(dof), solution.rss.dtype))
         known = (rank == n) & (dof > 0)
-    rss = from_rows(nan_where_failed(status, solution.rss), batch)
+    rss, cost, misfit = tree_map(
+        lambda a: from_rows(nan_where_failed(status, a), batch),
+        (solution.rss, solution.cost, solution.misfit),
+    )
     return Fit(
         coef=from_rows(coef, batch),
         rss=rss,
-        cost=rss
-        if solution.cost is None
-        else from_rows(nan_where_failed(status, solution.cost), batch),
+        cost=rss if cost is None else cost,
         rank=from_rows(rank, batch),
         dof=from_rows(dof, batch),
         status=from_rows(status, batch),
@@ -69,7 +65,7 @@ def _assemble(solution: Solution, form: Form, *, layout: Layout, absolute_sigma:
         _working=from_rows(solution.coef, batch, spread=False),
         _factor=from_rows(solution.factor, batch, spread=False),
         _spread=from_rows(spread, batch, spread=False),
-        _misfit=from_rows(nan_where_failed(status, solution.misfit), batch),
+        _misfit=misfit,
         _has_errors=from_rows(known, batch),
         _axis=layout.axis,
         _several=layout.several,

@@ -4,11 +4,13 @@ import functools
 
 from .._arrays import batch_first, batch_last, join, largest, nonzero, norm
 from .._backend import Array, backend_of, compiled
-from .._linalg.factorise import factorise, solve
+from .._linalg.factorise import factorise, scale_columns, solve
 from .._linalg.ladder import settle_pending
-from .._linalg.qr import modified_gram_schmidt
-from .._samples import Points
-from .problem import Problem, Solution, settle
+from .._samples import screen
+from .problem import Problem
+from .solution import Solution, settle
+
+_MOST_SWEPT = 4000  # points × terms²
 
 
 @compiled
@@ -17,37 +19,25 @@ def solve_carefully(problem: Problem, solution: Solution, *, method: str) -> Sol
     return settle_pending(solve_tile, problem, problem.footprint(6 * problem.terms + 8), solution)
 
 
-def scale_columns(columns: Array, root: Array, floors: Array) -> tuple[Array, Array, Array]:
-    """Weighted `columns` `(signals, terms, points)` over their sizes, which are also returned.
-
-    A column's size is its length. A bounded term is never scaled up beyond a constant of one,
-    so that a column of rounding errors stays small. Last comes whether a signal is finite.
-    """
-    backend = backend_of(columns)
-    xp = backend.xp
-    sizes = xp.maximum(norm(columns), floors * norm(root)[:, None])
-    finite = xp.all(xp.isfinite(sizes), axis=-1)
-    sizes = nonzero(backend.keep(finite[:, None], sizes))
-    return backend.keep(finite[:, None, None], columns) / sizes[..., None], sizes, finite
-
-
 def _solve_tile(problem: Problem, method: str) -> Solution:
     backend = backend_of(problem.cutoff)
     xp = backend.xp
-    long = problem.block_length() < problem.samples.y.shape[1]
+    length, m = problem.block_length(), problem.samples.y.shape[1]
+    compress = length < m or (method == "auto" and _is_large(problem))
     # y is scaled before it is weighted, since the product could leave the dtype's range.
-    peaks = (largest(points.y()) for points in problem.blocks())
+    peaks = (largest(screen(block.samples).y()) for block in problem.blocks(length))
     peak = nonzero(functools.reduce(xp.maximum, peaks))
 
-    def weigh(points: Points) -> tuple[Array, ...]:
-        root, design = points.root(), problem.design_at(points)
+    def weigh(block: Problem) -> tuple[Array, ...]:
+        points = screen(block.samples)
+        root, design = points.root(), block.design_at(points)
         a, b = design.columns * root[:, None, :], (points.y() / peak * root)[:, None, :]
-        if long:
+        if compress:
             a, b = _compress(a, b)
         counts = points.tally()[:, None]
         return a, b, norm(root)[:, None], counts, design.spoils(points)[:, None]
 
-    blocks = zip(*map(weigh, problem.blocks()), strict=True)
+    blocks = zip(*map(weigh, problem.blocks(length)), strict=True)
     a, b, root, counts, spoiled = (join(list(pieces), axis=-1) for pieces in blocks)
     columns, sizes, finite = scale_columns(a, root, problem.floors())
     factors = factorise(batch_last(columns), problem.cutoff, method)
@@ -64,12 +54,15 @@ def _solve_tile(problem: Problem, method: str) -> Solution:
     return settle(found, problem.fewest, spoiled=spoiled)
 
 
+def _is_large(problem: Problem) -> bool:
+    """Whether the library's QR, one matrix at a time, is faster than sweeps over the tile."""
+    backend, n, m = backend_of(problem.cutoff), problem.terms, problem.samples.y.shape[1]
+    return backend.on_host and not backend.compiles and m > 2 * n and m * n * n > _MOST_SWEPT
+
+
 def _compress(a: Array, b: Array) -> tuple[Array, Array]:
-    """Replace a block of [A b] by its triangular factor, which poses the same problem."""
+    """Replace [A b] by its triangular factor, which poses the same problem. NaN carries over."""
     backend = backend_of(a)
-    both = backend.xp.concat([a, b], axis=1)
-    scale = nonzero(largest(both))
-    _, r, _ = modified_gram_schmidt(batch_last(both / scale))
-    # The scale also carries a NaN or an infinity over.
-    short = backend.xp.permute_dims(r, (2, 1, 0)) * scale
+    xp = backend.xp
+    short = xp.matrix_transpose(backend.triangle(xp.matrix_transpose(xp.concat([a, b], axis=1))))
     return short[:, :-1, :], short[:, -1:, :]

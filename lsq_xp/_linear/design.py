@@ -1,10 +1,12 @@
 """The design matrices of a tile of signals, and the products that normal equations need."""
 
+from typing import Self
+
 from .._arrays import adjoint, batch_last, multiply
-from .._backend import Array, DType, Node, backend_of, batch_size
+from .._backend import Array, DType, Node, backend_of, batch_size, tree_map
 from .._basis import Form
-from .._samples import Points, stand_in
-from .chebyshev_sums import gram_of_sums
+from .._samples import Points, stand_in, uses_any
+from .chebyshev_sums import gram_of_sums, sums_of_rows
 
 _LARGEST_TABLE = 2**22  # elements
 
@@ -15,16 +17,18 @@ class Design(Node):
     columns: Array
     #: Points at which a term is not finite, and was zeroed. Using one spoils a signal.
     broken: Array | None
-    #: For a shared design, rows whose weighted sums give every entry of a Gram matrix.
+    #: For a shared design, rows whose weighted sums give every entry of a Gram matrix; then ones.
     table: Array | None
-    chebyshev_table: bool
-    _static = ("chebyshev_table",)
+    chebyshev: bool
+    _static = ("chebyshev",)
+
+    def block(self, span: slice) -> Self:
+        return tree_map(lambda a: a[..., span], self)
 
     def spoils(self, points: Points) -> Array:
-        backend = backend_of(self.columns)
-        if self.broken is None or not backend.maybe_any(self.broken):
+        if self.broken is None:
             return points.spoiled
-        return points.spoiled | backend.xp.any(self.broken & points.used, axis=-1)
+        return points.spoiled | uses_any(points.used, self.broken)
 
     def apply(self, coef: Array, like: Array) -> Array:
         """A·c `(signals, points)`, for `coef` `(terms, signals)`."""
@@ -38,36 +42,45 @@ class Design(Node):
         """Aᴴ·v `(terms, signals)`, for `values` `(signals, points)`."""
         backend = backend_of(values)
         if self.columns.shape[0] == 1:
-            matrix = backend.contiguous(adjoint(self.columns[0, ...]))
-            return batch_last(backend.matmul(values, matrix))
+            return backend.inner(backend.conj(self.columns[0, ...]), values)
         return batch_last(backend.row_products(values, adjoint(self.columns)))
 
-    def weighted_sums(self, weight: Array | None) -> Array:
-        """AᴴWA `(terms, terms, signals)`, or the sums of the table. None is unit weight."""
-        backend = backend_of(self.columns)
+    def weighted_sums(self, weight: Array) -> tuple[Array, Array]:
+        """AᴴWA `(terms, terms, signals)`, or the sums that `gram_of` makes it from; and Σ w."""
+        backend, columns = backend_of(weight), self.columns
+        xp, weight = backend.xp, backend.cast(weight, columns.dtype)
+        if self.table is not None:
+            sums = backend.inner(self.table[0, ...], weight)
+            return sums[:-1, :], backend.real(sums[-1, :])
+        if self.chebyshev:
+            first, last = self.project(weight), self.project(weight * columns[:, -1, :])
+            return sums_of_rows(first, last), backend.real(first[0, :])
+        weighted = backend.conj(columns * weight[:, None, :])
+        gram = batch_last(multiply(weighted, xp.matrix_transpose(columns)))
+        return gram, backend.real(xp.sum(weight, axis=-1))
+
+    def plain_sums(self) -> Array:
+        """The first of `weighted_sums`, for unit weights."""
+        backend, columns = backend_of(self.columns), self.columns
         xp = backend.xp
         if self.table is not None:
-            table = self.table[0, ...]
-            if weight is None:
-                return xp.sum(table, axis=1, keepdims=True)
-            table = backend.contiguous(xp.matrix_transpose(table))
-            return batch_last(backend.matmul(backend.cast(weight, table.dtype), table))
-        if weight is None:
-            return batch_last(backend.gram(xp.matrix_transpose(self.columns)))
-        weighted = backend.conj(self.columns * weight[:, None, :])
-        return batch_last(multiply(weighted, xp.matrix_transpose(self.columns)))
+            return xp.sum(self.table[0, :-1, :], axis=1, keepdims=True)
+        if self.chebyshev:
+            return sums_of_rows(self.project(columns[:, 0, :]), self.project(columns[:, -1, :]))
+        return batch_last(backend.gram(xp.matrix_transpose(columns)))
 
-    def gram(self, sums: Array) -> Array:
-        """AᴴWA, right on and above the diagonal, from its `weighted_sums`."""
-        if self.table is None:
-            return sums
-        if self.chebyshev_table:
-            return gram_of_sums(sums)
-        backend, n = backend_of(sums), self.columns.shape[1]
-        xp, pair = backend.xp, backend.arange(n * n)
-        i, j = pair // n, pair % n
-        entries = xp.take(sums, i * n - i * (i + 1) // 2 + j, axis=0)
-        return xp.reshape(entries, (n, n, sums.shape[1]))
+
+def gram_of(sums: Array, terms: int, chebyshev: bool) -> Array:
+    """AᴴWA, right on and above the diagonal, from a design's sums."""
+    if sums.ndim == 3:
+        return sums
+    if chebyshev:
+        return gram_of_sums(sums)
+    backend = backend_of(sums)
+    xp, pair = backend.xp, backend.arange(terms * terms)
+    i, j = pair // terms, pair % terms
+    entries = xp.take(sums, i * terms - i * (i + 1) // 2 + j, axis=0)
+    return xp.reshape(entries, (terms, terms, sums.shape[1]))
 
 
 def build_design(form: Form, points: Points, dtype: DType, *, signals: int) -> Design:
@@ -96,12 +109,14 @@ def build_design(form: Form, points: Points, dtype: DType, *, signals: int) -> D
         columns, table = columns[:n, ...], 0.5 * columns
     elif shared and signals > max(2, n / 2) and n * n * columns.shape[2] <= 2 * _LARGEST_TABLE:
         table = _pairwise_products(columns)
-    return Design(
-        columns=xp.permute_dims(columns, (1, 0, 2)),
-        broken=broken,
-        table=None if table is None else xp.permute_dims(table, (1, 0, 2)),
-        chebyshev_table=doubled is not None,
-    )
+    if table is not None:
+        table = xp.permute_dims(xp.concat([table, xp.ones_like(table[:1, ...])]), (1, 0, 2))
+    columns = xp.permute_dims(columns, (1, 0, 2))
+    return Design(columns=columns, broken=broken, table=table, chebyshev=is_chebyshev(form))
+
+
+def is_chebyshev(form: Form) -> bool:
+    return form.doubled() is not None
 
 
 def _pairwise_products(columns: Array) -> Array:

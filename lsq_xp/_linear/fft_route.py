@@ -13,7 +13,8 @@ from .._linalg.normal import out_of_scale
 from .._linalg.status import PENDING, status_from
 from .._samples import Samples
 from ..fft._any_length import transform
-from .problem import Problem, Solution
+from .problem import Problem
+from .solution import Solution
 
 # What one point costs, in multiplications by a term: its transform, and its share of a QR.
 _TRANSFORM_COST, _FACTOR_COST = 400, 16

@@ -13,10 +13,10 @@ from .._samples import read_samples
 from .assemble import assemble
 from .model import Model
 from .options import Options, place_scale, read_options, read_scale
-from .problem import Solution
 from .refine import refine_fit
 from .robust.solve import solve_robustly
 from .sensitivity import differentiable
+from .solution import Solution
 from .solve import first_attempt, solve_the_rest
 
 

@@ -1,14 +1,13 @@
-"""A linear fit as its routes see it, and what they return."""
+"""A linear fit as its routes see it."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Self
 
-from .._arrays import per_signal
-from .._backend import Array, Node, backend_of, batch_size, compiled, spans_of
+from .._backend import Array, Node, backend_of, batch_size, compiled, heed_interrupt, spans_of
 from .._basis import Form
-from .._linalg.status import PENDING, Status, status_from
+from .._linalg.normal import drift_of, short_sum
 from .._samples import Points, Samples, screen
-from .design import Design, build_design
+from .design import Design, build_design, is_chebyshev
 
 
 class Problem(Node):
@@ -21,7 +20,9 @@ class Problem(Node):
     cutoff: Array
     bounded: tuple[bool, ...]
     fewest: int  # points, under which a signal fails
-    _static = ("bounded", "fewest")
+    stride: int  # points that a pass adds up at once
+    chebyshev: bool
+    _static = ("bounded", "fewest", "stride", "chebyshev")
 
     @property
     def terms(self) -> int:
@@ -32,30 +33,61 @@ class Problem(Node):
         backend = backend_of(self.cutoff)
         return backend.asarray([float(flag) for flag in self.bounded], self.cutoff.dtype)
 
+    def drift(self) -> float:
+        """How much worse than a short sum a pass over the points may round."""
+        return drift_of(max(self.stride, self.samples.y.shape[1] // self.stride), self.cutoff)
+
     def block_length(self) -> int:
-        """How many points of a signal to take at once."""
-        backend, points = backend_of(self.cutoff), self.samples.y.shape[1]
-        per_point = backend.itemsize(self.samples.dtype) * (4 * self.terms + 4)
-        if self.design is not None or points * per_point <= backend.block_bytes():
-            return int(points)
-        return min(points, max(4 * self.terms, backend.tile_bytes() // per_point))
+        """The most points of a signal whose design fits in memory."""
+        if self.design is not None:
+            return int(self.samples.y.shape[1])
+        return _block_length(self.samples, self.terms)
 
     def footprint(self, vectors: float, matrices: float = 4) -> int:
         """Bytes per signal, for that many vectors of points and matrices of terms."""
         elements = vectors * self.block_length() + matrices * self.terms**2
         return int(backend_of(self.cutoff).itemsize(self.samples.dtype) * elements)
 
-    def design_at(self, points: Points) -> Design:
+    def design_at(self, points: Points, *, tabulate: bool = False) -> Design:
         if self.design is not None:
             return self.design
         assert self.form is not None
-        return build_design(self.form, points, points.samples.dtype, signals=1)
+        # Only Chebyshev's sums have one shape with a table and without, as every part needs.
+        signals = points.used.shape[0] if tabulate and self.chebyshev else 1
+        return build_design(self.form, points, points.samples.dtype, signals=signals)
 
-    def blocks(self) -> Iterator[Points]:
-        """A pass over the points of a tile. Only long signals come in more than one block."""
-        spans = spans_of(self.samples.y.shape[1], self.block_length())
+    def blocks(self, length: int) -> Iterator[Self]:
+        """The problem on each run of that many points."""
+        spans = spans_of(self.samples.y.shape[1], length)
+        if len(spans) == 1:
+            yield self
+            return
         for span in spans:
-            yield screen(self.samples.block(span) if len(spans) > 1 else self.samples)
+            heed_interrupt()
+            design = None if self.design is None else self.design.block(span)
+            yield self._replace(samples=self.samples.block(span), design=design)
+
+
+def _block_length(samples: Samples, terms: int) -> int:
+    backend, points = backend_of(samples.y), samples.y.shape[1]
+    per_point = backend.itemsize(samples.dtype) * (4 * terms + 4)
+    if points * per_point <= backend.block_bytes():
+        return int(points)
+    return min(points, max(4 * terms, backend.tile_bytes() // per_point))
+
+
+def _stride(form: Form, samples: Samples) -> int:
+    """Short runs of many signals make better matrix products than long ones, and round less."""
+    backend, (signals, points) = backend_of(samples.y), samples.y.shape
+    longest, short = _block_length(samples, len(form.bounded)), short_sum(backend, samples.dtype)
+    # A user's callable may count on whole signals, so it is cut only for want of memory.
+    calls_again = form.calls_user and (batch_size((samples.x, form)) > 1 or longest < points)
+    if longest <= short or calls_again or not backend.splits_tiles:
+        return longest
+    itemsize = backend.itemsize(samples.dtype)
+    together = max(1, min(signals, backend.tile_bytes() // (longest * itemsize)))
+    most = min(longest, max(short, int(backend.part_bytes()) // (16 * itemsize * together)))
+    return -(-points // -(-points // most))
 
 
 def pose(form: Form, samples: Samples, noise: Array | None = None) -> Problem:
@@ -76,6 +108,8 @@ def pose(form: Form, samples: Samples, noise: Array | None = None) -> Problem:
         cutoff=cutoff,
         bounded=form.bounded,
         fewest=len(form.bounded),
+        stride=_stride(form, samples),
+        chebyshev=is_chebyshev(form),
     )
 
 
@@ -96,52 +130,3 @@ def with_design(problem: Problem) -> Problem:
 
 def _tabulate(form: Form, samples: Samples, *, signals: int) -> Design:
     return build_design(form, screen(samples), samples.dtype, signals=signals)
-
-
-class Solution(NamedTuple):
-    """Rows for each signal, or one for all. A failed signal holds zeros, never NaN."""
-
-    coef: Array  # (signals, terms), in the well-conditioned form
-    factor: Array  # Sᵀ, with (AᴴWA)⁺ = S·Sᴴ
-    rss: Array
-    misfit: Array  # √rss, which stays in range where rss does not
-    rank: Array
-    count: Array  # of the points used
-    status: Array
-    low: Array | None = None  # what `coef` misses, after refinement
-    cost: Array | None = None  # if it is not the rss
-    spread: Array | None = None  # the factor's multiplier, if not from the rss; < 0 if unknown
-    iterations: Array | None = None
-
-
-def unsolved(problem: Problem) -> Solution:
-    backend, n, dtype = backend_of(problem.cutoff), problem.terms, problem.samples.dtype
-    int32, real, signals = backend.xp.int32, problem.cutoff.dtype, problem.samples.y.shape[0]
-    return Solution(
-        coef=backend.zeros((signals, n), dtype),
-        factor=backend.zeros((1, n, n), dtype),
-        rss=backend.zeros((signals,), real),
-        misfit=backend.zeros((signals,), real),
-        rank=backend.zeros((1,), int32),
-        count=backend.zeros((1,), int32),
-        status=backend.full((signals,), PENDING, int32),
-    )
-
-
-def settle(
-    found: Solution, fewest: int, *, spoiled: Array, unsure: Array | None = None
-) -> Solution:
-    """Give a tile its statuses, and zeros where there is no answer."""
-    backend, terms = backend_of(spoiled), found.coef.shape[1]
-    short = found.count < fewest
-    status = status_from(
-        (found.rank < terms, Status.RANK_DEFICIENT),
-        *([] if unsure is None else [(unsure, PENDING)]),
-        (short, Status.TOO_FEW_POINTS),
-        (spoiled, Status.NONFINITE),
-    )
-    failed = short | spoiled
-    if backend.maybe_any(failed):
-        blanked = (backend.keep(per_signal(~failed, a), a) for a in found[:5])
-        found = Solution._make([*blanked, *found[5:]])
-    return found._replace(status=status)

@@ -7,7 +7,7 @@ from .._linalg.iterate import choose
 from .._linalg.refine import refine_solutions
 from .._linalg.status import has_failed
 from .._samples import Samples, screen, stand_in
-from .problem import Solution
+from .solution import Solution
 
 
 def refine_fit(form: Form, samples: Samples, solution: Solution) -> Solution:

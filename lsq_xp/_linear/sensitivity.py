@@ -9,7 +9,8 @@ from .._linalg.derivatives import System, factor_step, solution_step
 from .._linalg.status import Status, has_failed
 from .._samples import screen
 from .model import Model
-from .problem import Problem, Solution
+from .problem import Problem
+from .solution import Solution
 
 
 class _Inputs(NamedTuple):

@@ -3,14 +3,19 @@
 The design is factorised once, and each signal is projected on the columns of Q.
 """
 
-from .._arrays import adjoint, batch_first, batch_last, largest, sum_of_squares
-from .._backend import Array, backend_of, batch_size, compiled
-from .._linalg.factorise import back_substitute, factorise
-from .._linalg.normal import drift_of, out_of_scale, rss_by_difference
+import functools
+from typing import NamedTuple
+
+from .._arrays import batch_first, batch_last, largest, sum_of_squares
+from .._backend import Array, backend_of, batch_size, compiled, spans_of
+from .._linalg.factorise import back_substitute, factorise, scale_columns
+from .._linalg.normal import out_of_scale, rss_by_difference
 from .._linalg.status import PENDING, Status, status_from
 from .._samples import Samples, screen
-from .careful_route import scale_columns
-from .problem import Problem, Solution
+from .design import Design
+from .passes import add_up, in_parts
+from .problem import Problem
+from .solution import Solution
 
 _PROBES = 16
 
@@ -43,44 +48,61 @@ def is_worthwhile(problem: Problem) -> Array:
 
 @compiled
 def solve_shared(problem: Problem, *, method: str) -> Solution:
-    backend, dtype = backend_of(problem.cutoff), problem.samples.dtype
-    xp = backend.xp
-    points = screen(problem.samples.shared_part())
-    design = problem.design_at(points)
-    root, count = points.root(), backend.count(points.used)
-    columns, sizes, finite = scale_columns(
-        design.columns * root[:, None, :], root, problem.floors()
-    )
+    backend = backend_of(problem.cutoff)
+    xp, points = backend.xp, screen(problem.samples.shared_part())
+    design, root, count = problem.design_at(points), points.root(), points.tally()
+    weighted = design.columns * root[:, None, :]
+    columns, sizes, finite = scale_columns(weighted, root, problem.floors())
     factors = factorise(batch_last(columns), problem.cutoff, method)
     unusable = design.spoils(points) | ~finite | (count < problem.terms)
+    status = status_from((factors.rank < problem.terms, Status.RANK_DEFICIENT))
 
-    q, qh = factors.q[..., 0], backend.contiguous(adjoint(factors.q[..., 0]))
-    drift = drift_of(q.shape[1], q)
+    q = Design(columns=batch_first(factors.q), broken=None, table=None, chebyshev=False)
+    common = _Common(None if points.complete else points.used, root if points.weighted else None, q)
+    own_masks = batch_size((problem.samples.where, problem.samples.masked)) > 1
 
-    def project(part: Samples) -> tuple[Array, Array, Array]:
-        y = backend.cast(part.y, dtype)
-        plain = y if points.complete else backend.keep(points.used, y)
-        y = plain * root if points.weighted else plain
-        # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
-        z, energy = backend.matmul(y, qh), sum_of_squares(y, -1)
-        rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -1), drift)
-        if drift > 1 or backend.maybe_any(cancelled):
-            residual = backend.deduct(backend.matmul(z, q, like=y), ..., y)
-            rss = xp.where(cancelled, sum_of_squares(residual, -1), rss)
-            z = z - backend.matmul(residual, qh) if drift > 1 else z
-        unsure = out_of_scale(rss, energy, lambda: largest(plain)[:, 0] > 0)
-        if batch_size((part.where, part.masked)) > 1 or part.y.shape[0] == 1:
-            unsure = unsure | xp.any(points.used & ~screen(part).used, axis=-1)
-        return batch_last(z), rss, unsure
-
-    def solve_tile(tile: Samples) -> tuple[Array, Array, Array]:
-        z, rss, unsure = backend.map_parts(project, tile, problem.footprint(1, 0))
-        coef = batch_first(back_substitute(factors, z[..., None])[..., 0]) / sizes
-        unsure = unsure | unusable | ~xp.isfinite(xp.sum(coef, axis=-1))
-        deficient = factors.rank < problem.terms
-        return coef, rss, status_from((deficient, Status.RANK_DEFICIENT), (unsure, PENDING))
+    def solve_tile(tile: Problem) -> tuple[Array, Array, Array]:
+        z, rss, unsure = in_parts(functools.partial(_project, common, own_masks), tile, vectors=1)
+        coef = back_substitute(factors, z[..., None])[..., 0] / batch_last(sizes)
+        unsure = unsure | unusable | ~xp.isfinite(xp.sum(coef, axis=0))
+        return batch_first(coef), rss, backend.fill(unsure, PENDING, status)
 
     footprint = problem.footprint(1 if backend.splits_tiles else 4, 0)
-    coef, rss, status = backend.map_tiles(solve_tile, problem.samples, footprint)
+    coef, rss, status = backend.map_tiles(solve_tile, problem._replace(design=None), footprint)
     factor = xp.matrix_transpose(batch_first(factors.inverse)) / sizes[:, None, :]
     return Solution(coef, factor, rss, xp.sqrt(rss), factors.rank, count, status)
+
+
+class _Common(NamedTuple):
+    """What the signals share, with the points last."""
+
+    used: Array | None
+    root: Array | None
+    q: Design
+
+
+def _project(common: _Common, own_masks: bool, part: Problem) -> tuple[Array, Array, Array]:
+    """z = Qᴴ·y, the rss, and whether a signal has to take another route."""
+    backend, samples, drift = backend_of(part.cutoff), part.samples, part.drift()
+    xp, plain = backend.xp, backend.cast(samples.y, samples.dtype)
+    plain = plain if common.used is None else backend.keep(common.used, plain)
+    y = plain if common.root is None else plain * common.root
+    spans = spans_of(y.shape[1], part.stride)
+    runs = [(y[:, s], common.q.block(s)) for s in spans] if len(spans) > 1 else [(y, common.q)]
+
+    # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
+    z, energy = add_up((q.project(run), sum_of_squares(run, -1)) for run, q in runs)
+    rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2), drift)
+    if drift > 1 or backend.maybe_any(cancelled):
+        direct, slope = add_up(_misfit(q, run, z, refine=drift > 1) for run, q in runs)
+        rss, z = xp.where(cancelled, direct, rss), z if slope is None else z - slope
+    unsure = out_of_scale(rss, energy, lambda: largest(plain)[:, 0] > 0)
+    if own_masks:
+        gaps = ~screen(samples).used
+        unsure = unsure | xp.any(gaps if common.used is None else gaps & common.used, axis=-1)
+    return z, rss, unsure
+
+
+def _misfit(q: Design, y: Array, z: Array, *, refine: bool) -> tuple[Array, Array | None]:
+    excess = backend_of(y).deduct(q.apply(z, like=y), ..., y)
+    return sum_of_squares(excess, -1), q.project(excess) if refine else None

@@ -9,8 +9,9 @@ from .careful_route import solve_carefully
 from .fft_route import solve_by_fft
 from .gram_route import solve_by_gram
 from .model import Model
-from .problem import Solution, unsolved, with_design
+from .problem import with_design
 from .shared_route import is_shared, is_worthwhile, solve_shared
+from .solution import Solution, unsolved
 
 Route = Callable[[Solution | None], Solution]
 
@@ -54,4 +55,9 @@ def solve_the_rest(
     # Frames of their own change the shapes, which a trace has to know beforehand.
     if shares_frame and backend.is_concrete(pending) and not backend.differentiating(model.problem):
         model = model.with_own_frames(pending)
-    return model, solve_carefully(backend.detach(model.problem), solution, method=method)
+    problem = backend.detach(model.problem)
+    routes = [functools.partial(solve_carefully, problem, method=method)]
+    # One more route would cost more to compile than it saves.
+    if method == "auto" and not backend.compiles and samples.y.shape[0] > 1:
+        routes.insert(0, functools.partial(solve_by_gram, problem, twice=True))
+    return model, climb(routes[1:], routes[0](solution))

@@ -8,7 +8,7 @@ from .._basis import Form
 from .._linalg.status import mark_out_of_range
 from .._linalg.warning import warn_of
 from .._linear.assemble import assemble
-from .._linear.problem import Solution
+from .._linear.solution import Solution
 from .._result import Fit
 from .._samples import Layout
 from .curve import Curve

@@ -8,7 +8,7 @@ from .._backend import Array, Step, backend_of, common_backend, compiled
 from .._basis.parameter import Parameter
 from .._checks import check_flag
 from .._linalg.iterate import choose
-from .._linear.problem import Solution
+from .._linear.solution import Solution
 from .._piecewise import piecewise
 from .._result import Fit
 from .._samples import Coordinate, Samples, screen

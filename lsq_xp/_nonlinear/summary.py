@@ -7,7 +7,7 @@ from .._arrays import batch_last, identity, nonzero, norm, per_signal
 from .._backend import Array, backend_of, tree_map
 from .._linalg.status import has_failed
 from .._linalg.triangular import rank_of
-from .._linear.problem import Solution
+from .._linear.solution import Solution
 from . import losses
 from .marquardt import factor_loose, weighted_columns
 from .sensitivity import moving_solution, safe_task

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from .._arrays import batch_first, batch_last, largest, nonzero, sum_of_squares
 from .._backend import Array, Node, backend_of
-from .._linalg.factorise import factorise, solve
-from .._linear.careful_route import scale_columns
+from .._linalg.factorise import factorise, scale_columns, solve
 from .._samples import Predictors, Samples, screen, stand_in
 from .curve import Curve
 

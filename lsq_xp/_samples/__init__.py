@@ -2,7 +2,7 @@
 
 from .coordinate import Coordinate, Predictors, coordinate_type, place, read_real, stand_in
 from .intake import Layout, check_one_predictor, read_predictors, read_samples
-from .points import Points, Samples, screen
+from .points import Points, Samples, screen, uses_any
 
 __all__ = [
     "Coordinate",
@@ -18,4 +18,5 @@ __all__ = [
     "read_samples",
     "screen",
     "stand_in",
+    "uses_any",
 ]

@@ -120,11 +120,26 @@ def screen(samples: Samples) -> Points:
     if samples.spoiled is not None:
         spoiled = spoiled | samples.spoiled[:, 0]
     for sound in valid:
-        if backend.maybe_any(~sound):
-            spoiled = spoiled | xp.any(used & ~sound, axis=-1)
+        spoiled = spoiled | uses_any(used, ~sound)
     if samples.propagate:
         spoiled = spoiled | has_nan(samples)
-    return Points(samples, used, spoiled, complete=not backend.maybe_any(~used))
+    return Points(samples, used, spoiled, complete=backend.surely_all(used))
+
+
+def uses_any(used: Array, bad: Array) -> Array:
+    """Whether each signal uses a `bad` point. There are seldom any, and then it need not look."""
+    backend = backend_of(used)
+    xp = backend.xp
+
+    def look() -> Array:
+        return xp.any(used & bad, axis=-1)
+
+    def none() -> Array:
+        return backend.zeros(used.shape[:1], xp.bool)
+
+    if backend.compiles and bad.shape[0] < used.shape[0]:
+        return backend.branch(xp.any(bad), look, none)
+    return look() if backend.compiles or backend.maybe_any(bad) else none()
 
 
 def has_nan(samples: Samples) -> Array:
@@ -144,7 +159,7 @@ def _conditions(samples: Samples) -> tuple[list[Array], list[Array], list[Array]
     numbers, valid = [], []
     for x in samples.x:
         finite = xp.isfinite(x.high)
-        if backend.maybe_any(~finite):
+        if not backend.surely_all(finite):
             numbers.append(x.high == x.high)
             valid.append(finite)
     if (sigma := samples.sigma) is not None:

@@ -4,7 +4,7 @@ from ..._arrays import batch_last, largest, multiply, nonzero, norm, squared
 from ..._backend import Array, Step, backend_of, compiled
 from ..._basis.recurrence import Interval
 from ..._linalg.status import Status, has_failed
-from ..problem import Solution
+from ..solution import Solution
 from .nested import projections
 
 

@@ -16,8 +16,9 @@ from ..careful_route import solve_carefully
 from ..chebyshev_sums import FEW_TERMS
 from ..gram_route import solve_by_gram
 from ..model import Model
-from ..problem import Solution, pose, unsolved
+from ..problem import pose
 from ..sensitivity import with_derivatives
+from ..solution import Solution, unsolved
 from ..solve import first_attempt
 
 # Up to this κ² per term, a Cholesky factor gives the recurrence to within a few dozen roundings.

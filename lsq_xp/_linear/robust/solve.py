@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from ..._arrays import norm
 from ..._backend import Array, backend_of, compiled
 from ..._linalg.status import Status, has_failed
-from ..problem import Problem, Solution
+from ..problem import Problem
 from ..sensitivity import in_tiles
+from ..solution import Solution
 from . import huber, l1
 from .whitened import Units, Whitened, whiten
 
