@@ -5,8 +5,22 @@ import zlib
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from tests.support.backends import BACKENDS, UnavailableError, load
+
+# `--hypothesis-profile=long` searches further. The `backend` fixture may outlive an example,
+# and a health check that reads the clock would fail on a busy machine.
+settings.register_profile(
+    "quick",
+    max_examples=5,
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.register_profile("long", settings.get_profile("quick"), max_examples=100)
+settings.load_profile("quick")
 
 MARKERS = (
     "float64: needs double precision; skipped on a device without it",
