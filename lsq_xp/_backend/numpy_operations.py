@@ -82,6 +82,9 @@ class NumpyOperations(Backend):
     def pairs_to_complex(self, a: Array) -> Array:
         return np.ascontiguousarray(a).view(self.complex_type(a.dtype))
 
+    def complex_to_pairs(self, a: Array) -> Array:
+        return np.ascontiguousarray(a).view(self.real_type(a.dtype))
+
     def keep(self, mask: Array, a: Array) -> Array:
         if a.dtype.kind != "f" or a.size < 4096 or mask.ndim < 2:
             return np.where(mask, a, a.dtype.type(0))

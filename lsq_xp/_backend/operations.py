@@ -134,6 +134,11 @@ class Operations:
         dtype = self.complex_type(a.dtype)
         return self.cast(a[..., 0::2], dtype) + 1j * self.cast(a[..., 1::2], dtype)
 
+    def complex_to_pairs(self, a: Array) -> Array:
+        """Undo `pairs_to_complex`."""
+        parts = self.xp.stack([self.xp.real(a), self.xp.imag(a)], axis=-1)
+        return self.xp.reshape(parts, (*a.shape[:-1], 2 * a.shape[-1]))
+
     # Arithmetic
 
     def conj(self, a: Array) -> Array:

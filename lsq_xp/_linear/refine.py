@@ -6,7 +6,7 @@ from .._basis import Form
 from .._linalg.iterate import choose
 from .._linalg.refine import refine_solutions
 from .._linalg.status import has_failed
-from .._samples import Samples, screen, stand_in
+from .._samples import Samples, screen, stand_in, uses_any
 from .solution import Solution
 
 
@@ -31,8 +31,8 @@ def _refine_tile(tile: tuple[Form, Samples, Solution]) -> tuple[Array, ...]:
         x = stand_in(x, points.used)
     columns = backend.detach(form.exact_columns(x)).narrowed(samples.dtype)
     columns = tree_map(lambda a: backend.xp.permute_dims(a, (1, 0, 2)), columns)
-    # A term that is not finite is so only at points that no good signal uses.
-    columns = tree_map(lambda a: backend.keep(backend.xp.isfinite(a), a), columns)
+    finite = backend.xp.isfinite(columns.high) & backend.xp.isfinite(columns.low)
+    columns = tree_map(lambda a: backend.keep(finite, a), columns)
     unit = nonzero(largest(points.root()))
     coef, misfit = refine_solutions(
         columns,
@@ -41,6 +41,9 @@ def _refine_tile(tile: tuple[Form, Samples, Solution]) -> tuple[Array, ...]:
         solution.factor * unit[..., None],
         solution.coef[:, None, :],
     )
-    misfit = (misfit * unit)[:, 0]
-    misfit = choose(backend.xp.isfinite(misfit), misfit, solution.misfit)
-    return coef.high[:, 0, :], coef.low[:, 0, :], misfit
+    refined = coef.high[:, 0, :], coef.low[:, 0, :], (misfit * unit)[:, 0]
+    # Doubled precision overflows a little sooner than plain, and then the plain answer stands.
+    lost = uses_any(points.used, ~backend.xp.all(finite, axis=1)) | ~backend.xp.isfinite(refined[2])
+    return choose(
+        lost, (solution.coef, backend.xp.zeros_like(refined[1]), solution.misfit), refined
+    )

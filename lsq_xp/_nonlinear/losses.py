@@ -19,9 +19,8 @@ def weigh(task: Task, fitted: Array) -> Weighing:
     backend, loss = backend_of(fitted), task.settings.loss
     xp = backend.xp
     if loss == "poisson":
-        return Weighing(
-            backend.keep(fitted > 0, backend.fill(fitted <= 0, 1, fitted) ** -0.5), None
-        )
+        root = backend.keep(fitted > 0, backend.fill(fitted <= 0, 1, fitted) ** -0.5)
+        return Weighing(task.root * root, None)
     if loss == "l2":
         return Weighing(task.root, None)
     size, limit = xp.abs(task.root * (task.y - fitted)), _limit(task, fitted)
@@ -35,7 +34,10 @@ def cost_of(task: Task, fitted: Array, limit: Array | None) -> Array:
     if loss == "poisson":
         counted = task.y > 0
         ratio = backend.keep(counted, difference) / backend.fill(~counted, 1, fitted)
-        deviance = 2 * xp.sum(task.y * xp.log1p(ratio) - difference, axis=-1)
+        # A count that is lost beside the model adds nothing, whatever its logarithm.
+        least, share = backend.limits(ratio.dtype).eps - 1, task.root**2
+        logs = xp.log1p(backend.fill(ratio < least, least, ratio))
+        deviance = 2 * xp.sum(share * task.y * logs - share * difference, axis=-1)
         return backend.fill(xp.any(fitted < 0, axis=-1), float("nan"), deviance)
     residual = task.root * difference
     if loss == "l2":

@@ -121,7 +121,7 @@ def _scan(
         status = screen_signals(backend.detach(tile), 2 * harmonics + 1)
         points = screen(tile.only(status == int(Status.OK)))
         lower, upper = own_range(backend.detach(points.samples))
-        series = Series.of(points, lower)
+        series = Series.of(points, None)
         varies = series.varies & (upper.minus(lower) > 0)[:, 0]
         status = backend.fill(
             ~varies & (status == int(Status.OK)), int(Status.RANK_DEFICIENT), status

@@ -128,7 +128,7 @@ def _solve(
     curve = _curve(phase, offset)._replace(origin=origin, unit=unit)
 
     def scan_tile(tile: tuple[Samples, Coordinate, Array]) -> tuple[Array, Array]:
-        series = Series.of(screen(tile[0]), tile[1], centre=offset)
+        series = Series.of(screen(tile[0]), None if phase and offset else tile[1], centre=offset)
         return scan(series, tile[2], band, phase, offset)
 
     size = footprint(samples.y.shape[1], SIDE, 1)

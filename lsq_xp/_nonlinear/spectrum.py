@@ -13,39 +13,59 @@ from .._backend import Array, backend_of, tree_map
 from .._samples import Coordinate, Points
 
 _BLOCK = 2048  # points
+_COS, _SIN = 0, 1
 
 
 class Series(NamedTuple):
-    """A tile, with weights that sum to 1 and a y of unit weighted variance."""
+    """A tile, scaled so that the explained share of y needs no further division.
+
+    Where the terms allow it, t and y are counted from the heaviest point, and the sums run over
+    exp(ikθ) - 1: a weight that dwarfs the others then adds nothing that would have to cancel.
+    """
 
     t: Array
-    weight: Array
+    weight: Array  # sums to 1; or else to 0, with -1 at the heaviest point
     weighted_y: Array
     varies: Array  # (signals,)
+    #: In the second case, the share of the weight that the other points have, `(signals, 1)`.
+    others: Array | None
 
     @classmethod
-    def of(cls, points: Points, origin: Coordinate, *, centre: bool = True) -> "Series":
+    def of(cls, points: Points, origin: Coordinate | None, *, centre: bool = True) -> "Series":
+        """`origin` is None for a model with a constant and phases, to which it is no matter."""
         backend, y = backend_of(points.used), points.y()
         xp, x = backend.xp, tree_map(lambda a: backend.keep(points.used, a), points.samples.x[0])
         weight = points.root(nonzero(backend.detach(largest(points.root())))) ** 2
         weight = weight / nonzero(xp.sum(weight, axis=-1, keepdims=True))
+        heaviest = xp.argmax(backend.detach(weight), axis=-1, keepdims=True)
         y = y / nonzero(backend.detach(largest(y)))
         if centre:
             # Taking off one of its own values first leaves a constant signal exactly zero.
-            top = backend.detach(xp.max(backend.fill(~points.used, -1, y), axis=-1, keepdims=True))
-            y = backend.keep(points.used, y - top)
+            y = backend.keep(points.used, y - xp.take_along_axis(y, heaviest, axis=-1))
             y = y - backend.dot(weight, y, -1)[:, None]
-        variance = backend.dot(weight * y, y, -1)
-        weighted_y = weight * y / xp.sqrt(nonzero(variance))[:, None]
-        series = cls(backend.keep(points.used, x.minus(origin)), weight, weighted_y, variance > 0)
-        if points.complete or backend.compiles or not backend.on_host:
-            return series
-        # Ragged series come padded, and the padding would cost as much as the points.
-        order = xp.argsort(backend.cast(~points.used, xp.int8), axis=-1, stable=True)
-        order = order[:, : max(1, int(xp.max(points.tally())))]
-        return cls._make(
-            [*(xp.take_along_axis(a, order, axis=-1) for a in series[:3]), series.varies]
-        )
+        variance, others = backend.dot(weight * y, y, -1)[:, None], None
+        weighted_y = weight * y / xp.sqrt(nonzero(variance))
+        if origin is None:
+            origin = tree_map(lambda a: xp.take_along_axis(a, heaviest, axis=-1), x)
+            is_heaviest = backend.arange(y.shape[1], heaviest.dtype) == heaviest
+            others = nonzero(xp.sum(backend.keep(~is_heaviest, weight), axis=-1, keepdims=True))
+            weight = backend.fill(is_heaviest, -1, weight / others)
+            weighted_y = weighted_y / xp.sqrt(others)
+        vectors = backend.keep(points.used, x.minus(origin)), weight, weighted_y
+        return cls(*_without_padding(points, vectors), variance[:, 0] > 0, others)
+
+
+def _without_padding(
+    points: Points, vectors: tuple[Array, Array, Array]
+) -> tuple[Array, Array, Array]:
+    """Ragged series come padded, and the padding would cost as much as the points."""
+    backend = backend_of(points.used)
+    if points.complete or backend.compiles or not backend.on_host:
+        return vectors
+    xp = backend.xp
+    order = xp.argsort(backend.cast(~points.used, xp.int8), axis=-1, stable=True)
+    order = order[:, : max(1, int(xp.max(points.tally())))]
+    return tree_map(lambda a: xp.take_along_axis(a, order, axis=-1), vectors)
 
 
 def power(
@@ -59,34 +79,35 @@ def power(
     cosines: bool = True,
 ) -> Array:
     """The share explained at the `side`² frequencies `first + k·step`, each `(signals or 1, 1)`."""
-    backend = backend_of(series.t)
     of_weight, of_y = _sums(series, first, step, side, harmonics)
-    xp = backend.xp
+    waves = (_COS, _SIN) if cosines else (_SIN,)
+    terms = [(k, wave) for k in range(1, harmonics + 1) for wave in waves]
+    anchored = series.others is not None
 
-    def mean_of(k: int, sine: bool) -> Any:
-        """The weighted mean of cos kθ or sin kθ."""
-        if k == 0:
-            return 0.0 if sine else 1.0
-        wave = of_weight[abs(k) - 1]
-        return (xp.imag(wave) if k > 0 else -xp.imag(wave)) if sine else xp.real(wave)
+    def sum_of(k: int, wave: int) -> Any:
+        return of_weight[k - 1][wave] if k else float(wave == _COS and not anchored)
 
-    def product(first: tuple[int, bool], second: tuple[int, bool]) -> Array:
-        (j, j_sine), (k, k_sine) = first, second
-        if j_sine == k_sine:
-            low, high = mean_of(k - j, False), mean_of(k + j, False)
-        else:
-            low, high = mean_of(j - k if j_sine else k - j, True), mean_of(k + j, True)
-        both = (
-            low - high if j_sine and k_sine else high if j == k and j_sine != k_sine else low + high
+    def mean_of(k: int, wave: int) -> Array:
+        if not anchored:
+            return sum_of(k, wave)
+        return (
+            series.others * sum_of(k, wave) + 1 if wave == _COS else series.others * sum_of(k, wave)
         )
-        return 0.5 * both - mean_of(j, j_sine) * mean_of(k, k_sine) if constant else 0.5 * both
 
-    terms = [(k, sine) for k in range(1, harmonics + 1) for sine in (False, True)[not cosines :]]
+    means = {term: mean_of(*term) for term in terms} if constant else {}
+
+    def covariance(low: tuple[int, int], high: tuple[int, int]) -> Array:
+        (j, a), (k, b) = low, high
+        # A product of two waves is half the sum of those at k + j and k - j, give or take a sign.
+        entry = (-0.5 if a == b == _SIN else 0.5) * sum_of(k + j, a ^ b)
+        if k > j or (a == b and not anchored):
+            entry = entry + (-0.5 if a > b else 0.5) * sum_of(k - j, a ^ b)
+        if constant:
+            entry = entry - means[low] * sum_of(k, b)
+        return entry - sum_of(j, a) if anchored and b == _COS else entry
+
     rows = [
-        [
-            *(product(term, later) for later in terms[i:]),
-            (xp.imag if term[1] else xp.real)(of_y[term[0] - 1]),
-        ]
+        [*(covariance(term, later) for later in terms[i:]), of_y[term[0] - 1][term[1]]]
         for i, term in enumerate(terms)
     ]
     return _explained(rows)
@@ -110,25 +131,33 @@ def _explained(rows: list[list[Array]]) -> Array:
     return total
 
 
-def _sums(
-    series: Series, first: Array, step: Array, side: int, harmonics: int
-) -> tuple[tuple[Array, ...], ...]:
-    """Σ w·exp(ikθ) up to twice the harmonics, and Σ w·y·exp(ikθ), each `(signals, side²)`."""
-    backend, (signals, points) = backend_of(series.t), series.t.shape
-    xp, dtype = backend.xp, backend.complex_type(series.weight.dtype)
+def _sums(series: Series, first: Array, step: Array, side: int, harmonics: int) -> Any:
+    """Σ w·exp(ikθ) up to twice the harmonics, and Σ w·y·exp(ikθ).
 
-    def of_block(t: Array, weight: Array, weighted_y: Array) -> tuple[tuple[Array, ...], ...]:
+    Each is a pair of real arrays `(signals, side²)`, which later passes read faster than one complex.
+    """
+    backend, (signals, points) = backend_of(series.t), series.t.shape
+    xp, real = backend.xp, series.weight.dtype
+    dtype = backend.complex_type(real)
+
+    def grid(left: Array, right: Array) -> Array:
+        return xp.reshape(backend.matmul(left, right), (signals, side * side))
+
+    def of_block(t: Array, weight: Array, weighted_y: Array) -> Any:
         slow = coarse = _waves(first * t, (side * step) * t, side, dtype)
-        quick = fine = xp.matrix_transpose(_waves(0 * t, step * t, side, dtype))
-        found: tuple[list[Array], ...] = [], []
+        quick = fine = _waves(0 * t, -step * t, side, dtype)
+        found: tuple[list[Any], ...] = [], []
         for k in range(2 * harmonics):
             if k:
                 slow, quick = slow * coarse, quick * fine
+            # The real dot product of two complex vectors u and v is Re(u·conj(v)).
+            right = xp.matrix_transpose(backend.complex_to_pairs(quick))
             for sums, values in zip(
                 found, (weight, weighted_y)[: 1 + (k < harmonics)], strict=False
             ):
-                grid = backend.matmul(slow * backend.cast(values, dtype)[:, None, :], quick)
-                sums.append(xp.reshape(grid, (signals, side * side)))
+                values = backend.cast(values, dtype)[:, None, :]
+                lefts = (backend.complex_to_pairs(slow * v) for v in (values, -1j * values))
+                sums.append(tuple(grid(left, right) for left in lefts))
         return tuple(map(tuple, found))
 
     if points <= _BLOCK:
@@ -138,7 +167,7 @@ def _sums(
         padded = xp.concat([a, backend.zeros((signals, -points % _BLOCK), a.dtype)], axis=1)
         return xp.permute_dims(xp.reshape(padded, (signals, -1, _BLOCK)), (1, 0, 2))
 
-    zero = backend.zeros((signals, side * side), dtype)
+    zero = (backend.zeros((signals, side * side), real),) * 2
     start = (zero,) * (2 * harmonics), (zero,) * harmonics
     return backend.scan(
         lambda total, *block: tree_map(xp.add, total, of_block(*block)),

@@ -61,11 +61,13 @@ class Task(Node):
             spoiled = spoiled | ~xp.all((job.lower <= start) & (start <= job.upper), axis=1)
         root, heaviest = xp.ones_like(peak), xp.ones_like(peak)
         if job.settings.loss == "poisson":
-            spoiled, peak = spoiled | xp.any(y < 0, axis=1), heaviest
+            # The deviance grows as y does, not as its square.
+            spoiled, peak = spoiled | xp.any(y < 0, axis=1), xp.sqrt(peak)
         if points.weighted:
             heaviest = nonzero(backend.detach(largest(points.root())))
             root = points.root(heaviest)
-        peak = backend.fill(spoiled[:, None], 1, nonzero(peak))
+        tiny, peak = backend.limits(y.dtype).tiny, backend.fill(spoiled[:, None], 1, nonzero(peak))
+        peak = backend.fill(peak < tiny, tiny, peak)
         return cls(
             curve=job.curve,
             x=job.curve.argument(stand_in(x, finite) if backend.maybe_any(~finite) else x),
@@ -85,7 +87,7 @@ class Task(Node):
     def energy(self) -> Array:
         """The weighted sum of squares of y."""
         if self.settings.loss == "poisson":
-            return backend_of(self.y).xp.sum(self.y, axis=-1)
+            return backend_of(self.y).xp.sum(self.root * self.y * self.root, axis=-1)
         return sum_of_squares(self.root * self.y, -1)
 
     def free_part(self, rows: Array) -> Array:

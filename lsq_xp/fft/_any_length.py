@@ -64,4 +64,4 @@ def inverse_real_transform(half: Array, n: int, radix: int | None) -> Array:
     half, mirror = half[:, : n // 2], mirror[:, : n // 2]
     turn = 1j * roots(backend, dtype, n // 2, n, +1)
     packed = transform(half + mirror + turn * (half - mirror), +1, radix)
-    return xp.reshape(xp.stack([xp.real(packed), xp.imag(packed)], axis=-1), (half.shape[0], n))
+    return backend.complex_to_pairs(packed)

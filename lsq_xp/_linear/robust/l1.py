@@ -5,7 +5,7 @@ s = 1 - x, and the residual split as w - v, the optimum has x·v = s·w = 0 and 
 Mehrotra's predictor and corrector bring those products down together; each is a weighted fit.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._arrays import nonzero, norm, sum_of_squares
 from ..._backend import Array, Step, backend_of
@@ -27,14 +27,40 @@ class _Interior(NamedTuple):
 
 
 def minimise(system: Whitened, _scale: None, limit: int) -> tuple[Array, Array, Array, Array]:
-    """z, the points that it interpolates, whether it converged, and the steps that it took."""
+    """z, the points that it interpolates, whether it converged, and the steps that it took.
+
+    Only the side that an outlier lies on matters, yet each of its digits would cost steps. So wild
+    values are drawn in first, and put back only for the signals whose fit then reaches one.
+    """
+    backend, b = backend_of(system.b), system.b
+    xp, size = backend.xp, backend.xp.abs(b)
+    (median,) = ranked(size, size > 0, backend.count(size > 0) // 2)
+    ceiling = median[:, None] / backend.limits(b.dtype).eps ** 0.5
+
+    def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        earlier, wanted, wild = state
+        unit = backend.fill(~xp.any(wild, axis=-1, keepdims=True), 1, ceiling)
+        side = backend.keep(wild, 1 - 2 * backend.cast(b < 0, b.dtype))
+        tame = system._replace(b=xp.where(wild, side, b / unit))
+        z, active, done, steps = _descend(tame, ~wanted, limit)
+        reached = wanted & xp.any(wild & (side * tame.residual(z) < 0.5), axis=-1)
+        found = choose(wanted, (z * unit, active, done, steps + earlier[3]), earlier)
+        return found, reached, xp.zeros_like(wild)
+
+    everyone = xp.ones_like(system.used[:, 0])
+    blank = backend.zeros(system.q.shape[:2], b.dtype), xp.zeros_like(system.used), everyone
+    start = (*blank, backend.zeros(everyone.shape, xp.int32)), everyone, size > ceiling
+    return backend.repeat(lambda state: xp.any(state[1]), attempt, start)[0]
+
+
+def _descend(system: Whitened, skip: Array, limit: int) -> tuple[Array, Array, Array, Array]:
     backend = backend_of(system.b)
     xp, z = backend.xp, system.project(system.b)
     residual, floor = system.residual(z), least_nonzero(xp.abs(system.b))
     size, half = xp.abs(residual), xp.full_like(residual, 0.5)
     slack = size / 2 + xp.mean(size, axis=-1, keepdims=True)
     point = _Interior(half, half, slack - residual / 2, slack + residual / 2, residual)
-    start = Progress(z, point, _is_close(system, floor, z, point))
+    start = Progress(z, point, skip | _is_close(system, floor, z, point))
     z, done, steps = converge(_step, (system, floor), start, limit)
     return *_to_vertex(system, z), done, steps
 
