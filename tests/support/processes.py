@@ -1,5 +1,6 @@
 """Running Python in a process of its own."""
 
+import json
 import os
 import subprocess
 import sys
@@ -23,3 +24,9 @@ def run_python(*arguments, cwd):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def run_program(name, *arguments):
+    """Run a module of this package, and return the JSON that it printed."""
+    root = Path(__file__).parents[2]
+    return json.loads(run_python("-m", f"{__package__}.{name}", *arguments, cwd=root))
