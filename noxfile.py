@@ -46,6 +46,12 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 PYPROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"
+# What the oldest releases need beside them, though their own metadata does not say so.
+CONTEMPORARIES = (
+    "pandas<3",  # xarray cannot write the strings of pandas 3 to netCDF
+    "pyparsing<3.3",  # later ones warn of the names that matplotlib calls
+    "zarr<3",  # xarray cannot create arrays in recent releases of zarr 3
+)
 
 FIT_WITH_INSTALLED_PACKAGE = """
 import sys
@@ -112,6 +118,16 @@ def skip_without_newer_python(session: nox.Session) -> None:
 
 def group(name: str) -> tuple[str, ...]:
     return nox.project.dependency_groups(PYPROJECT, name)
+
+
+def lowest_releases(*extras: str) -> list[str]:
+    """The run-time dependencies and those of `extras`, each pinned to its lower bound."""
+    project = PYPROJECT["project"]
+    optional = [need for extra in extras for need in project["optional-dependencies"][extra]]
+    needs = [*project["dependencies"], *optional]
+    if unbounded := [need for need in needs if ">=" not in need]:
+        raise ValueError(f"pyproject.toml gives no lower bound for {unbounded}")
+    return [need.replace(">=", "==") for need in needs]
 
 
 def pip_install(session: nox.Session, *arguments: str) -> None:
@@ -216,6 +232,14 @@ def jax_newest(session: nox.Session) -> None:
     skip_without_newer_python(session)
     # Newer releases compile several times more slowly, and the tests are nearly all compiling.
     run_tests(session, "jax:0.03,jax-jit:0.03", extra="jax")
+
+
+@nox.session
+def oldest(session: nox.Session) -> None:
+    """Test a sample on the oldest releases admitted; `-- --backend numpy` runs all of NumPy's."""
+    pins = lowest_releases("plot", "dask", "xarray", "progress", "jax")
+    # Beside the whole of NumPy's tests, a share of JAX's would bring in all that JAX alone covers.
+    run_tests(session, "numpy:0.1,jax-jit:0.01", *pins, *CONTEMPORARIES, *group("ecosystem"))
 
 
 @nox.session(reuse_venv=False)
