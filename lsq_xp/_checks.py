@@ -60,6 +60,15 @@ def check_terms(name: str, terms: int) -> None:
         raise ValueError(f"{name} asks for {terms:,} terms, and the limit is {MAX_TERMS:,}")
 
 
+def length_of(value: Any) -> int:
+    """The entries on the last axis of a sequence or array, found without reading them."""
+    if isinstance(value, range):
+        return (value[-1] - value[0]) // value.step + 1 if value else 0
+    if isinstance(value, list | tuple):
+        return len(value)
+    return int((1, *getattr(value, "shape", ()))[-1])
+
+
 def check_degree(name: str, value: Any) -> int:
     degree = check_integer(name, value, least=0)
     check_terms(name, degree + 1)

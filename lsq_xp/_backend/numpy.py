@@ -8,11 +8,12 @@ from typing import Any, cast
 import numpy as np
 
 from .base import MEGABYTE, Backend, batch_size, spans_of
+from .blas import cores
 from .control import T
 from .numpy_namespace import xp
 from .numpy_operations import NumpyOperations
 from .operations import Array
-from .threads import cores, run_in_threads
+from .threads import run_in_threads
 from .tree import leaves, tree_map
 
 _ALL_TILES_BYTES = 96 * MEGABYTE

@@ -6,7 +6,7 @@ from typing import Any
 
 from .._arrays import multiply, nonzero
 from .._backend import Array, DType, backend_of, tree_map
-from .._checks import check_degree
+from .._checks import check_degree, check_terms, length_of
 from .._doubled import Doubled
 from .._samples import Coordinate, Predictors
 from .base import Basis
@@ -85,6 +85,7 @@ class Polynomial(Basis):
 def _read_powers(degree: Any) -> tuple[int, ...]:
     if not isinstance(degree, list | tuple | range) and not getattr(degree, "ndim", 0):
         return tuple(range(check_degree("degree", degree) + 1))
+    check_terms("degree", length_of(degree))
     powers = sorted(check_degree("each power in degree", k) for k in degree)
     if not powers or len(set(powers)) < len(powers):
         raise ValueError(f"degree must list one or more distinct powers, not {degree!r:.60}")

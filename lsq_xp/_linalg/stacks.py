@@ -11,6 +11,8 @@ from .triangular import diagonal_of
 
 
 def read_matrices(value: Any, backend: Backend) -> Array:
+    # Before reading too, which may copy.
+    check_terms("a", min(getattr(value, "shape", ())[-2:]) if getattr(value, "ndim", 0) > 1 else 0)
     a = read_numbers(value, "a", backend)
     if a.ndim < 2:
         raise ValueError(f"a must have shape (..., m, n), but its shape is {tuple(a.shape)}")

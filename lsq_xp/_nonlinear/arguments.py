@@ -6,7 +6,7 @@ from typing import Any
 
 from .._arrays import read_numbers, to_rows, working_type
 from .._backend import Array, Backend, DType, backend_of, host, in_a_task
-from .._checks import broadcast_shapes, check_integer, check_real, check_terms
+from .._checks import broadcast_shapes, check_integer, check_real, check_terms, length_of
 from .._linear.options import check_max_iter
 from .._samples import Samples
 from .task import Settings
@@ -28,6 +28,7 @@ def read_parameters(
     value: Any, name: str, backend: Backend, dtype: DType, count: int | None = None
 ) -> Array:
     """An array `(..., n)` from one, from a list of n entries, or from a scalar for all."""
+    check_terms(name, length_of(value))
     xp = backend.xp
 
     def real(entry: Any) -> Array:
@@ -54,7 +55,6 @@ def read_parameters(
     if array.shape[-1] != (count or array.shape[-1] or 1):
         wanted = f"the {count} of p0" if count else "at least one"
         raise ValueError(f"{name} holds {array.shape[-1]} parameters, but it must hold {wanted}")
-    check_terms(name, array.shape[-1])
     return array
 
 

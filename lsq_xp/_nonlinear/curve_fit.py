@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend import common_backend
-from .._checks import check_flag
+from .._checks import check_flag, check_terms
 from .._linear.options import check_loss, place_scale, read_scale
 from .._piecewise import piecewise
 from .._result import Fit
@@ -166,6 +166,7 @@ def fit_separable(
         curve = Curve.of(columns, several=layout.several)
         first_x, first = backend.take_rows((samples.x, start), slice(0, 1))
         linear = curve.count_terms(first_x, [first[:, k : k + 1] for k in range(first.shape[1])])
+        check_terms("columns, with p0,", linear + first.shape[1])
         curve = curve._replace(linear=linear)
         settings = read_settings(samples, linear + first.shape[1], tol=tol, max_iter=max_iter)
         job = separable_job(curve, samples, settings, start, lower, upper)

@@ -90,9 +90,8 @@ def power(
     def mean_of(k: int, wave: int) -> Array:
         if not anchored:
             return sum_of(k, wave)
-        return (
-            series.others * sum_of(k, wave) + 1 if wave == _COS else series.others * sum_of(k, wave)
-        )
+        scaled = series.others * sum_of(k, wave)
+        return scaled + 1 if wave == _COS else scaled
 
     means = {term: mean_of(*term) for term in terms} if constant else {}
 
@@ -134,7 +133,7 @@ def _explained(rows: list[list[Array]]) -> Array:
 def _sums(series: Series, first: Array, step: Array, side: int, harmonics: int) -> Any:
     """Σ w·exp(ikθ) up to twice the harmonics, and Σ w·y·exp(ikθ).
 
-    Each is a pair of real arrays `(signals, side²)`, which later passes read faster than one complex.
+    Each is a pair of real arrays `(signals, side²)`: those are faster to work on.
     """
     backend, (signals, points) = backend_of(series.t), series.t.shape
     xp, real = backend.xp, series.weight.dtype

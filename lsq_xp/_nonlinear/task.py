@@ -60,14 +60,15 @@ class Task(Node):
         if job.lower is not None:
             spoiled = spoiled | ~xp.all((job.lower <= start) & (start <= job.upper), axis=1)
         root, heaviest = xp.ones_like(peak), xp.ones_like(peak)
+        tiny = backend.limits(y.dtype).tiny
+        peak = backend.fill((peak > 0) & (peak < tiny), tiny, nonzero(peak))
         if job.settings.loss == "poisson":
             # The deviance grows as y does, not as its square.
             spoiled, peak = spoiled | xp.any(y < 0, axis=1), xp.sqrt(peak)
         if points.weighted:
             heaviest = nonzero(backend.detach(largest(points.root())))
             root = points.root(heaviest)
-        tiny, peak = backend.limits(y.dtype).tiny, backend.fill(spoiled[:, None], 1, nonzero(peak))
-        peak = backend.fill(peak < tiny, tiny, peak)
+        peak = backend.fill(spoiled[:, None], 1, peak)
         return cls(
             curve=job.curve,
             x=job.curve.argument(stand_in(x, finite) if backend.maybe_any(~finite) else x),

@@ -4,7 +4,7 @@ from typing import Any
 
 from .._arrays import read_numbers, working_type
 from .._backend import Array, backend_of, common_backend, compiled
-from .._checks import check_axis, check_choice, check_integer
+from .._checks import check_axis, check_choice, check_integer, length_of
 from .._piecewise import piecewise
 from ._any_length import inverse_real_transform, real_transform, transform
 
@@ -86,6 +86,8 @@ def _along_axis(kind: str, x: Any, n: Any, axis: Any, norm: Any, radix: Any) -> 
         raise ValueError(f"radix must be 2 or None, not {radix}")
     backend = common_backend(x=x)
     with backend.active():
+        if isinstance(x, range):
+            check_integer("the length of x", length_of(x), most=MAX_LENGTH)
         x = read_numbers(x, "x", backend)
         if x.ndim == 0:
             raise ValueError("x must have an axis to transform, but it is a scalar")
