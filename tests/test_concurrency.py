@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lsq_xp as lsq
-from lsq_xp._backend.threads import cores
+from lsq_xp._backend.blas import cores
 from tests.support import interrupted, reference
 from tests.support.checks import assert_fit_equals
 from tests.support.problems import QUADRATIC, matrices, own_x, shared_x, signals, with_gaps

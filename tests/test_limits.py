@@ -51,7 +51,7 @@ LIMITS = [
     ),
     ("a", "pinv(view({0}, {0}, dtype='>f8'))", "10_001", "10**8"),
     ("a", "pinv(view({0}, {0}, dtype='float16'))", "10_001", "10**8"),
-    ("a", "pinv(np.ma.asarray(view({0}, {0})))", "10_001", "10**8"),
+    ("a", "pinv(np.ma.masked_array(view({0}, {0})))", "10_001", "10**8"),
     *(
         ("n", f"fft.{name}(x, {{}})", "2**30 + 1", *ABSURD)
         for name in ("fft", "ifft", "rfft", "irfft")

@@ -50,6 +50,10 @@ class Control(Operations):
         """True only if everything is set, and that can be known without waiting."""
         return self.on_host and self.is_concrete(mask) and bool(self.xp.all(mask))
 
+    def patch(self, mask: Array, value: complex, a: Array) -> Array:
+        """As `fill`, for a mask of the same shape that is seldom set. It may return `a` itself."""
+        return self.fill(mask, value, a) if self.compiles or self.maybe_any(mask) else a
+
     def branch(self, flag: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
         """Run `if_true`, or a shortcut with the same shapes that is allowed if not `flag`."""
         return if_true() if bool(flag) else if_false()

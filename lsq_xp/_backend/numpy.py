@@ -1,4 +1,4 @@
-"""NumPy: cache-sized tiles on several threads."""
+"""NumPy: tiles on several threads."""
 
 import functools
 import math
@@ -16,8 +16,11 @@ from .operations import Array
 from .threads import run_in_threads
 from .tree import leaves, tree_map
 
-_ALL_TILES_BYTES = 96 * MEGABYTE
-_PART_BYTES = 5 * MEGABYTE
+# Each step of a tile holds the GIL for a moment, so tiles are as large as this budget allows.
+_ALL_TILES_BYTES = 88 * MEGABYTE
+_MOST_THREADS = 8
+_PART_BYTES = 10 * MEGABYTE
+_THREAD_BYTES = 4 * MEGABYTE  # the least work that pays for starting a thread
 
 
 class _Rows:
@@ -57,17 +60,17 @@ class NumpyBackend(NumpyOperations):
         return _Rows(a, batch)
 
     def tile_bytes(self) -> int:
-        return 24 * MEGABYTE
+        return _ALL_TILES_BYTES // min(max(cores(), 2), _MOST_THREADS)
 
     def part_bytes(self) -> float:
         return _PART_BYTES
 
     def tile_size(self, count: int, footprint: int) -> int:
+        if count * footprint < 2 * _THREAD_BYTES:
+            return max(count, 1)
         size = super().tile_size(count, footprint)
-        if count * footprint < 2 * _PART_BYTES:
-            return size
         # A multiple of the threads, so that none is idle while the last tile runs.
-        threads = min(cores(), count * footprint // _PART_BYTES)
+        threads = min(cores(), _MOST_THREADS, count * footprint // _THREAD_BYTES)
         return -(-count // (-(-count // (size * threads)) * threads))
 
     def map_parts(

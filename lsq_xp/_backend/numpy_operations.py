@@ -1,6 +1,6 @@
 """NumPy's fastest spelling of each primitive."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from .control import Recurrence
 from .operations import Array, DType
 
 _UNPACKED = 10**6  # multiplications, up to which OpenBLAS does not repack its operands
+_UNPACKED_INNER = 1200  # results, likewise, when both operands run along the sum
 _SMALL_GRAM = 32  # columns
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay
@@ -73,10 +74,12 @@ class NumpyOperations(Backend):
         a *= factor
         return a
 
-    def stack_products(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
+    def stack_of(
+        self, operation: Callable[..., Array], pairs: Sequence[tuple[Array, Array]]
+    ) -> Array:
         stack = np.empty((len(pairs), *pairs[0][0].shape), np.result_type(*pairs[0]))
-        for (a, b), product in zip(pairs, stack, strict=True):
-            np.multiply(a, b, out=product)
+        for (a, b), result in zip(pairs, stack, strict=True):
+            operation(a, b, out=result)
         return stack
 
     def pairs_to_complex(self, a: Array) -> Array:
@@ -112,6 +115,18 @@ class NumpyOperations(Backend):
         if a.ndim == b.ndim == 2 and 0 < 32 * b.size <= _UNPACKED < a.shape[0] * b.size:
             return _in_strips(a, b)
         return a @ b
+
+    def inner(self, rows: Array, values: Array) -> Array:
+        (k, m), count = rows.shape, values.shape[0]
+        strip = min(_UNPACKED // max(rows.size, 1), _UNPACKED_INNER // max(k, 1), 64) // 8 * 8
+        if not 0 < strip <= count // 2 or m < 32 or values.strides[1] != values.itemsize:
+            return rows @ values.T
+        rows, whole = np.ascontiguousarray(rows), count // strip * strip
+        product = np.empty((k, count), np.result_type(rows, values))
+        strips = product[:, :whole].reshape(k, -1, strip).transpose(1, 0, 2)
+        np.matmul(rows, values[:whole].reshape(-1, strip, m).mT, out=strips)
+        np.matmul(rows, values[whole:].T, out=product[:, whole:])
+        return product
 
     def gram(self, a: Array) -> Array:
         # NumPy hands a matrix times its own transpose to syrk, which is slow on small ones.

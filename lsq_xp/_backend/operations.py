@@ -125,9 +125,11 @@ class Operations:
         """`a * factor`, for an `a` that is not needed again."""
         return a * factor
 
-    def stack_products(self, pairs: Sequence[tuple[Array, Array]]) -> Array:
-        """Stack the product of each pair. The first factors have the shape of the products."""
-        return self.xp.stack([a * b for a, b in pairs])
+    def stack_of(
+        self, operation: Callable[..., Array], pairs: Sequence[tuple[Array, Array]]
+    ) -> Array:
+        """Stack an `operation` of `xp` on each pair. The first of all has the shape of a result."""
+        return self.xp.stack([operation(a, b) for a, b in pairs])
 
     def pairs_to_complex(self, a: Array) -> Array:
         """Each two neighbours along the last axis as a real and an imaginary part."""

@@ -95,7 +95,9 @@ class FunctionForm(Form):
 
 def as_argument(x: Predictors, several: bool) -> tuple[Any, tuple[int, ...]]:
     """x as a user's callable gets it, and the shape `(signals or 1, points)` of its result."""
-    values = backend_of(x).xp.broadcast_arrays(*(p.values for p in x))
+    values = [p.values for p in x]
+    if any(v.shape != values[0].shape for v in values):
+        values = backend_of(x).xp.broadcast_arrays(*values)
     shape = tuple(values[0].shape)
     if shape[0] == 1:
         values = [v[0, ...] for v in values]

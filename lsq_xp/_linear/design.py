@@ -45,29 +45,37 @@ class Design(Node):
             return backend.inner(backend.conj(self.columns[0, ...]), values)
         return batch_last(backend.row_products(values, adjoint(self.columns)))
 
-    def weighted_sums(self, weight: Array) -> tuple[Array, Array]:
-        """AᴴWA `(terms, terms, signals)`, or the sums that `gram_of` makes it from; and Σ w."""
-        backend, columns = backend_of(weight), self.columns
-        xp, weight = backend.xp, backend.cast(weight, columns.dtype)
+    def moments(self, weight: Array | None, weighted_y: Array) -> tuple[Array, Array, Array | None]:
+        """The sums from which `gram_of` makes AᴴWA; then AᴴWy, and Σ w if it came for free.
+
+        None is unit weight.
+        """
+        backend, columns = backend_of(weighted_y), self.columns
+        xp = backend.xp
+        weight = None if weight is None else backend.cast(weight, columns.dtype)
+        if self.table is not None and weight is None:
+            return xp.sum(self.table[0, :-1, :], axis=1)[:, None], self.project(weighted_y), None
         if self.table is not None:
             sums = backend.inner(self.table[0, ...], weight)
-            return sums[:-1, :], backend.real(sums[-1, :])
+            return sums[:-1, :], self.project(weighted_y), backend.real(sums[-1, :])
         if self.chebyshev:
-            first, last = self.project(weight), self.project(weight * columns[:, -1, :])
-            return sums_of_rows(first, last), backend.real(first[0, :])
-        weighted = backend.conj(columns * weight[:, None, :])
-        gram = batch_last(multiply(weighted, xp.matrix_transpose(columns)))
-        return gram, backend.real(xp.sum(weight, axis=-1))
-
-    def plain_sums(self) -> Array:
-        """The first of `weighted_sums`, for unit weights."""
-        backend, columns = backend_of(self.columns), self.columns
-        xp = backend.xp
-        if self.table is not None:
-            return xp.sum(self.table[0, :-1, :], axis=1, keepdims=True)
-        if self.chebyshev:
-            return sums_of_rows(self.project(columns[:, 0, :]), self.project(columns[:, -1, :]))
-        return batch_last(backend.gram(xp.matrix_transpose(columns)))
+            ends = columns[:, 0, :], columns[:, -1, :]
+            ends = ends if weight is None else (weight, weight * ends[1])
+            sides = xp.stack([xp.broadcast_to(v, weighted_y.shape) for v in (*ends, weighted_y)])
+            products = batch_last(backend.matmul(columns, xp.permute_dims(sides, (1, 2, 0))))
+            first, last, rhs = (products[:, k, :] for k in range(3))
+            return (
+                sums_of_rows(first, last),
+                rhs,
+                None if weight is None else backend.real(first[0, :]),
+            )
+        if weight is None:
+            gram = backend.gram(xp.matrix_transpose(columns))
+        else:
+            gram = multiply(
+                backend.conj(columns * weight[:, None, :]), xp.matrix_transpose(columns)
+            )
+        return batch_last(gram), self.project(weighted_y), None
 
 
 def gram_of(sums: Array, terms: int, chebyshev: bool) -> Array:

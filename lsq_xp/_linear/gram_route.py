@@ -68,20 +68,19 @@ def _solve_tile(problem: Problem, twice: bool) -> Solution:
 def _moments(problem: Problem) -> tuple[Array, ...]:
     """The sums for AᴴWA, the total weight, AᴴWy, yᴴWy, the points used, and a count of faults."""
     backend, points = backend_of(problem.cutoff), screen(problem.samples)
-    design, real = problem.design_at(points, tabulate=True), problem.cutoff.dtype
-    weighted = y = points.y()
-    if points.complete and not points.weighted:
+    design, y = problem.design_at(points, tabulate=True), points.y()
+    weight = None if points.complete and not points.weighted else points.weight()
+    weighted = weight * y if points.weighted else y
+    sums, rhs, total = design.moments(weight, weighted)
+    if points.weighted:
+        count, total = points.tally(), backend.xp.sum(weight, axis=-1) if total is None else total
+    elif total is None or y.shape[1] > _EXACT:
         count = points.tally()
-        sums, total = design.plain_sums(), backend.cast(count, real)
+        total = backend.cast(count, problem.cutoff.dtype)
     else:
-        weight = points.weight()
-        sums, total = design.weighted_sums(weight)
-        weighted = weight * y if points.weighted else y
-        counted = not points.weighted and design.table is not None and y.shape[1] <= _EXACT
-        count = backend.cast(total, backend.xp.int32) if counted else points.tally()
+        count = backend.cast(total, backend.xp.int32)
     energy = backend.real(backend.dot(backend.conj(weighted), y, -1))
-    faults = backend.cast(design.spoils(points), count.dtype)
-    return sums, total, design.project(weighted), energy, count, faults
+    return sums, total, rhs, energy, count, backend.cast(design.spoils(points), count.dtype)
 
 
 def _misfit(problem: Problem, coef: Array, *, refine: bool) -> tuple[Array, Array | None]:

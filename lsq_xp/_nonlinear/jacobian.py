@@ -1,19 +1,45 @@
 """The slopes of a model by its free parameters: given, by autodiff, or by differences."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._arrays import sum_of_squares
+from .._arrays import batch_first, batch_last, sum_of_squares
 from .._backend import Array, backend_of
 from .task import Task
 
 _CALIBRATIONS = 5
 
 
-class Slopes(NamedTuple):
-    """Slope k is `changes[k] / steps[k]`. The division is left to whoever scales them anyway."""
+class Slope(NamedTuple):
+    """`(ahead - behind) / step`, or else just `ahead`. The arithmetic is left to its user."""
 
-    changes: list[Array]
-    steps: list[Array | float]
+    ahead: Array
+    behind: Array | None = None
+    step: Array | float = 1.0  # (signals, 1)
+
+    def change(self) -> Array:
+        return self.ahead if self.behind is None else self.ahead - self.behind
+
+
+class Columns(NamedTuple):
+    """The weighted slopes in `units`, and then the residual."""
+
+    values: Array  # (signals, free + 1, points)
+    #: Factors `(free + 1, signals)` that `values` still lack: they cost less on the sums.
+    scales: Array | None
+
+    def sums(self) -> Array:
+        """The Gram matrices, `(free + 1, free + 1, signals)`."""
+        backend = backend_of(self.values)
+        sums = backend.contiguous(
+            batch_last(backend.gram(backend.xp.matrix_transpose(self.values)))
+        )
+        return sums if self.scales is None else sums * self.scales * self.scales[:, None, :]
+
+    def slopes(self) -> Array:
+        if self.scales is None:
+            return self.values[:, :-1, :]
+        return self.values[:, :-1, :] * batch_first(self.scales)[:, :-1, None]
 
 
 def exact_slopes(task: Task, theta: Array) -> list[Array] | None:
@@ -26,25 +52,45 @@ def exact_slopes(task: Task, theta: Array) -> list[Array] | None:
     return backend.linearise(lambda *p: task.evaluate(backend.xp.stack(p)[..., 0]), rows)
 
 
-def slopes_at(task: Task, theta: Array, fitted: Array, steps: Array, central: bool) -> Slopes:
+def slopes_at(
+    task: Task, theta: Array, fitted: Array, steps: Array, central: bool, wanted: Sequence[int]
+) -> list[Slope]:
     """`steps` `(free, signals)` serve only for differences, which never leave the bounds."""
     backend, linear = backend_of(theta), task.curve.linear
     if (exact := exact_slopes(task, theta)) is not None:
-        return Slopes(list(backend.detach(tuple(exact))), [1.0] * len(exact))
-    xp = backend.xp
+        return [Slope(backend.detach(exact[k])) for k in wanted]
     terms = task.curve.terms(task.x, task.parameters(theta)) if linear else []
-    slopes = Slopes([task.at_points(term) for term in terms], [1.0] * linear)
-    up, down = task.confine(theta + steps), task.confine(theta - steps)
+    up, down = task.confine(theta + steps), task.confine(theta - steps) if central else theta
     if task.lower is not None and not central:
-        up = xp.where(up - theta >= theta - down, up, down)
-    for k in range(linear, theta.shape[0]):
-        ahead, behind = (
-            _moved(task, theta, k, up),
-            _moved(task, theta, k, down) if central else fitted,
-        )
-        slopes.changes.append(ahead - behind)
-        slopes.steps.append((up[k, :] - (down if central else theta)[k, :])[:, None])
-    return slopes
+        back = task.confine(theta - steps)
+        up = backend.xp.where(up - theta >= theta - back, up, back)
+
+    def difference(k: int) -> Slope:
+        behind = _moved(task, theta, k, down) if central else fitted
+        return Slope(_moved(task, theta, k, up), behind, (up[k, :] - down[k, :])[:, None])
+
+    return [Slope(task.at_points(terms[k])) if k < linear else difference(k) for k in wanted]
+
+
+def weighted_columns(
+    task: Task, theta: Array, fitted: Array, root: Array, units: Array, steps: Array, central: bool
+) -> Columns:
+    backend, xp = backend_of(theta), backend_of(theta).xp
+    slopes = slopes_at(task, theta, fitted, steps, central, range(theta.shape[0]))
+    factors = [*(root * (units[k, :, None] / s.step) for k, s in enumerate(slopes)), root]
+    slopes.append(Slope(task.y, fitted))
+    if all(s.behind is not None for s in slopes) and _is_moderate(root):
+        values = backend.stack_of(xp.subtract, [(s.ahead, s.behind) for s in slopes])
+        return Columns(xp.permute_dims(values, (1, 0, 2)), xp.stack(factors)[..., 0])
+    pairs = [(s.change(), factor) for s, factor in zip(slopes, factors, strict=True)]
+    return Columns(xp.permute_dims(backend.stack_of(xp.multiply, pairs), (1, 0, 2)), None)
+
+
+def _is_moderate(root: Array) -> bool:
+    """Whether it is one factor for each signal, without which the squares would stay in range."""
+    backend = backend_of(root)
+    most = backend.limits(root.dtype).huge ** 0.2
+    return root.shape[1] == 1 and backend.surely_all((root < most) & (root > 1 / most))
 
 
 def _moved(task: Task, theta: Array, k: int, target: Array) -> Array:
@@ -73,23 +119,24 @@ def typical_sizes(task: Task, theta: Array, fitted: Array, careful: bool) -> Arr
     It says nothing at zero, nor of a linear term. A `careful` look also finds starts that are zero
     but for rounding, such as the result of an earlier fit.
     """
-    backend, given = backend_of(theta), backend_of(theta).xp.abs(theta)
+    backend, n, given = backend_of(theta), theta.shape[0], abs(theta)
     xp, nudge = backend.xp, backend.limits(theta.dtype).eps ** 0.5
     wanted = _length(task.root * task.y) + _length(task.root * fitted)
 
+    sizes, linear = backend.fill(given == 0, 1, given), backend.arange(n) < task.curve.linear
+    unknown = ((given == 0) | linear[:, None]) & (wanted > 0)
+    looked_at = [k for k in range(n) if careful or backend.any(unknown[k, :])]
+    if not looked_at:
+        return sizes
+
     def effects(sizes: Array) -> tuple[Array, bool]:
         """What a move by each size changes, relative to y, and whether that is exact."""
-        slopes = slopes_at(task, theta, fitted, nudge * sizes, central=False)
-        pairs = enumerate(zip(*slopes, strict=True))
-        lengths = [_length(c * (task.root * (sizes[k, :, None] / step))) for k, (c, step) in pairs]
-        return xp.stack(lengths) / wanted, all(isinstance(step, float) for step in slopes.steps)
+        slopes = slopes_at(task, theta, fitted, nudge * sizes, False, looked_at)
+        lengths = [wanted] * n
+        for k, slope in zip(looked_at, slopes, strict=True):
+            lengths[k] = _length(slope.change() * (task.root * (sizes[k, :, None] / slope.step)))
+        return xp.stack(lengths) / wanted, all(slope.behind is None for slope in slopes)
 
-    sizes = backend.fill(given == 0, 1, given)
-    unknown = ((given == 0) | (backend.arange(theta.shape[0]) < task.curve.linear)[:, None]) & (
-        wanted > 0
-    )
-    if not careful and not backend.any(unknown):
-        return sizes
     effect, exact = effects(sizes)
     faint = ~unknown & (effect < (100 * nudge if careful else 0))
     for _ in range(_CALIBRATIONS):

@@ -9,12 +9,12 @@ import functools
 from typing import NamedTuple
 
 from .._arrays import batch_first, batch_last, identity, sum_of_squares
-from .._backend import Array, backend_of, tree_map
+from .._backend import Array, backend_of
 from .._linalg.cholesky import cholesky
 from .._linalg.iterate import Progress, choose, converge
 from .._linalg.normal import colour, whiten
 from .._linalg.triangular import diagonal_of
-from .jacobian import slopes_at, step_sizes
+from .jacobian import Columns, step_sizes, weighted_columns
 from .losses import cost_of, weigh
 from .task import Task
 
@@ -66,64 +66,104 @@ def descend(
     return converge(functools.partial(_step, careful=careful), constants, start, limit)
 
 
+class _Local(NamedTuple):
+    """The linear model of the cost about θ, in `units` and batch last."""
+
+    theta: Array
+    units: Array
+    root: Array
+    limit: Array | None  # Huber's
+    columns: Columns
+    gram: Array
+    gradient: Array
+    cost: Array
+    level: Array  # the size of y and the residual together
+    noise: Array  # a gain under this is lost in the rounding of the model, times the residual
+
+
+class _Proposal(NamedTuple):
+    move: Array
+    straight: Array  # the move before it was bent
+    bend: Array | None
+    promised: Array  # gᵀδ
+    penalty: Array  # λD
+    inverse: Array  # S, with S·Sᵀ the inverse of G + λD
+
+
 def _step(constants: tuple[Task, Array, Array], progress: Progress, *, careful: bool) -> Progress:
-    (task, units, energy), backend, point = constants, backend_of(progress.done), progress.answer
-    xp, eps, n = backend.xp, backend.limits(units.dtype).eps, units.shape[1]
-    fitted, damping, growth, _ = progress.work
-    units, theta, reach, diagonal = (
-        backend.contiguous(batch_last(a))
-        for a in (units, point.theta, point.reach, progress.work.diagonal)
+    task, backend = constants[0], backend_of(progress.done)
+    xp, (fitted, damping, growth, diagonal) = backend.xp, progress.work
+    local = _linearise(*constants, progress.answer, fitted, careful)
+    diagonal = xp.maximum(_MEMORY * batch_last(diagonal), diagonal_of(local.gram))
+    step = _propose(task, local, fitted, damping * diagonal, careful)
+    trial, moved = task.project(task.confine(local.theta + step.move * local.units))
+    cost = cost_of(task, moved, local.limit)
+
+    gain, small = local.cost - cost, _is_small(local, step, task.settings.tol)
+    accepted = (gain > 0) | ((step.promised <= local.noise) & (gain >= -local.noise))
+    if step.bend is not None:
+        lengths = [backend.dot(v * v, diagonal, -2) for v in (step.bend, step.straight)]
+        accepted = accepted & (small | (4 * lengths[0] <= _MOST_BEND**2 * lengths[1]))
+    # A small step means the end only if it was not the damping that made it small.
+    held_back = backend.dot(sum_of_squares(step.inverse, -2), step.penalty, -2) > 0.5
+    final = ~held_back | ~accepted | (damping <= backend.limits(gain.dtype).eps)
+    done = (small & final) | ~xp.isfinite(step.promised)
+
+    expected = step.promised + backend.dot(step.straight * step.straight, step.penalty, -2)
+    damping, growth = _adjust(damping, growth, gain / expected, accepted, small)
+    if not backend.surely_all(accepted):
+        trial, cost = xp.where(accepted, trial, local.theta), xp.where(accepted, cost, local.cost)
+        moved = choose(accepted, moved, fitted)
+    reach = local.units * (local.level / xp.sqrt(diagonal_of(local.gram)))
+    rows = trial, cost, local.gram, local.gradient, xp.where(reach > 0, reach, local.units)
+    work = _Work(moved, damping, growth, batch_first(diagonal))
+    return Progress(Point._make(map(batch_first, rows)), work, done)
+
+
+def _linearise(
+    task: Task, units: Array, energy: Array, point: Point, fitted: Array, careful: bool
+) -> _Local:
+    backend, n = backend_of(units), units.shape[1]
+    xp, eps = backend.xp, backend.limits(units.dtype).eps
+    units, theta, reach = (
+        backend.contiguous(batch_last(a)) for a in (units, point.theta, point.reach)
     )
     root, limit = weigh(task, fitted)
     steps = step_sizes(xp.maximum(xp.abs(theta), units), reach, careful)
     columns = weighted_columns(task, theta, fitted, root, units, steps, careful)
-    sums = backend.contiguous(batch_last(backend.gram(xp.matrix_transpose(columns))))
-    gram, gradient = sums[:n, :n, :], sums[:n, n, :]
-    cost = sums[n, n, :] if task.settings.loss == "l2" else cost_of(task, fitted, limit)
-    level = xp.sqrt(
-        (energy if limit is None else sum_of_squares(root * task.y, -1)) + sums[n, n, :]
-    )
+    sums = columns.sums()
+    gram, gradient, rss = sums[:n, :n, :], sums[:n, n, :], sums[n, n, :]
+    cost = point.cost if limit is None else cost_of(task, fitted, limit)
+    level = xp.sqrt(rss + (energy if limit is None else sum_of_squares(root * task.y, -1)))
+    noise = 4 * eps * level * (xp.sqrt(rss) + 4 * eps * level)
+    return _Local(theta, units, root, limit, columns, gram, gradient, cost, level, noise)
 
-    loose = ~pinned(task, theta, gradient)
-    diagonal = xp.maximum(_MEMORY * diagonal, diagonal_of(gram))
-    penalty = backend.keep(backend.arange(n)[:, None] >= task.curve.linear, damping * diagonal)
-    inverse = factor_loose(gram + identity(n, gram.dtype, backend)[..., None] * penalty, loose)
-    whitened = whiten(inverse, gradient)
-    move, promised = colour(inverse, whitened), sum_of_squares(whitened, -2)
-    straight, bend = move, 0
-    if careful:
-        bend = _bend(task, theta, move, units, fitted, root, columns[:, :n, :], inverse)
-        move = move + backend.keep(xp.isfinite(bend), bend) / 2
-    trial, moved = task.project(task.confine(theta + move * units))
-    new_cost = cost_of(task, moved, limit)
-    gain = cost - new_cost
 
-    # A gain cannot be told from zero below the rounding of the model, times the residual.
-    noise = 4 * eps * level * (xp.sqrt(sums[n, n, :]) + 4 * eps * level)
+def _propose(task: Task, local: _Local, fitted: Array, penalty: Array, careful: bool) -> _Proposal:
+    backend, n = backend_of(penalty), penalty.shape[0]
+    if task.curve.linear:
+        penalty = backend.keep(backend.arange(n)[:, None] >= task.curve.linear, penalty)
+    damped = local.gram + identity(n, penalty.dtype, backend)[..., None] * penalty
+    loose = None if task.lower is None else ~pinned(task, local.theta, local.gradient)
+    inverse = factor_loose(damped, loose)
+    whitened = whiten(inverse, local.gradient)
+    move = straight = colour(inverse, whitened)
+    bend = _bend(task, local, fitted, straight, inverse) if careful else None
+    if bend is not None:
+        move = straight + backend.keep(backend.xp.isfinite(bend), bend) / 2
+    return _Proposal(move, straight, bend, sum_of_squares(whitened, -2), penalty, inverse)
+
+
+def _is_small(local: _Local, step: _Proposal, tol: float) -> Array:
+    """Whether the step hardly changes the cost, or every parameter, or the model."""
+    backend, theta = backend_of(local.cost), local.theta / local.units
+    xp, eps = backend.xp, backend.limits(theta.dtype).eps
     # Reweighting for Huber's loss takes steps that are only a part of the way that is left.
-    small = promised * (1 if limit is None else 16) <= task.settings.tol * cost + noise
-    small = small | xp.all(xp.abs(move * units) <= task.settings.tol * xp.abs(theta), axis=0)
-    small = small | (promised <= eps**2 * backend.dot((theta / units) ** 2, diagonal_of(gram), -2))
-    accepted = (gain > 0) | ((promised <= noise) & (gain >= -noise))
-    if careful:
-        lengths = [backend.dot(v * v, diagonal, -2) for v in (bend, straight)]
-        accepted = accepted & (small | (4 * lengths[0] <= _MOST_BEND**2 * lengths[1]))
-    # A small step means the end only if it was not the damping that made it small.
-    held_back = backend.dot(sum_of_squares(inverse, -2), penalty, -2) > 0.5
-    done = (small & (~held_back | ~accepted | (damping <= eps))) | ~xp.isfinite(promised)
-
-    success = gain / (promised + backend.dot(straight * straight, penalty, -2))
-    damping, growth = _adjust(damping, growth, success, accepted, small)
-    if backend.maybe_any(~accepted):
-        trial, moved = xp.where(accepted, trial, theta), choose(accepted, moved, fitted)
-        new_cost = xp.where(accepted, new_cost, cost)
-    reach = units * (level / xp.sqrt(diagonal_of(gram)))
-    reach = xp.where(reach > 0, reach, units)
-    trial, gram, gradient, reach, diagonal = tree_map(
-        batch_first, (trial, gram, gradient, reach, diagonal)
-    )
-    work = _Work(moved, damping, growth, diagonal)
-    return Progress(Point(trial, new_cost, gram, gradient, reach), work, done)
+    left = step.promised if local.limit is None else 16 * step.promised
+    in_cost = left <= tol * local.cost + local.noise
+    in_theta = xp.all(xp.abs(step.move) <= tol * xp.abs(theta), axis=0)
+    rounding = eps**2 * backend.dot(theta * theta, diagonal_of(local.gram), -2)
+    return in_cost | in_theta | (step.promised <= rounding)
 
 
 def _adjust(
@@ -138,17 +178,6 @@ def _adjust(
     # After a step too small to matter, what is left to learn is whether λ was the cause.
     damping = damping * backend.xp.where(accepted, backend.fill(small, 1e-3, relief), growth)
     return backend.fill(damping < least, least, damping), backend.fill(accepted, 2, 2 * growth)
-
-
-def weighted_columns(
-    task: Task, theta: Array, fitted: Array, root: Array, units: Array, steps: Array, central: bool
-) -> Array:
-    """The weighted slopes in `units`, and then the residual: `(signals, free + 1, points)`."""
-    backend, slopes = backend_of(theta), slopes_at(task, theta, fitted, steps, central)
-    pairs = enumerate(zip(*slopes, strict=True))
-    factors = [(change, root * (units[k, :, None] / step)) for k, (change, step) in pairs]
-    columns = backend.stack_products([*factors, (task.y - fitted, root)])
-    return backend.xp.permute_dims(columns, (1, 0, 2))
 
 
 def pinned(task: Task, theta: Array, gradient: Array) -> Array:
@@ -168,20 +197,12 @@ def factor_loose(gram: Array, loose: Array | None, margin: float = 1.0) -> Array
     return cholesky(gram, share * backend.xp.sqrt(backend.detach(diagonal_of(gram))))[0]
 
 
-def _bend(
-    task: Task,
-    theta: Array,
-    move: Array,
-    units: Array,
-    fitted: Array,
-    root: Array,
-    slopes: Array,
-    inverse: Array,
-) -> Array:
+def _bend(task: Task, local: _Local, fitted: Array, move: Array, inverse: Array) -> Array:
     """Transtrum's geodesic acceleration, which offsets the model's curvature along `move`."""
-    backend = backend_of(theta)
-    probe = task.confine(theta + _PROBE * move * units)
-    linear = backend.row_products(batch_first((probe - theta) / units), slopes)
-    curvature = (root * (backend.detach(task.evaluate(probe)) - fitted) - linear) * (2 / _PROBE**2)
+    backend, slopes = backend_of(move), local.columns.slopes()
+    probe = task.confine(local.theta + _PROBE * move * local.units)
+    linear = backend.row_products(batch_first((probe - local.theta) / local.units), slopes)
+    change = local.root * (backend.detach(task.evaluate(probe)) - fitted)
+    curvature = (change - linear) * (2 / _PROBE**2)
     projected = backend.row_products(curvature, backend.xp.matrix_transpose(slopes))
     return -colour(inverse, whiten(inverse, batch_last(projected)))

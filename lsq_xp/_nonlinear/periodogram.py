@@ -17,7 +17,7 @@ from .spectrum import Series, footprint, power
 
 MAX_FREQUENCIES = 10**9
 _MOST_HARMONICS = 50
-_LONGEST_SIDE = 160
+_LONGEST_SIDE = 300
 
 
 class Periodogram(Node):
@@ -130,7 +130,7 @@ def _scan(
         def next_chunk(found: Array, at: Step) -> Array:
             chunk = power(series, firsts[at.j], step, side, harmonics)
             return backend.assign(
-                found, (slice(None), at.j, ...), backend.fill(chunk > 1, 1, chunk)
+                found, (slice(None), at.j, ...), backend.patch(chunk > 1, 1, chunk)
             )
 
         signals = status.shape[0]

@@ -120,7 +120,7 @@ def _explained(rows: list[list[Array]]) -> Array:
     total = None
     while rows:
         (pivot, *rest), *rows = rows
-        pivot = backend.fill(pivot <= noise, float("inf"), pivot)
+        pivot = backend.patch(pivot <= noise, float("inf"), pivot)
         shares = [entry / pivot for entry in rest]
         total = shares[-1] * rest[-1] if total is None else total + shares[-1] * rest[-1]
         rows = [

@@ -9,7 +9,8 @@ from .._linalg.status import has_failed
 from .._linalg.triangular import rank_of
 from .._linear.solution import Solution
 from . import losses
-from .marquardt import factor_loose, weighted_columns
+from .jacobian import weighted_columns
+from .marquardt import factor_loose
 from .sensitivity import moving_solution, safe_task
 from .solve import Outcome, footprint, minimise
 from .task import Job, Task
@@ -83,7 +84,6 @@ def _summarise(job: Job, outcome: Outcome, absolute_sigma: bool) -> tuple[Soluti
 
 def _least_squares_factor(task: Task, fitted: Array, outcome: Outcome) -> Array:
     """S without the loss's own weights, on which Huber's covariance is built."""
-    backend = backend_of(fitted)
     theta, units, steps = tree_map(batch_last, (outcome.theta, outcome.units, outcome.steps))
-    slopes = weighted_columns(task, theta, fitted, task.root, units, steps, True)[:, :-1, :]
-    return factor_loose(batch_last(backend.gram(backend.xp.matrix_transpose(slopes))), None)
+    sums = weighted_columns(task, theta, fitted, task.root, units, steps, True).sums()
+    return factor_loose(sums[:-1, :-1, :], None)

@@ -24,6 +24,7 @@ class _Interior(NamedTuple):
     v: Array
     w: Array
     residual: Array
+    gap: Array  # x·v + s·w
 
 
 def minimise(system: Whitened, _scale: None, limit: int) -> tuple[Array, Array, Array, Array]:
@@ -59,15 +60,15 @@ def _descend(system: Whitened, skip: Array, limit: int) -> tuple[Array, Array, A
     residual, floor = system.residual(z), least_nonzero(xp.abs(system.b))
     size, half = xp.abs(residual), xp.full_like(residual, 0.5)
     slack = size / 2 + xp.mean(size, axis=-1, keepdims=True)
-    point = _Interior(half, half, slack - residual / 2, slack + residual / 2, residual)
+    point = _interior(half, half, slack - residual / 2, slack + residual / 2, residual)
     start = Progress(z, point, skip | _is_close(system, floor, z, point))
     z, done, steps = converge(_step, (system, floor), start, limit)
     return *_to_vertex(system, z), done, steps
 
 
 def _step(constants: tuple[Whitened, Array], progress: Progress) -> Progress:
-    (system, floor), (x, s, v, w, residual) = constants, progress.work
-    xp = backend_of(x).xp
+    (system, floor), (x, s, v, w, residual, gap) = constants, progress.work
+    backend, xp = backend_of(x), backend_of(x).xp
     weight = 1 / (v / x + w / s)
     inverse, drift = system.inverse(weight), x - 0.5
 
@@ -81,9 +82,12 @@ def _step(constants: tuple[Whitened, Array], progress: Progress) -> Progress:
     dv, dw = v * (-1 - of_x), w * (of_s - 1)
     primal = _length(-xp.min(of_x, axis=-1), xp.max(of_s, axis=-1))
     dual = _length(1 + xp.max(of_x, axis=-1), 1 - xp.min(of_s, axis=-1))
-    gap, move = _gap(x, s, v, w), primal * dx
-    ratio = _gap(x + move, s - move, v + dual * dv, w + dual * dw) / gap
-    mu = (ratio * ratio * ratio * gap / (2 * x.shape[1]))[:, None]
+    # The step has x·dv + v·dx = -x·v, and likewise for s and w, which gives the new gap cheaply.
+    first, second = (
+        (backend.dot(dx, a, -1) - backend.dot(dx, b, -1))[:, None] for a, b in ((v, w), (dv, dw))
+    )
+    ratio = 1 - dual + ((primal - dual) * first + primal * dual * second) / gap[:, None]
+    mu = xp.abs(ratio) ** 3 * gap[:, None] / (2 * x.shape[1])
 
     # The corrector aims at μ, and allows for the predictor's second-order term.
     v_target, w_target = (mu - dx * dv) / x, (mu + dx * dw) / s
@@ -94,7 +98,7 @@ def _step(constants: tuple[Whitened, Array], progress: Progress) -> Progress:
     dual = _length(-xp.min(dv / v, axis=-1), -xp.min(dw / w, axis=-1))
     z = progress.answer + dual * dz
     z = choose(xp.all(xp.isfinite(z), axis=-1), z, progress.answer)
-    point = _Interior(x + move, s - move, v + dual * dv, w + dual * dw, system.residual(z))
+    point = _interior(x + move, s - move, v + dual * dv, w + dual * dw, system.residual(z))
     return Progress(z, point, _is_close(system, floor, z, point))
 
 
@@ -105,9 +109,9 @@ def _length(first: Array, second: Array) -> Array:
     return _BOUNDARY / backend.fill(fall < _BOUNDARY, _BOUNDARY, fall)
 
 
-def _gap(x: Array, s: Array, v: Array, w: Array) -> Array:
+def _interior(x: Array, s: Array, v: Array, w: Array, residual: Array) -> _Interior:
     backend = backend_of(x)
-    return backend.dot(x, v, -1) + backend.dot(s, w, -1)
+    return _Interior(x, s, v, w, residual, backend.dot(x, v, -1) + backend.dot(s, w, -1))
 
 
 def _is_close(system: Whitened, floor: Array, z: Array, point: _Interior) -> Array:
@@ -117,7 +121,7 @@ def _is_close(system: Whitened, floor: Array, z: Array, point: _Interior) -> Arr
     """
     backend = backend_of(z)
     eps, points = backend.limits(z.dtype).eps, nonzero(system.count)
-    mean_gap = _gap(*point[:4]) / points
+    mean_gap = point.gap / points
     larger = backend.count(backend.xp.abs(point.residual) > (mean_gap / eps ** (2 / 3))[:, None])
     spare = backend.cast(system.count, larger.dtype) - backend.count(system.live)
     return (2 * larger > spare) | (mean_gap <= eps * (norm(z) / points**0.5 + floor))
