@@ -292,6 +292,13 @@ def benchmarks(session: nox.Session) -> None:
     session.run("python", "-m", "benchmarks", *session.posargs)
 
 
+@nox.session(default=False)
+def compare(session: nox.Session) -> None:
+    """Report what became slower: `-- OLD` against the working tree, or `-- OLD NEW`."""
+    pip_install(session, *PYPROJECT["project"]["dependencies"], *group("bench"))
+    session.run("python", "-m", "benchmarks.compare", *session.posargs)
+
+
 @nox.session(name="benchmarks-newest", python=NEWER_PYTHON or False, default=False)
 def benchmarks_newest(session: nox.Session) -> None:
     """Time lsq_xp against the peers' releases for the newest Python present, PyTorch aside."""

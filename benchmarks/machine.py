@@ -8,6 +8,8 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
+from benchmarks.records import Workload
+
 DISTRIBUTIONS = (
     "numpy",
     "array-api-compat",
@@ -35,6 +37,15 @@ def is_installed(requirement: str) -> bool:
     name, _, oldest = requirement.partition(">=")
     version = installed_version(name)
     return version is not None and _numbers(version) >= _numbers(oldest)
+
+
+def why_not(workload: Workload) -> str | None:
+    """The reason why a workload cannot run here, if there is one."""
+    if not is_installed(workload.library.name):
+        return f"needs {workload.library.name}"
+    if workload.needs_data and "LSQ_XP_DATA" not in os.environ:
+        return "LSQ_XP_DATA does not name the folder of reference data"
+    return None
 
 
 def describe() -> str:

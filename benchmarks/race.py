@@ -57,6 +57,10 @@ def race(
     ]
 
 
+def relative_difference(found: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.max(np.abs(found - expected)) / np.max(np.abs(expected)))
+
+
 def _enter(contender: Contender, problem: Problem, signals: int) -> _Entry:
     library = contender.library
     signals = min(signals, contender.max_signals or signals)
@@ -75,7 +79,7 @@ def _check(workload: Workload, entry: _Entry, reference: Answer) -> float | None
         complaint = f"{workload.name}: {entry.contender.name} disagrees with lsq_xp on {name}"
         if found.shape != expected.shape:
             raise SystemExit(f"{complaint}: shape {found.shape}, not {expected.shape}")
-        difference = float(np.max(np.abs(found - expected)) / np.max(np.abs(expected)))
+        difference = relative_difference(found, expected)
         if not difference <= tolerance:  # NaN must fail too
             raise SystemExit(f"{complaint}: by {difference:.1e}, over {tolerance:g}")
         differences.append(difference)

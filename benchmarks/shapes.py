@@ -36,6 +36,21 @@ class Shape:
     def shares_matrix(self) -> bool:
         return not (self.gaps or self.weights or self.own_x)
 
+    def workload(self) -> Workload:
+        return Workload(
+            name=str(self),
+            description="",
+            signals=self.signals,
+            points=self.points,
+            make_problem=partial(make_problem, self),
+            ours=partial(ours, self),
+            rivals=tuple(_peers(self)),
+            floor=None,
+            aim=1,
+            # A long gap makes the problem itself ill-conditioned, for every solver.
+            tolerance=float(np.finfo(self.dtype).eps) ** (0.1 if self.long_gap else 0.5),
+        )
+
     def __str__(self) -> str:
         notes = {
             "float32": self.dtype is np.float32,
@@ -104,35 +119,41 @@ def make_problem(shape: Shape, signals: int, points: int) -> Problem:
 
 def ours(shape: Shape, x: Array, y: Array, weights: Array = None) -> Answer:
     basis = lsq.Chebyshev(shape.terms - 1, domain=(-1, 1))
-    return {"coef": lsq.fit(x, y, basis, weights=weights).coef}
+    fit = lsq.fit(x, y, basis, weights=weights)
+    return {"coef": fit.coef, "rss": fit.rss}
 
 
 def _by(solver: Contender, shape: Shape, x: Array, y: Array, weights: Array = None) -> Answer:
     xp, matrix = array_namespace(y), models.chebyshev(shape.terms - 1).matrix(x)
     if shape.shares_matrix:
-        return {"coef": solver.solve(matrix, y.T).T}
+        coef, rss = solver.solve(matrix, y.T)
+        return {"coef": coef.T, "rss": rss}
     if shape.gaps or shape.weights:
         root = xp.astype(y == y, y.dtype) * (1 if weights is None else xp.sqrt(weights))
         matrix, y = (matrix.mT * root[:, None, :]).mT, xp.where(y == y, y * root, 0.0)
     return solver.solve(matrix, y[..., None])
 
 
-def _jax_many_sides(a: Array, b: Array) -> Array:
+def _numpy_many_sides(a: Array, b: Array) -> tuple[Array, Array]:
+    return np.linalg.lstsq(a, b, rcond=0)[:2]
+
+
+def _jax_many_sides(a: Array, b: Array) -> tuple[Array, Array]:
     import jax.numpy as jnp
 
-    return jnp.linalg.lstsq(a, b, rcond=0)[0]
+    return jnp.linalg.lstsq(a, b, rcond=0)[:2]
 
 
-def _torch_many_sides(a: Array, b: Array) -> Array:
+def _torch_many_sides(a: Array, b: Array) -> tuple[Array, Array]:
     import torch
 
-    return torch.linalg.lstsq(a, b, driver="gels").solution
+    return torch.linalg.lstsq(a, b, driver="gels")[:2]
 
 
 def _peers(shape: Shape) -> list[Contender]:
     if shape.shares_matrix:
         solvers = [
-            Contender("numpy.linalg.lstsq", lambda a, b: np.linalg.lstsq(a, b, rcond=0)[0]),
+            Contender("numpy.linalg.lstsq", _numpy_many_sides),
             replace(TORCH_GELS, solve=_torch_many_sides),
             replace(JAX_LSTSQ, name="jnp.linalg.lstsq, jitted", solve=_jax_many_sides),
         ]
@@ -158,16 +179,10 @@ def run(settings: Settings) -> list[Target]:
 
 
 def _measure(shape: Shape, settings: Settings) -> float | None:
-    signals, solve = settings.scaled(shape.signals), partial(ours, shape)
-    # A long gap makes the problem itself ill-conditioned, for every solver.
-    tolerance = float(np.finfo(shape.dtype).eps) ** (0.1 if shape.long_gap else 0.5)
-    workload = Workload(
-        str(shape), "", signals, shape.points, partial(make_problem, shape), solve, (), None, 1
-    )
-    contenders = [Contender("lsq_xp", solve, role=Role.OURS), *_peers(shape) * settings.with_peers]
-    mine, *peers = race(
-        replace(workload, tolerance=tolerance), contenders, signals, settings.repeats
-    )
+    signals, workload = settings.scaled(shape.signals), shape.workload()
+    us = Contender("lsq_xp", workload.ours, role=Role.OURS)
+    contenders = [us, *workload.rivals] if settings.with_peers else [us]
+    mine, *peers = race(workload, contenders, signals, settings.repeats)
     per_value = f"{1e9 * mine.seconds / (signals * shape.points):.1f} ns"
     row = f"  {shape!s:<50}{format_seconds(mine.seconds):>10}{per_value:>10}"
     if not peers:

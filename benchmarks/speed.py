@@ -1,11 +1,9 @@
 """Report a workload's times, and hold ours to its floor."""
 
-import os
-
 import numpy as np
 
 from benchmarks.libraries import JAX_JIT
-from benchmarks.machine import is_installed
+from benchmarks.machine import is_installed, why_not
 from benchmarks.race import Result, race
 from benchmarks.records import Answer, Contender, Role, Settings, Target, Workload
 from benchmarks.timing import format_seconds
@@ -18,12 +16,8 @@ def run(workload: Workload, settings: Settings) -> list[Target]:
     signals = settings.scaled(workload.signals)
     print(f"\n{workload.name}: {signals:,} x {workload.points}, {workload.description}", flush=True)
 
-    if not is_installed(workload.library.name):
-        print(f"  skipped: needs {workload.library.name}")
-        return []
-
-    if workload.needs_data and "LSQ_XP_DATA" not in os.environ:
-        print("  skipped: LSQ_XP_DATA does not name the folder of reference data")
+    if reason := why_not(workload):
+        print(f"  skipped: {reason}")
         return []
 
     contenders = []

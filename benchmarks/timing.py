@@ -11,7 +11,7 @@ TURN_SECONDS = 0.05
 
 def best_seconds(calls: Sequence[Callable[[], object]], repeats: int) -> list[float]:
     """Each call's shortest time over `repeats` rounds, in which every call takes one turn."""
-    rounds = [[_take_turn(call) for call in calls] for _ in range(repeats)]
+    rounds = [[take_turn(call) for call in calls] for _ in range(repeats)]
     return [min(turns) for turns in zip(*rounds, strict=True)]
 
 
@@ -21,7 +21,7 @@ def format_seconds(seconds: float) -> str:
     return f"{seconds * 1e3:.1f} ms" if seconds < 1 else f"{seconds:.2f} s"
 
 
-def _take_turn(call: Callable[[], object]) -> float:
+def take_turn(call: Callable[[], object]) -> float:
     time.sleep(PAUSE_SECONDS)
     count, elapsed, start = 0, 0.0, time.perf_counter()
     while elapsed < TURN_SECONDS:
