@@ -7,11 +7,11 @@ from .dispatch import (
     backend_of,
     common_backend,
     compiled,
-    is_foreign,
     may_be_spread,
     requested_backend,
     spread_backend,
 )
+from .foreign import is_foreign
 from .numpy import NUMPY as HOST
 from .operations import Array, DType
 from .tables import constant_table

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from .base import Backend, Part
-from .dispatch import is_foreign
+from .foreign import is_foreign
 from .operations import Array
 from .threads import as_a_task
 from .tree import leaves, with_leaves

@@ -9,19 +9,14 @@ import array_api_compat as compat
 import numpy as np
 
 from .base import Backend
+from .foreign import is_foreign
 from .numpy import NUMPY
 from .operations import Array
 from .tree import first_leaf, leaves
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_ON_HOST = (np.ndarray, np.generic, float, int, list, tuple)
 _makers: dict[type, Callable[[Array], Backend]] = {}
-
-
-def is_foreign(value: object) -> bool:
-    """Whether `value` is an array of a library other than NumPy."""
-    return not isinstance(value, _ON_HOST) and compat.is_array_api_obj(value)
 
 
 def backend_of(tree: Any) -> Backend:

@@ -1,18 +1,17 @@
 """Reads what lives on the host: numbers, lists, masked arrays, dates and pandas objects."""
 
-import datetime as dt
 import sys
-from typing import Any, SupportsFloat
+from typing import Any
 
 import numpy as np
 
 from .base import Backend
-from .dispatch import backend_of, is_foreign
+from .dispatch import backend_of
+from .foreign import is_foreign
 from .numpy import NUMPY
+from .objects import from_objects
 from .operations import Array
 
-_DATES = (dt.date, np.datetime64)
-_DURATIONS = (dt.timedelta, np.timedelta64)
 _TICKS_PER_DAY = {"D": 1, "h": 24, "m": 1440} | {
     unit: 86400 * 1000**power for power, unit in enumerate(["s", "ms", "us", "ns", "ps"])
 }
@@ -54,30 +53,6 @@ def read(value: Any, name: str) -> tuple[Array, Array | None]:
 
 def _describe(array: Array) -> str:
     return "text" if array.dtype.kind in "UST" else f"dtype {array.dtype}"
-
-
-def from_objects(array: Array, name: str) -> Array:
-    """Python objects as numbers or times. None is missing."""
-    items = [item for item in array.flat if item is not None]
-    if array.ndim == 0 and not items:
-        raise TypeError(f"{name} must hold numbers, but it is None")
-    if items and all(isinstance(item, _DATES) for item in items):
-        return np.array([_naive(item) for item in array.flat], "M8[us]").reshape(array.shape)
-    if items and all(isinstance(item, _DURATIONS) for item in items):
-        return array.astype("m8[us]")
-    for item in items:
-        if isinstance(item, str | bytes) or not isinstance(item, SupportsFloat | complex):
-            raise TypeError(f"{name} must hold numbers, but it holds {item!r:.60}")
-    return array.astype(complex if any(isinstance(i, complex) for i in items) else float)
-
-
-def _naive(moment: Any) -> Any:
-    """A moment in UTC, without its zone."""
-    if moment != moment:
-        return None
-    if getattr(moment, "tzinfo", None) is None:
-        return moment
-    return moment.astimezone(dt.UTC).replace(tzinfo=None)
 
 
 def time_kind(array: Array) -> str | None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .host import from_objects
+from .objects import from_objects
 
 
 def read_pandas(value: Any, name: str) -> Any:
