@@ -58,6 +58,10 @@ class Control(Operations):
         """Run `if_true`, or a shortcut with the same shapes that is allowed if not `flag`."""
         return if_true() if bool(flag) else if_false()
 
+    def if_any(self, mask: Array, work: Callable[[], T], shortcut: Callable[[], T]) -> T:
+        """As `branch` on whether anything is set, but it works rather than wait to know."""
+        return work() if self.maybe_any(mask) else shortcut()
+
     def sweep(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
         for j in range(count):
             heed_interrupt()

@@ -12,16 +12,12 @@ from jax import lax
 from . import jax_rules as rules
 from .base import MEGABYTE, Part, batch_size
 from .control import T
-from .jax_operations import JaxOperations
+from .jax_operations import JaxOperations, on_cpu
 from .operations import Array
 from .shards import is_sharded, map_shards
 from .tree import leaves, register_with_jax, tree_map, with_leaves
 
 _PARTS = 16  # of a tile, when only some of its signals are wanted
-
-
-def _on_cpu() -> bool:
-    return bool(jax.default_backend() == "cpu")
 
 
 class JaxBackend(JaxOperations):
@@ -40,7 +36,7 @@ class JaxBackend(JaxOperations):
         return map_shards(call, parts, batch)
 
     def tile_bytes(self) -> int:
-        if _on_cpu():
+        if on_cpu():
             return 8 * MEGABYTE
         memory = jax.local_devices()[0].memory_stats() or {}
         return int(memory.get("bytes_limit", 4096 * MEGABYTE)) // 4
@@ -105,7 +101,7 @@ class JaxBackend(JaxOperations):
         self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
     ) -> T:
         count = batch_size(tile)
-        if wanted is None or count < _PARTS**2 or not _on_cpu():
+        if wanted is None or count < _PARTS**2 or not on_cpu():
             return function(tile)
 
         def by_rows(part: Any) -> T:

@@ -15,11 +15,29 @@ from .operations import Array, DType
 from .tree import leaves
 
 _LONGEST_UNROLLED = 16
+_LONGEST_SELECTED = 32
+_LONGEST_FUSED = 512  # points, which a fused loop adds up in sequence
+_FEW_VALUES = 4096  # for which unrolling gains less than it costs to compile
+
+
+def on_cpu() -> bool:
+    return bool(jax.default_backend() == "cpu")
+
+
+def _is_small(rows: int, points: int) -> bool:
+    """Whether one fused loop beats XLA's batched matrix product."""
+    return rows <= _LONGEST_UNROLLED and points <= _LONGEST_FUSED and on_cpu()
 
 
 @functools.cache
 def _jit(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[..., Any]:
     return jax.jit(function, static_argnames=static)
+
+
+def _unstacked(a: Array, axis: int) -> list[Array]:
+    """With the axis back in front, XLA sees through a stack to the arrays that made it."""
+    stack = jnp.moveaxis(a, axis, 0)
+    return [stack[k] for k in range(stack.shape[0])]
 
 
 class JaxOperations(Backend):
@@ -38,10 +56,19 @@ class JaxOperations(Backend):
         return a
 
     def assign(self, a: Array, index: Any, value: Array) -> Array:
-        return a.at[index].set(value)
+        index = index if isinstance(index, tuple) else (index,)
+        moving = [k for k, item in enumerate(index) if isinstance(item, jax.Array)]
+        if len(moving) != 1 or index[moving[0]].ndim or a.shape[moving[0]] > _LONGEST_SELECTED:
+            return a.at[index].set(value)
+        # XLA copies a whole array to scatter into it; a selection fuses with its neighbours.
+        (axis,) = moving
+        assert all(item in (slice(None), ...) for item in index[:axis] + index[axis + 1 :])
+        row = jnp.broadcast_to(value, a.shape[:axis] + a.shape[axis + 1 :]).astype(a.dtype)
+        here = lax.broadcasted_iota(index[axis].dtype, a.shape, axis) == index[axis]
+        return jnp.where(here, jnp.expand_dims(row, axis), a)
 
     def deduct(self, a: Array, index: Any, value: Array) -> Array:
-        return a.at[index].set(a[index] - value)
+        return self.assign(a, index, a[index] - value)
 
     def rounded(self, a: Array) -> Array:
         return lax.optimization_barrier(a)
@@ -60,6 +87,23 @@ class JaxOperations(Backend):
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
+    def own_inner(self, rows: Array, values: Sequence[Array]) -> Array:
+        if not _is_small(rows.shape[1], rows.shape[2]):
+            return super().own_inner(rows, values)
+        pairs = [(row, side) for row in _unstacked(rows, 1) for side in values]
+        return jnp.stack(rules.fused_dots(pairs)).reshape(rows.shape[1], len(values), -1)
+
+    def gram(self, a: Array) -> Array:
+        _, m, n = a.shape
+        if not _is_small(n * n // 3, m) or self.is_complex(a.dtype) or n == 0:
+            return super().gram(a)
+        upper = [(i, j) for i in range(n) for j in range(i, n)]
+        columns = _unstacked(a, 2)
+        dots = rules.fused_dots([(columns[i], columns[j]) for i, j in upper])
+        sums = dict(zip(upper, dots, strict=True))
+        entries = [sums[min(i, j), max(i, j)] for i in range(n) for j in range(n)]
+        return jnp.stack(entries).T.reshape(-1, n, n)
+
     def is_concrete(self, a: Array) -> bool:
         # Inside `jit`, even an operation on a constant gives a tracer.
         return not isinstance(a, jax.core.Tracer) and not isinstance(jnp.any(a), jax.core.Tracer)
@@ -68,6 +112,9 @@ class JaxOperations(Backend):
         if self.is_concrete(flag):
             return super().branch(flag, if_true, if_false)
         return lax.cond(rules.anywhere(flag), if_true, if_false)
+
+    def if_any(self, mask: Array, work: Callable[[], T], shortcut: Callable[[], T]) -> T:
+        return self.branch(jnp.any(mask), work, shortcut)
 
     def sweep(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
         if count == 0:
@@ -85,6 +132,9 @@ class JaxOperations(Backend):
         return lax.scan(lambda state, items: (step(state, *items), None), carry, rows)[0]
 
     def recur(self, step: Recurrence, first: Array, second: Array, *sequences: Any) -> Array:
+        if len(sequences[0]) <= _LONGEST_UNROLLED and first.size > _FEW_VALUES:
+            return super().recur(step, first, second, *sequences)
+
         def advance(latest: tuple[Array, Array], items: Any) -> tuple[Any, Array]:
             factor, rest = step(*latest, *items)
             return (latest[1], factor * latest[1] - rest), latest[0]

@@ -46,6 +46,21 @@ def _outer_sum_jvp(axis: int, primals: Any, tangents: Any) -> Any:
     return outer_sum(primals[0], axis), jnp.sum(tangents[0], axis)
 
 
+@jax.custom_jvp
+def fused_dots(pairs: list[tuple[Array, Array]]) -> list[Array]:
+    """Σ a·b along the last axis for every pair, in one loop that stores none of their operands."""
+    terms = tuple(a * b for a, b in pairs)
+    zeros = tuple(jnp.zeros((), term.dtype) for term in terms)
+    last = (terms[0].ndim - 1,)
+    return list(lax.reduce(terms, zeros, lambda x, y: tuple(map(jnp.add, x, y)), last))
+
+
+@fused_dots.defjvp
+def _fused_dots_jvp(primals: Any, tangents: Any) -> Any:
+    both = zip(primals[0], tangents[0], strict=True)
+    return fused_dots(*primals), [jnp.sum(a * db + da * b, axis=-1) for (a, b), (da, db) in both]
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Array) -> Array:
     """One flag for all of a `vmap`, where a branch for each would run both sides."""

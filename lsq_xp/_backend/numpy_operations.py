@@ -20,6 +20,11 @@ def _in_strips(a: Array, b: Array) -> Array:
     """`a @ b` as a stack of products that are small enough for BLAS to take without copying."""
     if not a.flags.c_contiguous:
         return a @ b
+    if a.dtype == b.dtype and a.dtype.kind == "c" and 128 * b.size <= _UNPACKED:
+        # Only real products have such kernels. As pairs, x + iy times b is x·b + y·(ib).
+        real = a.real.dtype
+        both = np.stack([b, 1j * b], axis=1).reshape(-1, b.shape[1])
+        return _in_strips(a.view(real), np.ascontiguousarray(both).view(real)).view(a.dtype)
     rows = _UNPACKED // b.size // 8 * 8
     whole = a.shape[0] // rows * rows
     product = np.empty((a.shape[0], b.shape[1]), np.result_type(a, b))

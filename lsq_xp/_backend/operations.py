@@ -183,6 +183,12 @@ class Operations:
         transposed = self.xp.matrix_transpose
         return transposed(self.matmul(values, self.contiguous(transposed(rows))))
 
+    def own_inner(self, rows: Array, values: Sequence[Array]) -> Array:
+        """The products `(k, sides, batch)` of `rows` `(batch, k, m)` with each of `(batch, m)`."""
+        xp = self.xp
+        sides = xp.permute_dims(xp.stack(values), (1, 2, 0))
+        return xp.permute_dims(self.matmul(rows, sides), (1, 2, 0))
+
     def gram(self, a: Array) -> Array:
         """AᴴA for a stack `(batch, m, n)`."""
         return self.matmul(self.conj(self.xp.matrix_transpose(a)), a)

@@ -135,6 +135,5 @@ def out_of_scale(rss: Array, energy: Array, has_signal: Callable[[], Array]) -> 
     backend = backend_of(rss)
     limits = backend.limits(rss.dtype)
     faint = (rss < limits.tiny / limits.eps) & is_faint(energy)
-    if backend.maybe_any(faint):
-        faint = faint & has_signal()
+    faint = backend.if_any(faint, lambda: faint & has_signal(), lambda: faint)
     return faint | ~backend.xp.isfinite(rss)

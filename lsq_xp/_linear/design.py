@@ -61,14 +61,11 @@ class Design(Node):
         if self.chebyshev:
             ends = columns[:, 0, :], columns[:, -1, :]
             ends = ends if weight is None else (weight, weight * ends[1])
-            sides = xp.stack([xp.broadcast_to(v, weighted_y.shape) for v in (*ends, weighted_y)])
-            products = batch_last(backend.matmul(columns, xp.permute_dims(sides, (1, 2, 0))))
+            sides = [xp.broadcast_to(v, weighted_y.shape) for v in (*ends, weighted_y)]
+            products = backend.own_inner(columns, sides)
             first, last, rhs = (products[:, k, :] for k in range(3))
-            return (
-                sums_of_rows(first, last),
-                rhs,
-                None if weight is None else backend.real(first[0, :]),
-            )
+            total = None if weight is None else backend.real(first[0, :])
+            return sums_of_rows(first, last), rhs, total
         if weight is None:
             gram = backend.gram(xp.matrix_transpose(columns))
         else:

@@ -93,9 +93,15 @@ def _project(common: _Common, own_masks: bool, part: Problem) -> tuple[Array, Ar
     # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
     z, energy = add_up((q.project(run), sum_of_squares(run, -1)) for run, q in runs)
     rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2), drift)
-    if drift > 1 or backend.maybe_any(cancelled):
+
+    def from_residuals() -> tuple[Array, Array]:
         direct, slope = add_up(_misfit(q, run, z, refine=drift > 1) for run, q in runs)
-        rss, z = xp.where(cancelled, direct, rss), z if slope is None else z - slope
+        return z if slope is None else z - slope, xp.where(cancelled, direct, rss)
+
+    if drift > 1:
+        z, rss = from_residuals()
+    else:
+        z, rss = backend.if_any(cancelled, from_residuals, lambda: (z, rss))
     unsure = out_of_scale(rss, energy, lambda: largest(plain)[:, 0] > 0)
     if own_masks:
         gaps = ~screen(samples).used

@@ -130,16 +130,9 @@ def uses_any(used: Array, bad: Array) -> Array:
     """Whether each signal uses a `bad` point. There are seldom any, and then it need not look."""
     backend = backend_of(used)
     xp = backend.xp
-
-    def look() -> Array:
-        return xp.any(used & bad, axis=-1)
-
-    def none() -> Array:
-        return backend.zeros(used.shape[:1], xp.bool)
-
-    if backend.compiles and bad.shape[0] < used.shape[0]:
-        return backend.branch(xp.any(bad), look, none)
-    return look() if backend.compiles or backend.maybe_any(bad) else none()
+    return backend.if_any(
+        bad, lambda: xp.any(used & bad, axis=-1), lambda: backend.zeros(used.shape[:1], xp.bool)
+    )
 
 
 def has_nan(samples: Samples) -> Array:

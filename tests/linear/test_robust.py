@@ -140,8 +140,8 @@ def test_a_slow_signal_takes_its_extra_steps_alone(monkeypatch):
     sizes, step = [], l1._step
     monkeypatch.setattr(l1, "_step", lambda c, p: sizes.append(len(p.done)) or step(c, p))
     y = heavy_tailed(shared_x(), 100)
-    # The fit has to follow these, so they cannot be drawn in as outliers.
-    y[7, shared_x() > 1] = 1e100
+    # Each order of magnitude costs the interior-point method a step.
+    y[7] = (-10.0) ** np.arange(24)
     fit = lsq.fit(shared_x(), y, LINE, loss="l1")
     assert fit.iterations[7] > 2 * np.median(fit.iterations)
     assert sum(sizes) < 1.34 * fit.iterations.sum()
