@@ -12,7 +12,7 @@ from ._linalg.warning import FitWarning
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit, fit_separable
-from ._nonlinear.exponential import fit_exponential
+from ._nonlinear.exponential.fit import fit_exponential
 from ._nonlinear.periodogram import Periodogram, periodogram
 from ._nonlinear.sinusoid import fit_sinusoid
 from ._result import Fit

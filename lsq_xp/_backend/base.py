@@ -137,7 +137,7 @@ class Backend(Control):
     def map_parts(
         self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
     ) -> T:
-        """Apply `function`, whose results have the batch last, to a tile in cache-sized parts.
+        """Apply `function`, whose results have the batch last, to a tile in smaller parts.
 
         Work on the points wants few signals at a time, and work on the terms many. Results
         need be right only for the `wanted` signals.

@@ -124,7 +124,7 @@ def _read_where(value: Any, backend: Backend) -> Array | None:
     if host.time_kind(array) or not backend_of(array).xp.isdtype(array.dtype, "bool"):
         raise TypeError(
             f"where must be boolean, True at the points to use, but its dtype is {array.dtype}; "
-            "pass a comparison such as `mask == 0`"
+            "pass a comparison such as `mask == 0`, with any missing values filled in"
         )
     return host.move(array if mask is None else array & ~mask, backend)
 
