@@ -8,17 +8,15 @@ from benchmarks.workloads import BATCHED
 
 FACTOR = 10
 LIMIT = 12
-# Small enough that ten times as much is quick, yet too large for a cache to flatter it.
-SHARE_OF_BATCH = 0.25
 
 
 def run(settings: Settings) -> list[Target]:
-    print(f"\ngrowth: time at a base size, then with {FACTOR}x the signals, and the points")
+    print(f"\ngrowth: time at the usual size, then with {FACTOR}x the signals, and the points")
     return [_measure(workload, settings) for workload in BATCHED]
 
 
 def _measure(workload: Workload, settings: Settings) -> Target:
-    signals, points = settings.scaled(SHARE_OF_BATCH * workload.signals), workload.points
+    signals, points = settings.scaled(workload.signals), workload.points
     sizes = [(signals, points), (FACTOR * signals, points), (signals, FACTOR * points)]
     calls = [partial(workload.ours, **workload.make_problem(*size).arrays) for size in sizes]
     times = best_seconds(calls, settings.repeats)

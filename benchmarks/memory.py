@@ -8,7 +8,7 @@ from benchmarks.workloads import BATCHED, WORKLOADS
 
 MB = 10**6
 LIMIT_BYTES = 128 * MB
-BATCH_MULTIPLES = (1, 4)
+BATCH_MULTIPLES = (1, 10)
 LONG_SIGNAL_POINTS = 50_000_000
 
 

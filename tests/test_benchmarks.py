@@ -1,6 +1,7 @@
-"""The benchmarks' choice of library and device."""
+"""The benchmarks' choice of library and device, and their comparison of two revisions."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,11 +10,13 @@ import pytest
 
 from benchmarks.devices import open_device
 
+ROOT = Path(__file__).parents[1]
 
-def run_benchmarks(arguments):
+
+def run_benchmarks(arguments, module="benchmarks", folder=ROOT):
     return subprocess.run(
-        [sys.executable, "-m", "benchmarks", *arguments.split()],
-        cwd=Path(__file__).parents[1],
+        [sys.executable, "-m", module, *arguments.split()],
+        cwd=folder,
         env=os.environ | {"CUDA_VISIBLE_DEVICES": ""},
         capture_output=True,
         text=True,
@@ -63,3 +66,22 @@ def test_run_on_a_device_names_it_and_reports_transfers_apart(backend):
     assert done.returncode == 0, done.stderr
     for line in ("a simulation", "lsq_xp on cupy", "input to the device", "answer to the host"):
         assert line in done.stdout
+
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_compare_runs_each_revision_and_fails_where_answers_differ(tmp_path):
+    for folder in "lsq_xp", "benchmarks":
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.pyc"))
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+    for command in "init -q", "add .", "commit -q --no-gpg-sign --no-verify -m old":
+        subprocess.run([*git, *command.split()], cwd=tmp_path, check=True)
+    with (tmp_path / "lsq_xp/__init__.py").open("a") as source:
+        source.write("_pinv = pinv\npinv = lambda a: 2 * _pinv(a)\n")
+
+    arguments = "HEAD --only lstsq pinv --scale 0.001 --repeats 1 --slower 1e9"
+    done = run_benchmarks(arguments, "benchmarks.compare", tmp_path)
+    assert done.returncode == 1, done.stderr
+    _, worse = done.stdout.split("Worse:")
+    assert "pinv" in worse
+    assert "the answers differ" in worse
+    assert "lstsq" not in worse
