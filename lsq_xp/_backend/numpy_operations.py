@@ -20,11 +20,6 @@ def _in_strips(a: Array, b: Array) -> Array:
     """`a @ b` as a stack of products that are small enough for BLAS to take without copying."""
     if not a.flags.c_contiguous:
         return a @ b
-    if a.dtype == b.dtype and a.dtype.kind == "c" and 128 * b.size <= _UNPACKED:
-        # Only real products have such kernels. As pairs, x + iy times b is x·b + y·(ib).
-        real = a.real.dtype
-        both = np.stack([b, 1j * b], axis=1).reshape(-1, b.shape[1])
-        return _in_strips(a.view(real), np.ascontiguousarray(both).view(real)).view(a.dtype)
     rows = _UNPACKED // b.size // 8 * 8
     whole = a.shape[0] // rows * rows
     product = np.empty((a.shape[0], b.shape[1]), np.result_type(a, b))
@@ -132,6 +127,10 @@ class NumpyOperations(Backend):
         np.matmul(rows, values[:whole].reshape(-1, strip, m).mT, out=strips)
         np.matmul(rows, values[whole:].T, out=product[:, whole:])
         return product
+
+    def own_inner(self, rows: Array, values: Sequence[Array]) -> Array:
+        # A product with one vector packs nothing, and needs no stack of the vectors.
+        return np.array([(rows @ side[..., None])[..., 0].T for side in values]).transpose(1, 0, 2)
 
     def gram(self, a: Array) -> Array:
         # NumPy hands a matrix times its own transpose to syrk, which is slow on small ones.

@@ -143,8 +143,8 @@ def solve(factors: Factors, b: Array) -> tuple[Array, Array]:
     return back_substitute(factors, z + again), residual - backend.stacked_product(q, again)
 
 
-def back_substitute(factors: Factors, z: Array) -> Array:
+def back_substitute(factors: Factors, z: Array, *, correct: bool = True) -> Array:
     """Solve R·x = z. One correction makes multiplying by R⁻¹ as stable as substitution."""
     product = backend_of(z).stacked_product
     x = product(factors.inverse, z)
-    return x + product(factors.inverse, z - product(factors.r, x))
+    return x + product(factors.inverse, z - product(factors.r, x)) if correct else x

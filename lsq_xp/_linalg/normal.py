@@ -63,6 +63,12 @@ def factor_gram(gram: Array, drift: float, floors: Array | None = None) -> Norma
     return Normal(inverse, variances, kappa2, trusted, rough, drift)
 
 
+def is_harmless(inverse: Array) -> Array:
+    """Whether the factor S of columns of unit length costs less than a digit to multiply by."""
+    kappa2 = backend_of(inverse).xp.sum(sum_of_squares(inverse, -2), axis=0)
+    return kappa2 <= _HARMLESS * inverse.shape[0]
+
+
 def can_refactor(normal: Normal, cutoff: Array) -> Array:
     """Whether A·S is still all but orthonormal, and A surely of full rank."""
     eps, n = backend_of(cutoff).limits(cutoff.dtype).eps, normal.inverse.shape[0]

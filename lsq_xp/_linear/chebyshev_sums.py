@@ -5,7 +5,7 @@ Since TᵢTⱼ = (Tᵢ₊ⱼ + T₍ᵢ₋ⱼ₎) / 2, the 2n - 1 sums hₖ = Σ 
 
 from .._backend import HOST, Array, backend_of, constant_table
 
-#: Terms up to which a product beats two gathers.
+#: Terms up to which a sum of two slices for each row beats two gathers.
 FEW_TERMS = 24
 
 
@@ -22,9 +22,10 @@ def gram_of_sums(sums: Array) -> Array:
     if n > FEW_TERMS:
         pairs = _pairs(backend, None, n)
         entries = xp.take(sums, pairs[0, :], axis=0) + xp.take(sums, pairs[1, :], axis=0)
-    else:
-        entries = backend.matmul(backend.cast(_picker(backend, sums.dtype, n), sums.dtype), sums)
-    return xp.reshape(entries, (n, n, sums.shape[1]))
+        return xp.reshape(entries, (n, n, sums.shape[1]))
+    mirrored = xp.concat([xp.flip(sums[:n, :], axis=0)[:-1, :], sums[:n, :]])
+    rows = [(sums[i : i + n, :], mirrored[n - 1 - i : 2 * n - 1 - i, :]) for i in range(n)]
+    return backend.stack_of(xp.add, rows)
 
 
 @constant_table
@@ -32,8 +33,3 @@ def _pairs(n: int) -> Array:
     """i + j and |i - j|, for each entry in turn."""
     i, j = divmod(HOST.arange(n * n, HOST.xp.int32), n)
     return HOST.xp.stack([i + j, abs(i - j)])
-
-
-@constant_table
-def _picker(n: int) -> Array:
-    return HOST.xp.sum(_pairs(HOST, None, n)[..., None] == HOST.arange(2 * n - 1), axis=0) * 1.0

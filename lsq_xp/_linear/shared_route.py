@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._arrays import batch_first, batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of, batch_size, compiled, spans_of
 from .._linalg.factorise import back_substitute, factorise, scale_columns
-from .._linalg.normal import out_of_scale, rss_by_difference
+from .._linalg.normal import is_harmless, out_of_scale, rss_by_difference
 from .._linalg.status import PENDING, Status, status_from
 from .._samples import Samples, screen
 from .design import Design
@@ -59,11 +59,12 @@ def solve_shared(problem: Problem, *, method: str) -> Solution:
 
     q = Design(columns=batch_first(factors.q), broken=None, table=None, chebyshev=False)
     common = _Common(None if points.complete else points.used, root if points.weighted else None, q)
+    correct = not backend.surely_all(is_harmless(factors.inverse))
     own_masks = batch_size((problem.samples.where, problem.samples.masked)) > 1
 
     def solve_tile(tile: Problem) -> tuple[Array, Array, Array]:
         z, rss, unsure = in_parts(functools.partial(_project, common, own_masks), tile, vectors=1)
-        coef = back_substitute(factors, z[..., None])[..., 0] / batch_last(sizes)
+        coef = back_substitute(factors, z[..., None], correct=correct)[..., 0] / batch_last(sizes)
         unsure = unsure | unusable | ~xp.isfinite(xp.sum(coef, axis=0))
         return batch_first(coef), rss, backend.fill(unsure, PENDING, status)
 
@@ -91,7 +92,7 @@ def _project(common: _Common, own_masks: bool, part: Problem) -> tuple[Array, Ar
     runs = [(y[:, s], common.q.block(s)) for s in spans] if len(spans) > 1 else [(y, common.q)]
 
     # A NaN or an infinity in y shows in the rss, so clean data needs no scan.
-    z, energy = add_up((q.project(run), sum_of_squares(run, -1)) for run, q in runs)
+    energy, z = add_up((sum_of_squares(run, -1), q.project(run)) for run, q in runs)
     rss, cancelled = rss_by_difference(energy, sum_of_squares(z, -2), drift)
 
     def from_residuals() -> tuple[Array, Array]:
