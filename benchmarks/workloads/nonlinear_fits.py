@@ -88,6 +88,7 @@ PEAKS = Workload(
     points=64,
     make_problem=_peaks,
     ours=lambda x, y: _peak_answer(lsq.curve_fit(peak, x, y, PEAK_START).coef),
+    whole_result=lambda x, y: lsq.curve_fit(peak, x, y, PEAK_START),
     rivals=(
         Contender(
             "optimistix LM, vmapped",

@@ -134,6 +134,13 @@ class Backend(Control):
             return function(batch)
         return self.map_tiles(function, batch, footprint)
 
+    def map_slabs(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        """Apply a `function` that makes several passes over tiles, in bounded memory if need be.
+
+        Between its passes, it keeps `footprint` bytes for each signal.
+        """
+        return function(batch)
+
     def map_parts(
         self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
     ) -> T:

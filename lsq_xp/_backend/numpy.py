@@ -20,21 +20,28 @@ from .tree import leaves, tree_map
 _ALL_TILES_BYTES = 88 * MEGABYTE
 _MOST_THREADS = 8
 _PART_BYTES = 10 * MEGABYTE
+_SLAB_BYTES = 24 * MEGABYTE
 _THREAD_BYTES = 4 * MEGABYTE  # the least work that pays for starting a thread
 
 
 class _Rows:
     """Batch axes that only a copy could merge, merged a tile at a time."""
 
-    def __init__(self, array: Array, batch: tuple[int, ...]) -> None:
-        self.array, self.batch = array, batch
-        self.shape = (math.prod(batch), *array.shape[len(batch) :])
+    def __init__(self, array: Array, batch: tuple[int, ...], rows: range) -> None:
+        self.array, self.batch, self.rows = array, batch, rows
+        self.shape = (len(rows), *array.shape[len(batch) :])
         self.dtype, self.ndim = array.dtype, len(self.shape)
 
     def __getitem__(self, index: slice | Array) -> Array:
         if isinstance(index, slice):
             index = np.arange(*index.indices(self.shape[0]))
-        return self.array[np.unravel_index(index, self.batch)]
+        return self.array[np.unravel_index(index + self.rows.start, self.batch)]
+
+
+def _without_copy(a: Array, span: slice) -> Array:
+    if type(a) is _Rows and len(a.rows[span]) > 1:
+        return _Rows(a.array, a.batch, a.rows[span])
+    return a if a.shape[0] == 1 else a[span]
 
 
 @functools.cache
@@ -57,7 +64,7 @@ class NumpyBackend(NumpyOperations):
         merges = all(axes[i - 1][1] == axes[i][0] * axes[i][1] for i in range(1, len(axes)))
         if merges or a.nbytes <= MEGABYTE:
             return a.reshape(math.prod(batch), *tail)
-        return _Rows(a, batch)
+        return _Rows(a, batch, range(math.prod(batch)))
 
     def tile_bytes(self) -> int:
         return _ALL_TILES_BYTES // min(max(cores(), 2), _MOST_THREADS)
@@ -72,6 +79,20 @@ class NumpyBackend(NumpyOperations):
         # A multiple of the threads, so that none is idle while the last tile runs.
         threads = min(cores(), _MOST_THREADS, count * footprint // _THREAD_BYTES)
         return -(-count // (-(-count // (size * threads)) * threads))
+
+    def map_slabs(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        count = batch_size(batch)
+        slabs = -(-count * footprint // _SLAB_BYTES)
+        if min(slabs, count) <= 1:
+            return function(batch)
+        joined = None
+        for span in spans_of(count, -(-count // slabs)):
+            slab = function(tree_map(functools.partial(_without_copy, span=span), batch))
+            joined = joined or tree_map(lambda a: self.empty_rows(a, count), slab)
+            for whole, part in zip(leaves(joined), leaves(slab), strict=True):
+                whole[span] = part
+            del slab
+        return cast(T, joined)
 
     def map_parts(
         self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None

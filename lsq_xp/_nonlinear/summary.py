@@ -19,12 +19,18 @@ from .task import Job, Task
 def solve(job: Job, absolute_sigma: bool, report: Any = None) -> tuple[Solution, Array]:
     """The solution, and a step for differences by each parameter."""
     # A user's model is compiled afresh, since what it closes over may have changed.
-    run = functools.partial(_solve, absolute_sigma=absolute_sigma, report=report)
+    run = functools.partial(solve_job, absolute_sigma=absolute_sigma, report=report)
     return backend_of(job.start).compile_once(run)(job)
 
 
-def _solve(job: Job, *, absolute_sigma: bool, report: Any) -> tuple[Solution, Array]:
-    return summarise(job, minimise(job, report), absolute_sigma)
+def solve_job(job: Job, absolute_sigma: bool, report: Any = None) -> tuple[Solution, Array]:
+    backend, n = backend_of(job.start), job.start.shape[1]
+
+    def solve_slab(slab: Job) -> tuple[Solution, Array]:
+        return summarise(slab, minimise(slab, report), absolute_sigma)
+
+    kept = 2 * (n + 2) ** 2 * backend.itemsize(job.start.dtype)  # the outcome and the solution
+    return backend.map_slabs(solve_slab, job, kept)
 
 
 def summarise(job: Job, outcome: Outcome, absolute_sigma: bool) -> tuple[Solution, Array]:

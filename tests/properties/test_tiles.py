@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import lsq_xp as lsq
+from lsq_xp._backend import numpy as numpy_backend
 from tests.properties.draws import Recipe
 from tests.properties.jobs import Decay, Degree, Linear, Outcome, Periodogram, assert_agree
 
@@ -36,3 +38,23 @@ def test_a_split_batch_equals_its_loop(backend, name):
     sample = replace(signals.changed(lambda a: a[chosen] if a.ndim == 2 else a), batch=(5,))
     actual = Outcome(*(member[chosen] for member in batch))
     assert_agree(job, sample, actual, Outcome(*map(np.vstack, loop)))
+
+
+@pytest.mark.parametrize("slab_bytes", [1, 5_000])
+def test_slabs_change_no_nonlinear_fit(backend, monkeypatch, slab_bytes):
+    def decay(x, size, rate):
+        return size * np.exp(-rate * x)
+
+    rng, x = np.random.default_rng(0), np.linspace(0, 2, 4_000)
+    truth = rng.uniform(1, 2, (2, 5, 1, 9))
+    # With the samples in the middle, only a copy could merge the batch axes.
+    y = decay(x[:, None], *truth) + rng.normal(scale=0.01, size=(5, x.size, 9))
+    y[2, :, 3], y[4, ::2, 8] = np.nan, np.nan
+    start = np.moveaxis(1.1 * truth[:, :, 0], 0, -1)
+    whole = lsq.curve_fit(decay, x, y, start, axis=1)
+    monkeypatch.setattr(numpy_backend, "_SLAB_BYTES", slab_bytes)
+    split = lsq.curve_fit(decay, x, y, start, axis=1)
+
+    assert whole.ok.sum() == 44
+    for member in "status", "dof", "coef", "rss", "stderr":
+        np.testing.assert_allclose(getattr(split, member), getattr(whole, member), rtol=1e-7)

@@ -7,8 +7,8 @@ from ..._linear.solution import Solution
 from ..._samples import Coordinate, Samples
 from ..built_in import frame_of
 from ..curve import Curve
-from ..solve import footprint, minimise
-from ..summary import summarise
+from ..solve import footprint
+from ..summary import solve_job
 from ..task import Job, Settings, Task, separable_job
 from .model import curve_of
 
@@ -46,7 +46,7 @@ def solve_by_descent(
         curve = curve._replace(origin=origin._replace(high=origin.values + end))
     start = backend.xp.concat([rate, 0 * rate], axis=1) if offset and not amplitude else rate
     job = separable_job(curve, samples, settings, start)
-    return curve, *summarise(job, minimise(job), absolute_sigma)
+    return curve, *solve_job(job, absolute_sigma)
 
 
 def _best_rate(task: Task, amplitude: bool, offset: bool) -> Array:

@@ -7,8 +7,8 @@ from ..._linear.solution import Solution
 from ..._samples import Coordinate, Samples
 from ..built_in import frame_of
 from ..curve import Curve
-from ..solve import footprint, minimise
-from ..summary import summarise
+from ..solve import footprint
+from ..summary import solve_job
 from ..task import Job, Settings, Task, separable_job
 from .model import curve_of
 
@@ -35,7 +35,7 @@ def solve_by_logarithms(
     job = separable_job(
         line, samples._replace(y=logs), settings, backend.full((1, 1 + amplitude), 1, y.dtype)
     )
-    solution, steps = summarise(job, minimise(job), absolute_sigma)
+    solution, steps = solve_job(job, absolute_sigma)
     curve, coef = curve_of(amplitude, False)._replace(origin=origin, unit=unit), solution.coef
     if amplitude:
         slopes = xp.concat([xp.exp(coef[:, :1]), xp.ones_like(coef[:, 1:])], axis=1)
