@@ -8,7 +8,7 @@ from ._backend import Array, Node, backend_of, common_backend, compiled, tree_ma
 from ._basis import Basis
 from ._checks import broadcast_shapes, check_integer
 from ._evaluation import band_at, covariance, curve_at, over_tiles, reported_errors, standard_errors
-from ._linalg.status import Status, has_failed
+from ._linalg.status import has_failed, is_ok
 from ._linalg.warning import summary_of
 from ._piecewise import piecewise
 from ._plot import plot_fit
@@ -46,12 +46,12 @@ class Fit(Node):
     basis: Basis | None
     degree: Array | None
     variances: Array | None
+    _misfit: Array  # √rss, in range where rss is not, and NaN where it is
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _form: Any
     _working: Array  # the coefficients of `_form`
     _factor: Array  # F, whose covariance is Fᵀ·conj(F) times `_spread` squared
     _spread: Array
-    _misfit: Array  # √rss, in range where rss is not, and NaN where it is
     _has_errors: Array
     _axis: int
     _several: bool
@@ -62,8 +62,7 @@ class Fit(Node):
     @property
     def ok(self) -> Array:
         """Whether each signal's status is `OK`."""
-        with backend_of(self.status).active():
-            return self.status == int(Status.OK)
+        return is_ok(self.status)
 
     @property
     def cov(self) -> Array:

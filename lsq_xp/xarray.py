@@ -13,8 +13,10 @@ except ImportError:
     ) from None
 
 from . import _stored
+from ._arrays import samples_last
 from ._backend import HOST, Array, host
 from ._basis import Basis
+from ._basis.parameter import align_parameters
 from ._linalg.status import Status
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit
@@ -42,7 +44,12 @@ class DataArrayAccessor:
     def fit(self, dim: Hashable, basis: Basis, **options: Any) -> Any:
         """`lsq.fit` along `dim`. For built-in bases the result can `predict`."""
         x, y, options = self._arguments(dim, options)
-        result = fit(x, y, basis, **options)
+
+        def align(value: Any) -> Any:
+            named = set(value.dims) <= set(self._array.dims) - {dim}
+            return _lay_out(self._array, dim, "the basis", value) if named else value
+
+        result = fit(x, y, align_parameters(basis, align), **options)
         dataset = self._dataset(dim, result, basis._labels())
         dataset.attrs["lsq_xp_basis"] = repr(basis)
         if (description := _stored.describe(result)) is not None:
@@ -57,7 +64,8 @@ class DataArrayAccessor:
                     if long
                     else (batch, array[..., 0])
                 )
-            dataset.attrs |= {_FORM: json.dumps(description), _TIME: int(x.dtype.kind == "M")}
+            dates = host.time_kind(host.read(x, "x")[0]) == "date"
+            dataset.attrs |= {_FORM: json.dumps(description), _TIME: int(dates)}
         return dataset
 
     def curve_fit(self, dim: Hashable, model: Callable[..., Any], p0: Any, **options: Any) -> Any:
@@ -86,34 +94,9 @@ class DataArrayAccessor:
             raise TypeError("the accessor takes no axis: dim names the samples")
         if taken := [n for n in _RESERVED if n != dim and (n in array.dims or n in array.coords)]:
             raise ValueError(f"the result needs the name {taken[0]!r}; rename it in the array")
-        batch = [name for name in array.dims if name != dim]
-
-        def lay_out(name: str, value: Any) -> Any:
-            if isinstance(value, list | tuple):
-                return type(value)(lay_out(name, item) for item in value)
-            if not isinstance(value, xr.DataArray):
-                return value
-            last = (
-                [dim]
-                if name in ("x", "sigma", "weights", "where")
-                else ["term"] * ("term" in value.dims)
-            )
-            if extra := [d for d in value.dims if d not in (*batch, *last)]:
-                raise ValueError(
-                    f"{name} has the dimension {extra[0]!r}, which does not fit {array.dims}"
-                )
-            value = _in_order_of(array, value, name)
-            if value.dims in ((), tuple(last)):
-                return _data(value)
-            return _data(
-                value.expand_dims([d for d in (*batch, *last) if d not in value.dims]).transpose(
-                    *batch, *last
-                )
-            )
-
-        options = {name: lay_out(name, value) for name, value in options.items()}
+        options = {name: _lay_out(array, dim, name, value) for name, value in options.items()}
         x = options.pop("x") if "x" in options else _data(array[dim])
-        return x, array.transpose(*batch, dim).data, options
+        return x, array.transpose(..., dim).data, options
 
     def _dataset(self, dim: Hashable, result: Fit, labels: Sequence[str]) -> Any:
         array = self._array
@@ -199,6 +182,25 @@ class DatasetAccessor:
         if _FORM not in attrs:
             raise TypeError("predict needs a fit of built-in bases: callables are not stored")
         return json.loads(attrs[_FORM])
+
+
+def _lay_out(array: Any, dim: Hashable, name: str, value: Any) -> Any:
+    """An option as the plain call takes it, beside `array` with `dim` moved last."""
+    if isinstance(value, list | tuple):
+        return type(value)(_lay_out(array, dim, name, item) for item in value)
+    along_samples = name in ("x", "sigma", "weights", "where")
+    if not isinstance(value, xr.DataArray):
+        if along_samples and array.ndim > 1 and getattr(value, "shape", None) == array.shape:
+            return samples_last(value, array.dims.index(dim) - array.ndim)
+        return value
+    last = (dim,) if along_samples else ("term",) * ("term" in value.dims)
+    dims = *(d for d in array.dims if d != dim), *last
+    if extra := [d for d in value.dims if d not in dims]:
+        raise ValueError(f"{name} has the dimension {extra[0]!r}, which does not fit {array.dims}")
+    value = _in_order_of(array, value, name)
+    if value.dims in ((), last):
+        return _data(value)
+    return _data(value.expand_dims([d for d in dims if d not in value.dims]).transpose(*dims))
 
 
 def _data(array: Any) -> Array:

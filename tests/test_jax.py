@@ -58,7 +58,7 @@ def test_fit_is_a_pytree_of_arrays(backend):
     y = with_gaps(signals(x))
     leaves, structure = backend.jax.tree.flatten(backend.fit(x, y, QUADRATIC, weights=weights))
     assert leaves
-    assert not any(leaf is None or isinstance(leaf, lsq.Fit | str) for leaf in leaves)
+    assert all(isinstance(leaf, backend.jax.Array) for leaf in leaves)
     rebuilt = backend.jax.tree.unflatten(structure, leaves)
     assert_fit_equals(backend, rebuilt, reference.loop(reference.powers(x, 2), y, weights))
 

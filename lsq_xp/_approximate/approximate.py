@@ -26,7 +26,7 @@ from .result import Approximation
 _MOST_NODES = 2**17
 _MOST_VALUES = 2**25  # of all the functions and terms together
 _MOST_WORK = 2**35  # nodes × terms²
-# A trace cannot adapt, so it compares just two rules, from this many times the first.
+# A trace cannot adapt, so it sets the first rule aside, and compares two from this many times it.
 _TRACED = 2
 _FEWEST_TRANSFORMED = 32  # terms
 _REMEDY = "the integrals did not reach rounding level; list any jumps and kinks in breakpoints"

@@ -4,6 +4,7 @@ from typing import Any
 
 from .._backend import Array, Node
 from .._basis import Basis
+from .._linalg.status import is_ok
 from .._result import Fit
 
 
@@ -26,6 +27,11 @@ class Approximation(Node):
     error: Array
     status: Array
     _fit: Fit | None  # evaluates in the well-conditioned form, where `coef` is not in it
+
+    @property
+    def ok(self) -> Array:
+        """Whether each function's status is `OK`."""
+        return is_ok(self.status)
 
     def __call__(self, x: Any) -> Array:
         """The approximations at x `(..., m)`. A scalar x has no axis m."""

@@ -14,7 +14,11 @@ from .survey import Site, Survey
 
 
 class Basis(Node):
-    """A set of terms to fit. Immutable; `a + b` has the terms of `a`, then those of `b`."""
+    """A set of terms to fit. Immutable; `a + b` has the terms of `a`, then those of `b`.
+
+    This class is for annotations and `isinstance`, not to be made or subclassed. Two bases are
+    equal if their options are, and any arrays that they hold are the very same objects.
+    """
 
     def __len__(self) -> int:
         """The number of terms."""
@@ -122,7 +126,7 @@ class Basis(Node):
 
 
 def check_basis(basis: Any) -> Basis:
-    if not isinstance(basis, Basis):
+    if not isinstance(basis, Basis) or type(basis) is Basis:
         raise TypeError(f"basis must be a basis such as Polynomial(2), not {basis!r:.60}")
     return basis
 

@@ -1,5 +1,6 @@
 """The options of a basis that lie on the x axis: an origin, a period, the ends of a domain."""
 
+from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array, Node, host
@@ -14,12 +15,15 @@ class Parameter(Node):
     #: What `array` misses of a coordinate that was measured more finely than its dtype.
     rest: Array | None
     _static = ("scalar",)
+    # Not a field, so JAX never sees it: `array` with its names and labels, if it came with any.
+    labelled = None
 
     @classmethod
     def of(cls, value: Any, name: str, *, positive: bool = False) -> "Parameter":
         numbers, rest, _ = read_real(value, name)
         if not host.is_plain(numbers):
-            return cls(scalar=None, array=host.frozen_copy(numbers), rest=rest)
+            parameter = cls(scalar=None, array=host.frozen_copy(numbers), rest=rest)
+            return parameter._replace(labelled=value.copy() if hasattr(value, "dims") else None)
         if not abs(float(numbers)) < float("inf"):
             raise ValueError(f"{name} must be finite, but it is {value!r}")
         if positive and float(numbers) <= 0:
@@ -47,3 +51,15 @@ class Parameter(Node):
         if shape:
             return f"<array of shape {tuple(shape)}>"
         return repr(self.scalar) if self.array is None else str(self.array)
+
+
+def align_parameters(tree: Any, align: Callable[[Any], Any]) -> Any:
+    """A basis, with `align(labelled)` for each of its parameters that came with labels."""
+    if isinstance(tree, Parameter):
+        return tree if tree.labelled is None else Parameter.of(align(tree.labelled), "basis")
+    if isinstance(tree, Node):
+        children, static = tree._flatten()
+        return tree._unflatten(static, align_parameters(children, align))
+    if isinstance(tree, tuple):
+        return tuple(align_parameters(branch, align) for branch in tree)
+    return tree

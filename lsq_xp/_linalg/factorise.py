@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._arrays import adjoint, batch_first, batch_last, nonzero, norm, sum_of_squares
-from .._backend import Array, backend_of, tree_map
+from .._backend import Array, Backend, DType, backend_of, tree_map
 from .cholesky import cholesky
 from .qr import modified_gram_schmidt
 from .triangular import diagonal_of, rank_of
@@ -21,6 +21,11 @@ class Factors(NamedTuple):
     r: Array  # (n, n, batch)
     inverse: Array  # S, (n, n, batch); (AᴴA)⁺ = S·Sᴴ
     rank: Array  # (batch,)
+
+
+def rounding_of(terms: int, like: DType, backend: Backend) -> float:
+    """How far rounding may move a singular value, when the columns have unit length."""
+    return 4 * (terms + 2) * backend.limits(like).eps
 
 
 def scale_columns(columns: Array, root: Array, floors: Array) -> tuple[Array, Array, Array]:
@@ -57,7 +62,7 @@ def _by_normal_equations(columns: Array, cutoff: Array) -> Factors:
     gram = backend.stacked_product(backend.conj(columns), _transposed(columns))
     # Forming AᴴA loses the half of the digits that would tell a smaller pivot from zero.
     squares = diagonal_of(gram)
-    lost = xp.sqrt(4 * (n + 2) * backend.limits(columns.dtype).eps * squares)
+    lost = xp.sqrt(rounding_of(n, columns.dtype, backend) * squares)
     inverse, r = cholesky(gram, xp.maximum(lost, _noise(squares, cutoff)), with_factor=True)
     q = backend.stacked_product(_transposed(inverse), columns)
     return Factors(q, r, inverse, rank_of(inverse))

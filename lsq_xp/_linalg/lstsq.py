@@ -66,7 +66,7 @@ def lstsq(
     -------
     LstsqResult
         The named tuple `(x, rss, rank, status)`. A rank under `min(m, n)` is `RANK_DEFICIENT`,
-        and an eager call warns of it.
+        an x that overflows or underflows is `OUT_OF_RANGE`, and an eager call warns of both.
     """
     check_choice("method", method, METHODS)
     refine = check_flag("refine", refine)
@@ -93,7 +93,7 @@ def lstsq(
         if backend.differentiating(systems):
             solution = _with_derivatives(systems, solution, min_norm=method in ("auto", "svd"))
         result = _report(solution, batch=batch, vector=vector)
-        warn_of(result.status, "systems")
+        warn_of(result.status, "systems", out_of_range="x overflows or underflows; rescale a or b")
         return result
 
 

@@ -21,7 +21,7 @@ from .stacks import (
     footprint,
     scaled_columns,
 )
-from .status import PENDING, Status, status_from
+from .status import PENDING, Status, status_from, underflowed
 
 
 class Solution(NamedTuple):
@@ -149,9 +149,10 @@ def _apply(
     else:
         x, residual = solve(factors, b)
         inverse = factors.inverse if plan.keep_inverse else None
-    x, residual = x * (unit / scale), residual * unit
+    scaled, x, residual = x, x * (unit / scale), residual * unit
+    lost = ~xp.isfinite(x) | (underflowed(x, scaled, 0) & (scale > 16))
     status = status_from(
-        (~xp.all(xp.isfinite(x), axis=(0, 1)), Status.OUT_OF_RANGE),
+        (xp.any(lost, axis=(0, 1)), Status.OUT_OF_RANGE),
         (factors.rank < min(m, n), Status.RANK_DEFICIENT),
         (~finite, Status.NONFINITE),
     )

@@ -31,7 +31,7 @@ class Normal(NamedTuple):
     variances: Array  # the diagonal of G⁻¹, (n, batch)
     kappa2: Array  # an estimate of κ²; infinite where the factor is of no use
     trusted: Array
-    rough: Array  # trusted, once refined
+    rough: Array  # trusted, but in need of the step of refinement
     drift: float
 
 

@@ -4,13 +4,13 @@ from .._arrays import sum_of_squares
 from .._backend import Array, Step, backend_of
 from .triangular import extend_inverse, upper_part
 
-Factors = tuple[Array, Array, Array]
+_Triple = tuple[Array, Array, Array]
 
 # A remainder this many roundings of its own column holds no direction.
 _ROUNDINGS = 4
 
 
-def modified_gram_schmidt(columns: Array, noise: Array | None = None) -> Factors:
+def modified_gram_schmidt(columns: Array, noise: Array | None = None) -> _Triple:
     """The columns of Q, then R and its inverse, from the `columns` `(n, m, batch)` of A.
 
     Each column is orthogonalised a second time before it is normalised, which keeps Q orthonormal

@@ -2,7 +2,7 @@
 
 import enum
 
-from .._arrays import per_signal
+from .._arrays import largest, per_signal
 from .._backend import Array, backend_of
 
 
@@ -44,6 +44,19 @@ def has_failed(status: Array) -> Array:
 def is_doubtful(status: Array) -> Array:
     """Whether there is an answer that is not `OK`, or none yet."""
     return (status != int(Status.OK)) & ~has_failed(status)
+
+
+def is_ok(status: Array) -> Array:
+    with backend_of(status).active():
+        return status == int(Status.OK)
+
+
+def underflowed(values: Array, scaled: Array, axis: int) -> Array:
+    """Which `values` underflowed, though as `scaled` they stood above the rounding of the rest."""
+    backend = backend_of(values)
+    xp, limits = backend.xp, backend.limits(values.dtype)
+    noise = 8 * limits.eps * largest(scaled, axis)
+    return (xp.abs(values) < limits.tiny) & (xp.abs(scaled) > noise)
 
 
 def mark_out_of_range(status: Array, lost: Array) -> Array:

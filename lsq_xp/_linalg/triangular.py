@@ -41,8 +41,8 @@ def rank_of(inverse: Array) -> Array:
     return backend_of(inverse).count(diagonal_of(inverse) > 0, axis=0)
 
 
-def upper_part(a: Array, offset: int = 0) -> Array:
-    """Zero a stack below the diagonal, or below the `offset`-th one above it."""
+def upper_part(a: Array) -> Array:
+    """Zero a stack below the diagonal."""
     backend = backend_of(a)
     rows, columns = backend.arange(a.shape[0]), backend.arange(a.shape[1])
-    return backend.keep((rows[:, None] + offset <= columns)[..., None], a)
+    return backend.keep((rows[:, None] <= columns)[..., None], a)

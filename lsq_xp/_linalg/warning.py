@@ -12,7 +12,7 @@ class FitWarning(UserWarning):
 
 
 _REMEDIES = {
-    Status.OUT_OF_RANGE: "the curve is right; for the coefficients, set origin or use other units",
+    Status.OUT_OF_RANGE: "a coefficient overflows or underflows; set origin or use other units",
     Status.RANK_DEFICIENT: "the solution is not unique; use fewer terms or more distinct points",
     Status.NOT_CONVERGED: "try a better start, bounds, or a larger max_iter",
 }
@@ -33,17 +33,19 @@ def summary_of(status: Array) -> str:
     return f", batch={tuple(status.shape)}" + "".join(f", {c.name}={n}" for c, n in counts.items())
 
 
-def warn_of(status: Array, what: str = "signals", unconverged: str | None = None) -> None:
+def warn_of(
+    status: Array, what: str = "signals", *, unconverged: str = "", out_of_range: str = ""
+) -> None:
     """Issue one `FitWarning` for all the doubtful answers of an eager call."""
     backend = backend_of(status)
     if in_a_task() or not backend.is_concrete(status) or not backend.any(is_doubtful(status)):
         return
     counts = count_by_status(status)
     total = sum(counts.values())
-    remedies = _REMEDIES | ({Status.NOT_CONVERGED: unconverged} if unconverged else {})
+    given = {Status.NOT_CONVERGED: unconverged, Status.OUT_OF_RANGE: out_of_range}
     parts = [
-        f"{counts[code]:,} of {total:,} {what} are {code.name}: {remedy}"
-        for code, remedy in remedies.items()
+        f"{counts[code]:,} of {total:,} {what} are {code.name}: {given.get(code) or remedy}"
+        for code, remedy in _REMEDIES.items()
         if code in counts
     ]
     warnings.warn(". ".join(parts) + ". See `status`.", FitWarning, stacklevel=_callers_level())

@@ -6,6 +6,7 @@ from .._arrays import batch_first, batch_last, join, largest, nonzero, norm
 from .._backend import Array, backend_of, compiled
 from .._linalg.factorise import factorise, scale_columns, solve
 from .._linalg.ladder import settle_pending
+from .._linalg.status import mark_out_of_range, underflowed
 from .._samples import screen
 from .problem import Problem
 from .solution import Solution, settle
@@ -51,7 +52,10 @@ def _solve_tile(problem: Problem, method: str) -> Solution:
     overflowed = ~xp.all(xp.isfinite(coef), axis=-1)
     spoiled = xp.any(spoiled, axis=-1) | ~finite | ~xp.isfinite(unit[:, 0, 0]) | overflowed
     found = Solution(coef, factor, misfit * misfit, misfit, factors.rank, count, None)
-    return settle(found, problem.fewest, spoiled=spoiled)
+    found = settle(found, problem.fewest, spoiled=spoiled)
+    large = (problem.floors() == 0) & (sizes > 2 * norm(root)[:, None])
+    lost = large & underflowed(coef, batch_first(scaled[:, 0, :]), -1)
+    return found._replace(status=mark_out_of_range(found.status, xp.any(lost, axis=-1)))
 
 
 def _is_large(problem: Problem) -> bool:

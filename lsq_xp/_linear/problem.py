@@ -5,6 +5,7 @@ from typing import Self
 
 from .._backend import Array, Node, backend_of, batch_size, compiled, heed_interrupt, spans_of
 from .._basis import Form
+from .._linalg.factorise import rounding_of
 from .._linalg.normal import drift_of, short_sum
 from .._samples import Points, Samples, screen
 from .design import Design, build_design, is_chebyshev
@@ -97,7 +98,7 @@ def pose(form: Form, samples: Samples, noise: Array | None = None) -> Problem:
         samples = samples._replace(dtype=backend.complex_type(samples.dtype))
     real, eps = backend.real_type(samples.dtype), backend.limits(samples.dtype).eps
     # Unlike NumPy's, the cut-off does not grow with the points: the rounding of a column does not.
-    cutoff = backend.full((1,), 4 * (len(form.bounded) + 2) * eps, real)
+    cutoff = backend.full((1,), rounding_of(len(form.bounded), real, backend), real)
     if noise is not None:
         noise = backend.cast(noise[:, 0], real)
         cutoff = cutoff + backend.fill(~(noise < eps**0.5), eps**0.5, noise)

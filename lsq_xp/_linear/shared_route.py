@@ -55,6 +55,8 @@ def solve_shared(problem: Problem, *, method: str) -> Solution:
     columns, sizes, finite = scale_columns(weighted, root, problem.floors())
     factors = factorise(batch_last(columns), problem.cutoff, method)
     unusable = design.spoils(points) | ~finite | (count < problem.terms)
+    # The coefficient of so large a term may underflow, which the careful route looks for.
+    unusable = unusable | ~xp.all(xp.isfinite(sizes * sizes), axis=-1)
     status = status_from((factors.rank < problem.terms, Status.RANK_DEFICIENT))
 
     q = Design(columns=batch_first(factors.q), broken=None, table=None, chebyshev=False)

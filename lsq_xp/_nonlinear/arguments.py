@@ -1,6 +1,6 @@
 """Reads the starts, bounds and stopping rules of a nonlinear fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -72,17 +72,27 @@ def read_start(p0: Any, bounds: Any, y: Any, backend: Backend) -> dict[str, Arra
     found = {"p0": start, "bounds[0]": lower, "bounds[1]": upper}
     broadcast_shapes(**batches_of(found))
     start, lower, upper = backend.detach((start, lower, upper))
-    for wrong, complaint in (
-        (
-            lower >= upper if in_a_task() else ~(lower < upper),
-            "bounds must have lower < upper; to hold a parameter, use fixed",
-        ),
-        ((start < lower) | (start > upper), "p0 must lie within bounds; move it or widen them"),
-    ):
-        if backend.is_concrete(wrong) and backend.any(wrong):
-            which = [k for k in range(wrong.shape[-1]) if backend.any(wrong[..., k])]
-            raise ValueError(f"{complaint} (parameters {which})")
+    # A task may be Dask's probe, whose NaN stands for a bound that is not known yet.
+    crossed = lower >= upper if in_a_task() else ~(lower < upper)
+    _refuse(crossed, bounds, "bounds must have lower < upper; curve_fit's fixed holds a parameter")
+    outside = (start < lower) | (start > upper)
+    _refuse(outside, (p0, *bounds), "p0 must lie within bounds; move it or widen them")
     return found
+
+
+def _refuse(wrong: Array, sources: Sequence[Any], complaint: str) -> None:
+    """A mistake that all signals share is a bad call. One signal's own only makes it fail."""
+    backend = backend_of(wrong)
+
+    def is_shared(source: Any, k: int) -> bool:
+        if isinstance(source, list | tuple):
+            return getattr(source[k], "ndim", 0) == 0
+        return getattr(source, "ndim", 0) <= 1
+
+    if backend.is_concrete(wrong) and backend.any(wrong):
+        shared = (k for k in range(wrong.shape[-1]) if all(is_shared(s, k) for s in sources))
+        if which := [k for k in shared if backend.any(wrong[..., k])]:
+            raise ValueError(f"{complaint} (parameters {which})")
 
 
 def _precision_of(y: Any, backend: Backend) -> DType:
@@ -131,7 +141,7 @@ def read_settings(
 @contextmanager
 def progress_bar(wanted: bool, signals: int) -> Iterator[Any]:
     """Yields what to call with each number of finished signals, or None."""
-    if not wanted:
+    if not wanted or in_a_task():
         yield None
         return
     try:

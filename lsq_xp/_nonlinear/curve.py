@@ -4,12 +4,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arrays import multiply
-from .._backend import Array, backend_of, batch_size
+from .._backend import HOST, Array, backend_of, batch_size
 from .._basis import Form
 from .._basis.functions import as_argument, read_result
 from .._samples import Coordinate, Predictors
 
-_HINTS = ("numpy", "tensor", "tracer", "ufunc")
+# Words in an error that show a model written for another library.
+_OF_NUMPY, _OF_OTHERS = ("numpy", "ufunc"), ("tensor", "tracer")
 
 
 class Curve(Form):
@@ -71,7 +72,8 @@ class Curve(Form):
         try:
             return function(as_argument(x, self.several)[0], *parameters)
         except (TypeError, RuntimeError, ValueError) as error:
-            if not any(hint in f"{type(error)} {error}".lower() for hint in _HINTS):
+            hints = _OF_OTHERS if backend_of(x) is HOST else _OF_OTHERS + _OF_NUMPY
+            if not any(hint in f"{type(error)} {error}".lower() for hint in hints):
                 error.add_note(
                     f"The model was called with x and {len(parameters)} parameters from p0, each "
                     "of shape (signals, 1)."

@@ -7,7 +7,7 @@ from .._arrays import from_rows, largest
 from .._backend import Array, Node, Step, backend_of, common_backend, compiled
 from .._basis.survey import own_range
 from .._checks import check_flag, check_integer, check_real
-from .._linalg.status import Status, status_from
+from .._linalg.status import Status, is_ok, status_from
 from .._linalg.warning import summary_of
 from .._piecewise import piecewise
 from .._plot import plot_periodogram
@@ -43,8 +43,7 @@ class Periodogram(Node):
     @property
     def ok(self) -> Array:
         """Whether each signal's status is `OK`."""
-        with backend_of(self.status).active():
-            return self.status == int(Status.OK)
+        return is_ok(self.status)
 
     def plot(self, signals: Any = None, *, axes: Any = None) -> Any:
         """Draw the power of a few `signals`, chosen as in `Fit.plot`. Returns the axes."""

@@ -23,13 +23,14 @@ def as_fit(
     steps: Array,
     layout: Layout,
     convert: Conversion | None = None,
+    unconverged: str = "",
 ) -> Fit:
     curve, working = curve._replace(steps=steps), solution.coef
     if convert is not None:
         curve, solution = _as_reported(curve, solution, convert)
     result = assemble(Form(), None, solution, layout, False)
     form, working = tree_map(lambda a: from_rows(a, layout.batch, spread=False), (curve, working))
-    warn_of(result.status)
+    warn_of(result.status, unconverged=unconverged)
     return result._replace(_form=form, _working=working)
 
 

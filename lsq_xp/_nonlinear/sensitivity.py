@@ -14,7 +14,7 @@ from .._samples import stand_in
 from .jacobian import exact_slopes
 from .losses import weigh
 from .marquardt import factor_loose
-from .solve import Outcome
+from .minimise import Outcome
 from .task import Job, Task
 
 _ORDERS = 2
@@ -25,14 +25,13 @@ def safe_task(job: Job, outcome: Outcome) -> Task:
     backend, good = backend_of(job.start), ~has_failed(outcome.status)
     xp = backend.xp
     task = Task.of(job._replace(samples=job.samples.only(good)))
-    still = backend.detach(task)._replace(used=None)
-    theta = batch_last(outcome.theta)
-    usable = xp.isfinite(still.evaluate(theta))
-    for slope in exact_slopes(still, theta) or []:
-        usable = usable & xp.isfinite(slope)
-    x = stand_in(
-        task.x, backend.detach(usable | task.used) if task.used is not None else usable | True
-    )
+    x = task.x
+    if task.used is not None:
+        still, theta = backend.detach(task)._replace(used=None), batch_last(outcome.theta)
+        usable = xp.isfinite(still.evaluate(theta))
+        for slope in exact_slopes(still, theta) or []:
+            usable = usable & xp.isfinite(slope)
+        x = stand_in(x, backend.detach(usable | task.used))
     return task._replace(x=tree_map(lambda a: xp.where(good[:, None], a, backend.detach(a)), x))
 
 

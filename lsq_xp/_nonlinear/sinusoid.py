@@ -15,9 +15,9 @@ from .._samples import Coordinate, Samples, screen
 from .arguments import read_settings
 from .built_in import frame_of, read_built_in, slopes_matrix
 from .curve import Curve
+from .minimise import Outcome, blank_outcome, minimise
 from .peak_scan import SIDE, scan
 from .result import as_fit
-from .solve import Outcome, blank_outcome, minimise
 from .spectrum import Series, footprint
 from .summary import summarise
 from .task import Job, Settings, separable_job
@@ -78,7 +78,8 @@ def fit_sinusoid(
             settings=settings,
             absolute_sigma=absolute_sigma,
         )
-        return as_fit(*found, layout, functools.partial(_convert, zero=zero, phase=phase))
+        convert = functools.partial(_convert, zero=zero, phase=phase)
+        return as_fit(*found, layout, convert, "narrow the range of periods")
 
 
 def _read_periods(periods: Any) -> tuple[float, float]:

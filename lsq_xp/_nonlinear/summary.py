@@ -11,8 +11,8 @@ from .._linear.solution import Solution
 from . import losses
 from .jacobian import weighted_columns
 from .marquardt import factor_loose
+from .minimise import Outcome, footprint, minimise
 from .sensitivity import moving_solution, safe_task
-from .solve import Outcome, footprint, minimise
 from .task import Job, Task
 
 

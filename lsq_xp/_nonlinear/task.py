@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .._arrays import batch_first, batch_last, largest, nonzero, sum_of_squares
 from .._backend import Array, Node, backend_of
-from .._linalg.factorise import factorise, scale_columns, solve
+from .._linalg.factorise import factorise, rounding_of, scale_columns, solve
 from .._samples import Predictors, Samples, screen, stand_in
 from .curve import Curve
 
@@ -125,7 +125,7 @@ class Task(Node):
         )
         terms = backend.detach(terms)
         columns, sizes, _ = scale_columns(terms * self.root[:, None, :], self.root, 0)
-        cutoff = backend.full((1,), 4 * (linear + 2) * backend.limits(theta.dtype).eps, theta.dtype)
+        cutoff = backend.full((1,), rounding_of(linear, theta.dtype, backend), theta.dtype)
         factors = factorise(batch_last(columns), cutoff, "qr")
         scaled, _ = solve(factors, batch_last(self.y * self.root)[:, None, :])
         multipliers = scaled[:, 0, :] / batch_last(sizes)

@@ -1,6 +1,6 @@
 """Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
 
-from .coordinate import Coordinate, Predictors, coordinate_type, place, read_real, stand_in
+from .coordinate import Coordinate, Predictors, place, read_real, stand_in
 from .intake import Layout, check_one_predictor, read_predictors, read_samples
 from .points import Points, Samples, screen, uses_any
 
@@ -11,7 +11,6 @@ __all__ = [
     "Predictors",
     "Samples",
     "check_one_predictor",
-    "coordinate_type",
     "place",
     "read_predictors",
     "read_real",

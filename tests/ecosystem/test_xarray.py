@@ -112,3 +112,22 @@ def test_terms_go_by_their_labels(xr, cube):
         xr.DataArray([1.0, 2], {"term": ["k", "a"]}),
     )
     np.testing.assert_allclose(data.lsq.curve_fit("t", decay, start, fixed=[1]).coef, [3, 1])
+
+
+def test_the_arrays_of_a_basis_are_aligned_by_name(xr):
+    t, periods = np.arange(40.0), np.array([5.0, 7.0])
+    waves = np.cos(2 * np.pi * t / periods[:, None, None]) * np.ones((2, 2, 1))
+    data = xr.DataArray(waves, {"a": [1, 2], "t": t}, ("a", "b", "t"))
+    period = xr.DataArray(periods[::-1], {"a": [2, 1]})
+    found = data.lsq.fit("t", lsq.Polynomial(0) + lsq.Fourier(1, period=period))
+    np.testing.assert_allclose(found.coef, np.broadcast_to([0, 1, 0], (2, 2, 3)), atol=1e-13)
+    np.testing.assert_allclose(found.lsq.predict(data.t), waves, atol=1e-13)
+
+
+@pytest.mark.parametrize("signals", [6, 4])
+def test_plain_options_follow_the_data(xr, signals):
+    x, y = [0.0, 1, 2, 4, 5, 7], right_sides((6, signals))
+    weights = 1 + y**2
+    found = xr.DataArray(y, dims=("t", "s")).lsq.fit("t", LINE, x=x, weights=weights)
+    expected = [np.polyfit(x, y[:, k], 1, w=weights[:, k] ** 0.5)[::-1] for k in range(signals)]
+    np.testing.assert_allclose(found.coef, expected, atol=1e-13)

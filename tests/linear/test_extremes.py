@@ -72,3 +72,24 @@ def test_lstsq_takes_the_largest_numbers(backend):
     huge = np.full(4, np.finfo(backend.real).max / 1.5)
     backend.assert_close(backend.call(lsq.lstsq, np.ones((4, 1)), huge).x, huge[:1])
     backend.assert_equal(backend.call(lsq.pinv, np.ones((2, 4, 1)), rtol=1e200), 0)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_coefficient_that_underflows_is_never_ok(backend, method, gaps):
+    x = np.linspace(1, 4, 12)
+    y = (np.array([[1e-12], [1e10]]) * x**3).astype(np.float32)
+    y[:, 3] = np.nan if gaps else y[:, 3]
+    with pytest.warns(lsq.FitWarning, match="1 of 2 signals are OUT_OF_RANGE"):
+        fit = backend.fit(1e12 * x, y, lsq.Functions(lambda x: x**3), method=method)
+    backend.assert_equal(fit.status, [lsq.Status.OUT_OF_RANGE, lsq.Status.OK])
+    backend.assert_close(fit.coef[1, :], [1e-26], dtype="float32")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_solution_that_underflows_is_never_ok(backend, method):
+    a = np.float32([1e30, 1e30, 1])[:, None, None] * np.eye(2, dtype=np.float32)
+    b = np.float32([[1e-20, 1e-20], [1, 0], [1, 1]])[..., None]
+    with pytest.warns(lsq.FitWarning, match="rescale a or b"):
+        found = backend.call(lsq.lstsq, a, b, method=method)
+    backend.assert_equal(found.status, [lsq.Status.OUT_OF_RANGE, lsq.Status.OK, lsq.Status.OK])

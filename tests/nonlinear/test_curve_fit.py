@@ -132,6 +132,24 @@ def test_bounds_and_starts_for_each_signal(backend):
     assert_agree(backend, fit.coef, coef)
 
 
+@pytest.mark.uncompiled
+def test_a_start_or_bound_of_one_signal_fails_that_signal_alone(backend):
+    y = decays(5)
+    size, most = y[:, 0].copy(), np.full(5, 9.0)
+    size[1], most[2], most[3] = -0.1, np.nan, -1
+    fit = backend.call(lsq.curve_fit, decay, X, y, [size, 1], bounds=(0, [most, 9]))
+    backend.assert_equal(fit.status, [Status.OK, *[Status.NONFINITE] * 3, Status.OK])
+    coef, _ = loop(decay, X, y[::4], 1.0, [2, 1])
+    assert_agree(backend, fit.coef[::4, :], coef)
+    with pytest.raises(ValueError, match=r"p0 must lie within bounds.*\[1\]"):
+        backend.call(lsq.curve_fit, decay, X, y, [size, -1], bounds=(0, [most, 9]))
+
+
+def test_a_mistake_in_a_numpy_model_keeps_its_own_error():
+    with pytest.raises(np.linalg.LinAlgError):
+        lsq.curve_fit(lambda x, a: a * np.linalg.inv(x), X, decays(), [1])
+
+
 def test_poisson_maximises_the_likelihood(backend):
     y = np.random.default_rng(1).poisson(decay(X, 30, 1.0), (4, 24)).astype(float)
     y[0, 3], y[3, 0] = np.nan, -1

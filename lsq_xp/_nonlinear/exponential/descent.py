@@ -7,7 +7,7 @@ from ..._linear.solution import Solution
 from ..._samples import Coordinate, Samples
 from ..built_in import frame_of
 from ..curve import Curve
-from ..solve import footprint
+from ..minimise import footprint
 from ..summary import solve_job
 from ..task import Job, Settings, Task, separable_job
 from .model import curve_of

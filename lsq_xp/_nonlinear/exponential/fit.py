@@ -70,4 +70,7 @@ def fit_exponential(
             if method == "log"
             else solve_by_descent(samples, zero, offset=offset, **options)
         )
-        return as_fit(*found, layout, functools.partial(convert, zero=zero, amplitude=amplitude))
+        report = functools.partial(convert, zero=zero, amplitude=amplitude)
+        return as_fit(
+            *found, layout, report, "no finite rate may be best; use curve_fit with bounds"
+        )

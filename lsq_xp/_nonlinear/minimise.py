@@ -15,6 +15,7 @@ from .marquardt import Point, descend, factor_loose, pinned
 from .task import Job, Task
 
 _QUICK_STEPS = 30
+_CLEARLY_LOWER = 0.999  # of a cost; between two that are closer, the careful descent is kept
 
 
 class Outcome(NamedTuple):
@@ -81,7 +82,9 @@ def _retry(task: Task, first: Outcome, limit: int) -> Outcome:
     near = first.status == int(Status.OK)
     theta = backend_of(near).xp.where(near, batch_last(first.theta), task.free_part(task.start))
     second = _attempt(task, theta, limit, careful=True)
-    better = (second.status == int(Status.OK)) | ~(near | (first.cost < 0.999 * second.cost))
+    better = (second.status == int(Status.OK)) | ~(
+        near | (first.cost < _CLEARLY_LOWER * second.cost)
+    )
     return choose(better, second, first)._replace(iterations=first.iterations + second.iterations)
 
 
@@ -99,11 +102,17 @@ def _attempt(task: Task, start: Array, limit: int, *, careful: bool) -> Outcome:
     point, stopped, iterations = descend(
         task, theta, fitted, cost, units, has_failed(status), limit, careful=careful
     )
-    return _judge(task, point, units, status, stopped, careful)._replace(iterations=iterations)
+    return _judge(task, point, units, status, stopped, iterations, careful)
 
 
 def _judge(
-    task: Task, point: Point, units: Array, status: Array, stopped: Array, careful: bool
+    task: Task,
+    point: Point,
+    units: Array,
+    status: Array,
+    stopped: Array,
+    taken: Array,
+    careful: bool,
 ) -> Outcome:
     """A signal has converged only if an undamped step from where it stopped would be negligible.
 
@@ -119,13 +128,14 @@ def _judge(
     gram, gradient = backend.keep(sound, gram), backend.keep(sound, gradient)
     held = pinned(task, theta, gradient)
     # The rank needs a margin over the rounding of the sums; single precision has little to spare.
-    inverse = within = factor_loose(gram, None, 16 if eps < 1e-10 else 3)
+    inverse = within = factor_loose(gram, None, 16 if backend.limits(gram.dtype).bits == 64 else 3)
     if task.lower is not None:
         within = factor_loose(gram, ~held)
     whitened, size = whiten(within, gradient), xp.maximum(xp.abs(theta), units)
     # Rounding hides a small gain; but a runaway whose whole cost is rounding must not pass.
     noise = xp.minimum(8 * eps * xp.sqrt(point.cost * task.energy()), point.cost / 100)
     noise = 0 if task.settings.loss == "huber" else noise
+    # Looser than the rule for stopping, since it only has to tell an optimum from a stall.
     flat = sum_of_squares(whitened, -2) <= max(4 * tol, eps**0.4) * point.cost + noise
     still = xp.all(
         xp.abs(colour(within, whitened)) * units <= max(4 * tol, eps**0.5) * size, axis=0
@@ -142,4 +152,4 @@ def _judge(
     rows = tree_map(
         batch_first, (backend.keep(xp.isfinite(theta), theta), units, steps, inverse, held)
     )
-    return Outcome._make([*rows, point.cost, xp.maximum(status, verdict), status, rough])
+    return Outcome._make([*rows, point.cost, xp.maximum(status, verdict), taken, rough])
