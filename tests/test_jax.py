@@ -1,5 +1,7 @@
 """`jit`, `vmap`, pytrees, and JAX's default of 32 bits."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -95,3 +97,28 @@ def test_settings_are_left_as_found(backend):
     before = dict(backend.jax.config.values)
     backend.fit(shared_x(), signals(shared_x()), QUADRATIC)
     assert dict(backend.jax.config.values) == before
+
+
+def ranks_given_to_lapack(jax, call, *arrays):
+    """How many axes the first operand has, in each call of LAPACK."""
+    module = jax.export.export(jax.jit(call), platforms=["cpu"])(*arrays).mlir_module()
+    return {shape.count("x") for shape in re.findall(r"@lapack_.* : \(tensor<((?:\d+x)*)", module)}
+
+
+@pytest.mark.only("jax-jit")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda a: lsq.pinv(a),
+        lambda a: lsq.lstsq(a, a[..., :1], method="svd").x,
+        lambda a: lsq.fit(a[..., 0], a[..., 1], QUADRATIC).coef,
+    ],
+    ids=["pinv", "lstsq", "fit"],
+)
+def test_lapack_is_never_given_a_stack(backend, call):
+    # Two such calls at once can deadlock XLA's threads on two cores, but only now and then.
+    jax, a = backend.jax, matrices((2, 5, 8, 3))
+    slope = jax.grad(lambda a: call(a).sum())
+    assert ranks_given_to_lapack(jax, call, a) == {2}
+    assert ranks_given_to_lapack(jax, jax.vmap(slope), a) == {2}
+    assert ranks_given_to_lapack(jax, jax.numpy.linalg.qr, a) == {4}

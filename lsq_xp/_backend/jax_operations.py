@@ -40,6 +40,14 @@ def _unstacked(a: Array, axis: int) -> list[Array]:
     return [stack[k] for k in range(stack.shape[0])]
 
 
+def _thin_qr(a: Array) -> Any:
+    return jnp.linalg.qr(a, mode="reduced")
+
+
+def _thin_svd(a: Array) -> Any:
+    return jnp.linalg.svd(a, full_matrices=False)
+
+
 class JaxOperations(Backend):
     compiles = has_autodiff = True
 
@@ -103,6 +111,12 @@ class JaxOperations(Backend):
         sums = dict(zip(upper, dots, strict=True))
         entries = [sums[min(i, j), max(i, j)] for i in range(n) for j in range(n)]
         return jnp.stack(entries).T.reshape(-1, n, n)
+
+    def svd(self, a: Array) -> tuple[Array, Array, Array]:
+        return tuple(rules.factorise_each(_thin_svd, a))
+
+    def qr(self, a: Array) -> tuple[Array, Array]:
+        return tuple(rules.factorise_each(_thin_qr, a))
 
     def is_concrete(self, a: Array) -> bool:
         # Inside `jit`, even an operation on a constant gives a tracer.

@@ -61,6 +61,17 @@ def _fused_dots_jvp(primals: Any, tangents: Any) -> Any:
     return fused_dots(*primals), [jnp.sum(a * db + da * b, axis=-1) for (a, b), (da, db) in both]
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def factorise_each(factorise: Callable[[Array], Any], stack: Array) -> Any:
+    """`factorise` of a stack, which on the CPU reaches LAPACK a matrix at a time, even in `vmap`.
+
+    Given a stack, jaxlib blocks a thread of XLA's pool until the others have done the work, so
+    as many such calls at once as there are cores wait for each other for ever.
+    """
+    in_turn = jax.vmap(jax.custom_batching.sequential_vmap(factorise))
+    return lax.platform_dependent(stack, cpu=in_turn, default=factorise)
+
+
 @jax.custom_batching.custom_vmap
 def anywhere(flag: Array) -> Array:
     """One flag for all of a `vmap`, where a branch for each would run both sides."""
