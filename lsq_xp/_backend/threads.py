@@ -8,6 +8,8 @@ from typing import Any
 
 from .blas import LOAN
 
+# A signal does not always wake a waiting thread, and is handled only once that thread runs.
+_NAP_SECONDS = 0.02
 _IN_A_TASK = contextvars.ContextVar("in_a_task", default=False)
 
 
@@ -41,12 +43,18 @@ def heed_interrupt() -> None:
         raise _Abandoned
 
 
+def _held_lock() -> threading.Lock:
+    lock = threading.Lock()
+    lock.acquire()
+    return lock
+
+
 def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int) -> None:
     """Do `task` for each item on at most `most` threads. An error or Ctrl-C stops them all."""
     waiting, taking = iter(items), threading.Lock()
     errors: list[BaseException] = []
 
-    def work(finished: threading.Event) -> None:
+    def work(busy: threading.Lock) -> None:
         try:
             LOAN.join_in()
             _ERRORS.set((*_ERRORS.get(), errors))
@@ -60,23 +68,24 @@ def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int)
         except BaseException as error:
             errors.append(error)
         finally:
-            finished.set()
+            busy.release()
 
     with LOAN.borrow() as share:
         count = 0 if in_a_task() else min(share, most, len(items)) - 1
-        finished = [threading.Event() for _ in range(count)]
+        locks = [_held_lock() for _ in range(count)]
         # Each thread copies the caller's context, which holds NumPy's error state.
         helpers = [
-            threading.Thread(target=contextvars.copy_context().run, args=(work, event))
-            for event in finished
+            threading.Thread(target=contextvars.copy_context().run, args=(work, busy))
+            for busy in locks
         ]
         try:
             for helper in helpers:
                 helper.start()
-            contextvars.copy_context().run(work, threading.Event())
-            # Not `join`, which after Ctrl-C may take a running thread for finished.
-            for event in finished:
-                event.wait()
+            contextvars.copy_context().run(work, _held_lock())
+            # Bare locks: Ctrl-C inside `join` or `Event.wait` can leave their state wrong.
+            for busy in locks:
+                while not busy.acquire(timeout=_NAP_SECONDS):
+                    continue
         except BaseException as error:
             errors.append(error)
         for helper in filter(threading.Thread.is_alive, helpers):

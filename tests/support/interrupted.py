@@ -6,7 +6,6 @@ the same on any machine, and it lets the signal be sent from deep inside the hel
 
 import faulthandler
 import json
-import os
 import signal
 import sys
 import threading
@@ -16,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lsq_xp as lsq
+from lsq_xp._backend.threads import run_in_threads
 from tests.support.problems import QUADRATIC, shared_x, signals, with_gaps
 from tests.support.threads import PATIENCE, blas_threads, large_fit_is_right
 
@@ -93,14 +93,15 @@ class Watch:
         while self.await_idle_caller and not caller_is_idle():
             time.sleep(0.01)
         self.work_after = 0
-        os.kill(os.getpid(), signal.SIGINT)
+        # The system may hand a signal to any thread. Handed to this one, it wakes no other.
+        signal.raise_signal(signal.SIGINT)
         # The caller has its turn to react, so that a busy machine does not add to the count.
         time.sleep(0.2)
 
 
 def caller_is_idle():
     frame = sys._current_frames()[threading.main_thread().ident]
-    return frame.f_code.co_filename == threading.__file__
+    return frame.f_code is run_in_threads.__code__
 
 
 def helpers_running():
