@@ -8,6 +8,8 @@ import pytest
 
 import lsq_xp as lsq
 
+pytestmark = pytest.mark.float64
+
 QUINTIC, SLOPE = lsq.Polynomial(5), lsq.Polynomial([1])
 BASES = {
     "Norris": lsq.Polynomial(1),
@@ -18,6 +20,23 @@ BASES = {
     "Longley": lsq.Functions(lambda x: 1.0, *map(operator.itemgetter, range(6))),
     **{f"Wampler{number}": QUINTIC for number in range(1, 6)},
 }
+# Correct digits of the coefficients, of the refined coefficients, and of the refined standard
+# errors. Each leaves about 0.7 digit for another order of rounding.
+DIGITS = {
+    "Norris": (11.0, 13.3, 13.2),
+    "Pontius": (11.1, 12.8, 13.0),
+    "NoInt1": (14.0, 14.0, 14.7),
+    "NoInt2": (14.5, 14.8, 14.2),
+    "Filip": (11.9, 13.3, 13.8),
+    "Longley": (10.0, 13.9, 11.3),
+    "Wampler1": (7.8, 15.2, None),  # an exact fit, whose certified errors are zero
+    "Wampler2": (11.0, 12.5, None),  # likewise
+    "Wampler3": (7.8, 15.2, 13.7),
+    "Wampler4": (7.8, 15.2, 13.7),
+    "Wampler5": (7.3, 15.2, 13.7),
+}
+LAYOUTS = ("one", "own-x", "own-weights")
+COPIES = 4
 
 
 def read(path):
@@ -28,23 +47,38 @@ def read(path):
     return x[0] if len(x) == 1 else tuple(x), y, *np.array(certified, float).T
 
 
-@pytest.mark.float64
+def arrange(layout, x, y):
+    """The set alone, or in a batch whose signals have the same answer but no common matrix."""
+    if layout == "one":
+        return {"x": x, "y": y}
+    if layout == "own-weights":
+        # Powers of four have exact roots, so the weighted data are still NIST's.
+        weights = np.outer(4.0 ** np.arange(COPIES), np.ones(len(y)))
+        return {"x": x, "y": np.tile(y, (COPIES, 1)), "weights": weights}
+    order = np.stack([np.roll(np.arange(len(y)), shift) for shift in range(COPIES)])
+    return {"x": tuple(p[order] for p in x) if type(x) is tuple else x[order], "y": y[order]}
+
+
+def assert_digits(actual, certified, digits):
+    np.testing.assert_allclose(actual, np.broadcast_to(certified, actual.shape), rtol=10.0**-digits)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", BASES)
-def test_certified_coefficients(backend, data_folder, name):
+def test_certified_coefficients(backend, data_folder, name, layout):
     x, y, certified, _ = read(data_folder / "nist" / "linear" / f"{name}.dat")
-    digits = 5.5 if name.startswith("Wampler") else 7
-    fit = backend.fit(x, y, BASES[name])
+    fit = backend.call(lsq.fit, basis=BASES[name], **arrange(layout, x, y))
     backend.assert_equal(fit.status, lsq.Status.OK)
-    np.testing.assert_allclose(backend.to_numpy(fit.coef), certified, rtol=10.0**-digits)
+    assert_digits(backend.to_numpy(fit.coef), certified, DIGITS[name][0])
 
 
-@pytest.mark.float64
-@pytest.mark.only("numpy", "jax-jit", "torch", "strict", "cupy")
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", BASES)
-def test_refined_coefficients_and_standard_errors(backend, data_folder, name):
+def test_refined_coefficients_and_standard_errors(backend, data_folder, name, layout):
     x, y, certified, errors = read(data_folder / "nist" / "linear" / f"{name}.dat")
-    fit = backend.fit(x, y, BASES[name], refine=True)
-    np.testing.assert_allclose(backend.to_numpy(fit.coef), certified, rtol=1e-12)
-    np.testing.assert_allclose(
-        backend.to_numpy(fit.stderr)[errors > 0], errors[errors > 0], rtol=1e-7
-    )
+    _, coef_digits, error_digits = DIGITS[name]
+    fit = backend.call(lsq.fit, basis=BASES[name], refine=True, **arrange(layout, x, y))
+    backend.assert_equal(fit.status, lsq.Status.OK)
+    assert_digits(backend.to_numpy(fit.coef), certified, coef_digits)
+    if error_digits is not None:
+        assert_digits(backend.to_numpy(fit.stderr), errors, error_digits)
