@@ -27,6 +27,7 @@ MARKERS = (
     "eager: needs concrete arrays; deselected where calls are traced",
     "uncompiled: a grid of shapes or options; deselected where each one costs a compilation",
     "only(*names): concerns these backends alone; deselected on the others",
+    "fails_on(*names, reason): a known wrong answer on these backends; a strict xfail there",
 )
 
 
@@ -93,6 +94,11 @@ def backend(request):
         pytest.skip(str(reason))
     if request.node.get_closest_marker("float64") and not loaded.has_float64:
         pytest.skip("the device has no float64")
+    for marker in request.node.iter_markers("fails_on"):
+        if request.param in marker.args:
+            request.applymarker(
+                pytest.mark.xfail(raises=AssertionError, strict=True, **marker.kwargs)
+            )
     return loaded
 
 

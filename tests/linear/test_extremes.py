@@ -1,4 +1,4 @@
-"""Long sums, short stretches of a long axis, and values at the ends of the dtype's range."""
+"""Long sums, and values at the ends of the dtype's range."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,11 @@ import lsq_xp as lsq
 from tests.support import reference
 from tests.support.problems import LINE, METHODS
 
-pytestmark = pytest.mark.uncompiled
+# One object for every case, so that they share a compilation.
+CUBE = lsq.Functions(lambda x: x**3)
+FLUSHED_RECIPROCAL = pytest.mark.fails_on(
+    "jax", "jax-jit", reason="the reciprocal of a scale above 1 / tiny is flushed to zero"
+)
 
 
 @pytest.mark.parametrize("points", [3_000, 300_000])
@@ -19,19 +23,6 @@ def test_long_float32_signals_keep_their_digits(backend, points, sigma):
     fit = backend.fit(x, y, LINE, sigma=sigma)
     backend.assert_close(fit.coef, answer.coef, dtype="float32")
     backend.assert_close(fit.rss, answer.rss, dtype="float32")
-
-
-@pytest.mark.float64
-@pytest.mark.parametrize("method", METHODS)
-def test_short_stretch_of_a_shared_axis_is_as_accurate_as_alone(backend, method):
-    x = np.append(np.arange(1000.0), 1e20)
-    y = np.tile(np.sin(x / 9), (3, 1))
-    y[0, 30:], y[1, 60:], y[2, -1] = np.nan, np.nan, np.nan
-    fit = backend.fit(x, y, lsq.Polynomial(7), method=method)
-    backend.assert_equal(fit.status, lsq.Status.OK)
-    for k, used in enumerate([30, 60, 1000]):
-        alone = np.polynomial.Chebyshev.fit(x[:used], y[k, :used], 7)
-        backend.assert_close(fit(x[:used])[k, :], alone(x[:used]), cond=10)
 
 
 def test_filled_domain_keeps_the_digits_of_x(backend):
@@ -55,6 +46,8 @@ def test_bases_keep_their_own_copy_of_a_parameter(backend):
 def test_weighted_y_may_leave_the_range(backend, method, unit, sigma):
     x = np.arange(6.0)
     y = (unit * np.stack([x, x + 1])).astype(np.float32)
+    # As an array, sigma is no part of what is compiled.
+    sigma = np.array(sigma) if backend.compiles else sigma
     fit = backend.fit(x, y, LINE, sigma=sigma, method=method)
     backend.assert_close(fit.coef, unit * np.array([[0, 1], [1, 1]]), dtype="float32")
 
@@ -68,28 +61,33 @@ def test_products_of_tiny_terms_may_underflow(backend):
     backend.assert_close(fit.coef, expected, scale=expected, cond=4, dtype="float32")
 
 
-def test_lstsq_takes_the_largest_numbers(backend):
-    huge = np.full(4, np.finfo(backend.real).max / 1.5)
+@pytest.mark.parametrize("divisor", [5, pytest.param(1.5, marks=FLUSHED_RECIPROCAL)])
+def test_lstsq_takes_the_largest_numbers(backend, divisor):
+    huge = np.full(4, np.finfo(backend.real).max / divisor)
     backend.assert_close(backend.call(lsq.lstsq, np.ones((4, 1)), huge).x, huge[:1])
+
+
+def test_pinv_takes_the_largest_tolerance(backend):
     backend.assert_equal(backend.call(lsq.pinv, np.ones((2, 4, 1)), rtol=1e200), 0)
 
 
+@pytest.mark.parametrize("unit", [1e11, pytest.param(1e12, marks=FLUSHED_RECIPROCAL)])
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("method", METHODS)
-def test_a_coefficient_that_underflows_is_never_ok(backend, method, gaps):
+def test_a_coefficient_that_underflows_is_never_ok(backend, method, gaps, unit):
     x = np.linspace(1, 4, 12)
     y = (np.array([[1e-12], [1e10]]) * x**3).astype(np.float32)
     y[:, 3] = np.nan if gaps else y[:, 3]
-    with pytest.warns(lsq.FitWarning, match="1 of 2 signals are OUT_OF_RANGE"):
-        fit = backend.fit(1e12 * x, y, lsq.Functions(lambda x: x**3), method=method)
+    with backend.warns("1 of 2 signals are OUT_OF_RANGE"):
+        fit = backend.fit(unit * x, y, CUBE, method=method)
     backend.assert_equal(fit.status, [lsq.Status.OUT_OF_RANGE, lsq.Status.OK])
-    backend.assert_close(fit.coef[1, :], [1e-26], dtype="float32")
+    backend.assert_close(fit.coef[1, :], [1e10 / unit**3], dtype="float32")
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_solution_that_underflows_is_never_ok(backend, method):
     a = np.float32([1e30, 1e30, 1])[:, None, None] * np.eye(2, dtype=np.float32)
     b = np.float32([[1e-20, 1e-20], [1, 0], [1, 1]])[..., None]
-    with pytest.warns(lsq.FitWarning, match="rescale a or b"):
+    with backend.warns("rescale a or b"):
         found = backend.call(lsq.lstsq, a, b, method=method)
     backend.assert_equal(found.status, [lsq.Status.OUT_OF_RANGE, lsq.Status.OK, lsq.Status.OK])

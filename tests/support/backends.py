@@ -41,6 +41,7 @@ class Backend:
     traced = False  # calls see tracers, not values
     compiles = False  # each new shape or option costs a compilation
     stands_for = None  # another backend, whose tests this one runs too
+    flushes_subnormals = False
     has_float64 = True
     default_float = np.float64
 
@@ -171,6 +172,7 @@ class StrictNoFloat64(Strict):
 
 class Jax(Backend):
     compiles = True
+    flushes_subnormals = True
 
     def __init__(self):
         # The problems are tiny, so compiling takes far longer than running. Later flags win.
