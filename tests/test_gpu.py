@@ -149,6 +149,54 @@ def test_kernels_and_stacked_factorisations_are_counted_and_views_are_not(backen
     assert tally.stacked == {"qr": 1}
 
 
+# `a` is 4 x 6 and `stack` is 2 x 4 x 6. Sizes are in float64 or int64 elements, of 8 bytes.
+TRAFFIC = {
+    "view": (lambda cupy, a, stack: a.T[1:], 0, 0),
+    "empty": (lambda cupy, a, stack: cupy.empty_like(a), 0, 0),
+    "zeros": (lambda cupy, a, stack: cupy.zeros(5), 0, 5),
+    "zeros_like": (lambda cupy, a, stack: cupy.zeros_like(a), 0, 24),
+    "upload": (lambda cupy, a, stack: cupy.asarray([1.0, 2.0]), 0, 2),
+    "function": (lambda cupy, a, stack: cupy.exp(a), 24, 24),
+    "out": (lambda cupy, a, stack: cupy.exp(a, out=stack[0]), 24, 24),
+    "number": (lambda cupy, a, stack: np.float64(2) * a, 24, 24),
+    "operator": (lambda cupy, a, stack: a + stack, 72, 48),
+    "in place": (lambda cupy, a, stack: stack.__iadd__(a), 72, 48),
+    "comparison": (lambda cupy, a, stack: a > 0, 24, 3),
+    "same operand twice": (lambda cupy, a, stack: a * a[...], 24, 24),
+    "two halves": (lambda cupy, a, stack: stack[0] * stack[1], 48, 24),
+    "broadcast": (lambda cupy, a, stack: -cupy.broadcast_to(a[0], (4, 6)), 6, 24),
+    "strided": (lambda cupy, a, stack: -a[:, ::2], 12, 12),
+    "reduction": (lambda cupy, a, stack: a.sum(), 24, 1),
+    "list of operands": (lambda cupy, a, stack: cupy.concatenate([a, stack[0]]), 48, 48),
+    "two results": (lambda cupy, a, stack: cupy.linalg.qr(a.T), 24, 24 + 16),
+    "astype": (lambda cupy, a, stack: a.astype("float32"), 24, 12),
+    "copy": (lambda cupy, a, stack: a.copy(), 24, 24),
+    "array": (lambda cupy, a, stack: cupy.array(a), 24, 24),
+    "copying view": (lambda cupy, a, stack: a.T.reshape(-1), 24, 24),
+    "setitem": (lambda cupy, a, stack: stack.__setitem__(0, a[0]), 6, 24),
+    "scatter": (lambda cupy, a, stack: a.__setitem__([0, 2], 1.0), 2, 12),
+    "gather": (lambda cupy, a, stack: a[[0, 2]], 2 + 12, 12),
+    "take": (lambda cupy, a, stack: cupy.take(a, cupy.arange(2), axis=0), 2 + 12, 2 + 12),
+    "plain product": (lambda cupy, a, stack: a @ stack[0].T, 48, 16),
+    "plain product, strided": (lambda cupy, a, stack: a[:, :3].T @ a, 12 + 36, 12 + 18),
+    "stacked product": (lambda cupy, a, stack: stack @ a.reshape(6, 4), 72, 32),
+    "stacked, transposed": (lambda cupy, a, stack: cupy.matmul(stack, a.T), 24 + 72, 24 + 32),
+    "stacked, broadcast": (
+        lambda cupy, a, stack: stack @ cupy.broadcast_to(a.reshape(6, 4), (2, 6, 4)),
+        24 + 96,
+        48 + 32,
+    ),
+}
+
+
+@pytest.mark.parametrize(("action", "read", "written"), TRAFFIC.values(), ids=TRAFFIC)
+def test_bytes_read_and_written_are_counted(backend, cupy, action, read, written):
+    a, stack = cupy.ones((4, 6)), cupy.ones((2, 4, 6))
+    with backend.simulation.counting() as tally:
+        action(cupy, a, stack)
+    assert (tally.bytes_read, tally.bytes_written) == (8 * read, 8 * written)
+
+
 # The library
 
 

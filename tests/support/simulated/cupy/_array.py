@@ -5,6 +5,7 @@ import operator
 import numpy as np
 
 from ._simulation import launch, record_methods, recorded, synchronise, thread
+from ._traffic import is_copied_for_blas, spanned
 from .cuda import Device
 
 # A kernel raises no floating-point warning.
@@ -50,14 +51,42 @@ def require_array(value):
     return value
 
 
+def _count(name, operands, result):
+    """Launch the kernel that made `result`, after any copies that CuPy makes for it."""
+    result = result if isinstance(result, tuple | list) else np.asarray(result)
+    if name in ("zeros_like", "ones_like", "full_like"):
+        read = spanned(operands[1:])
+    elif name in ("take", "take_along_axis"):
+        read = result.nbytes + spanned(operands[1:])
+    elif name in ("matmul", "dot"):
+        read = _prepare_product([a for a in operands if type(a) is np.ndarray], result.dtype)
+    else:
+        read = spanned(operands)
+    launch(name, read, spanned(result))
+
+
+def _prepare_product(operands, dtype):
+    """Launch the copies that a matrix product needs, and return the bytes that it then reads."""
+    stacked = any(a.ndim > 2 for a in operands)
+    in_place, copied = [], 0
+    for a in operands:
+        if is_copied_for_blas(a, dtype, stacked=stacked):
+            launch("copy", spanned(a), a.size * dtype.itemsize)
+            copied += a.size * dtype.itemsize
+        else:
+            in_place.append(a)
+    return copied + spanned(in_place)
+
+
 def kernel(name, function, *, argument=unwrap, waits=False):
     """`function` as an operation on the current device."""
     function = quietly(function)
 
     def call(*args, **kwargs):
         options = {key: unwrap(value) for key, value in kwargs.items()}
-        result = function(*map(argument, args), **options)
-        launch(name)
+        operands = [argument(value) for value in args]
+        result = function(*operands, **options)
+        _count(name, operands + [value for key, value in options.items() if key != "out"], result)
         if waits:
             synchronise(name)
         return wrap(result) if kwargs.get("out") is None else kwargs["out"]
@@ -78,8 +107,7 @@ def view(name, function):
         values = require_array(a)._values
         result = np.asarray(function(values, *args, **kwargs))
         if result.size and not np.may_share_memory(result, values):
-            unwrap(a)
-            launch(name)
+            _count(name, [unwrap(a)], result)
         return wrap(result, a._device)
 
     return call
@@ -166,23 +194,28 @@ class ndarray:  # noqa: N801 (CuPy's name)
         index, gathers = _index(index)
         if not gathers:
             return wrap(self._values[index], self._device)
-        launch("getitem")
-        return wrap(unwrap(self)[index])
+        result = unwrap(self)[index]
+        launch("getitem", result.nbytes + spanned(index), result.nbytes)
+        return wrap(result)
 
     @quietly
     def __setitem__(self, index, value):
-        unwrap(self)[_index(index)[0]] = operand(value)
-        launch("setitem")
+        index, value = _index(index)[0], operand(value)
+        unwrap(self)[index] = value
+        # Selecting from items of no size finds the count without allocating.
+        selected = np.empty(self.shape, dtype=[])[index].size
+        launch("setitem", spanned(value, index), selected * self.itemsize)
 
     @quietly
     def astype(self, dtype, order="K", *, copy=True):
         if not copy and self.dtype == dtype:
             return self
-        launch("astype")
-        return wrap(unwrap(self).astype(supported(dtype), order))
+        result = unwrap(self).astype(supported(dtype), order)
+        _count("astype", [self._values], result)
+        return wrap(result)
 
     def copy(self, order="C"):
-        launch("copy")
+        launch("copy", spanned(self._values), self.nbytes)
         return wrap(self._values.copy(order))
 
 
@@ -200,7 +233,7 @@ def _binary(name, function, *, reflected=False, in_place=False):
             return NotImplemented
         left, right = unwrap(a), operand(b)
         result = function(right, left) if reflected else function(left, right)
-        launch(name)
+        _count(name, [left, right], result)
         return a if in_place else wrap(result)
 
     return call

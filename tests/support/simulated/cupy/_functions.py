@@ -14,6 +14,7 @@ from ._array import (
     wrap,
 )
 from ._simulation import launch, synchronise, thread
+from ._traffic import spanned
 from .cuda import MemoryPool
 
 _ELEMENTWISE = """
@@ -44,13 +45,13 @@ def array(obj, dtype=None, copy=True, order="K"):
     if type(obj) is ndarray:
         if not copy and obj._device == thread.device and (dtype is None or obj.dtype == dtype):
             return obj
-        launch("copy")
-        values = obj._values
+        values = np.array(obj._values, dtype, order=order)
+        launch("copy", spanned(obj._values), values.nbytes)
     else:
+        values = np.array(obj, dtype, order=order)
         thread.tally.uploads += 1
+        thread.tally.bytes_written += values.nbytes
         thread.tally.devices.add(thread.device)
-        values = obj
-    values = np.array(values, dtype, order=order)
     supported(values.dtype)
     return wrap(values)
 

@@ -25,6 +25,8 @@ class Tally:
     synchronisations: Counter = field(default_factory=Counter)
     stacked: Counter = field(default_factory=Counter)  # factorisations of several matrices
     uploads: int = 0
+    bytes_read: int = 0  # from device memory
+    bytes_written: int = 0
     devices: set = field(default_factory=set)  # where anything was computed or allocated
 
 
@@ -58,9 +60,11 @@ def memory(device, *, free, pooled=0):
         free_bytes[device.id], pooled_bytes[device.id] = before
 
 
-def launch(name):
+def launch(name, read, written):
     tally = thread.tally
     tally.operations[name] += 1
+    tally.bytes_read += read
+    tally.bytes_written += written
     tally.devices.add(thread.device)
 
 
