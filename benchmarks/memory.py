@@ -8,7 +8,7 @@ from benchmarks.workloads import BATCHED, WORKLOADS
 
 MB = 10**6
 LIMIT_BYTES = 128 * MB
-BATCH_MULTIPLES = (1, 10)
+LARGE_BATCH = 1_000_000
 LONG_SIGNAL_POINTS = 50_000_000
 
 
@@ -21,7 +21,7 @@ def run(settings: Settings) -> list[Target]:
 
 
 def _large_batch(workload: Workload, settings: Settings) -> Target:
-    batches = [settings.scaled(multiple * workload.signals) for multiple in BATCH_MULTIPLES]
+    batches = [settings.scaled(signals) for signals in (workload.signals, LARGE_BATCH)]
     peak = max(_measure(workload, signals, workload.points)[0] for signals in batches)
     figure = f"{peak / MB:.0f} MB (limit {LIMIT_BYTES // MB} MB)"
     return Target(f"memory, {workload.name}", figure, peak < LIMIT_BYTES)

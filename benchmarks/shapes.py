@@ -11,7 +11,7 @@ from benchmarks.machine import is_installed
 from benchmarks.race import race
 from benchmarks.records import Answer, Array, Contender, Problem, Role, Settings, Target, Workload
 from benchmarks.timing import format_seconds
-from benchmarks.workloads import models
+from benchmarks.workloads import models, problems
 from benchmarks.workloads.stack_solvers import JAX_LSTSQ, SCIPY_GELSY, TORCH_GELS
 
 #: From this many signals on, no peer should be faster.
@@ -30,7 +30,7 @@ class Shape:
     long_gap: bool = False  # all in one run
     weights: bool = False
     own_x: bool = False
-    noise: float = 0.1
+    noise: float = problems.NOISE
 
     @property
     def shares_matrix(self) -> bool:
@@ -102,7 +102,9 @@ def make_problem(shape: Shape, signals: int, points: int) -> Problem:
     x = np.linspace(-1, 1, points)
     if shape.own_x:
         x = np.clip(x + rng.uniform(-0.5, 0.5, size) / points, -1, 1)
-    y = np.sin(3 * x + 1) + rng.normal(scale=shape.noise, size=size)
+    # Few terms cannot follow the wave, and what they missed would act as noise.
+    curve = problems.wave(x) if shape.terms > 4 else x
+    y = curve + rng.normal(problems.OFFSET, shape.noise, size)
     if shape.long_gap:
         start = rng.uniform(-1, 1 - 2 * shape.gaps, (signals, 1))
         y[(start < x) & (x < start + 2 * shape.gaps)] = np.nan

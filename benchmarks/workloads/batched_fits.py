@@ -15,11 +15,16 @@ from benchmarks.workloads.stack_solvers import JAX_LSTSQ, NORMAL_EQUATIONS, SCIP
 GAPS_DEGREE, OWN_X_DEGREE = 10, 8
 GAPS_MODEL = models.chebyshev(GAPS_DEGREE)
 OWN_X_MODEL = models.chebyshev(OWN_X_DEGREE)
-SEASONS_MODEL = models.line_and_harmonics(3, period=0.4)
+PERIOD = 0.4
+SEASONS_MODEL = models.line_and_harmonics(3, PERIOD)
 
 # A whole batch of matrices takes up to a gigabyte; a slice spares the peers that traffic.
 STACK_SLICE = 2_000
 LOOP_SLICE = 1_000
+
+
+def _season(x: np.ndarray) -> np.ndarray:
+    return np.sin(2 * np.pi * x / PERIOD + 1)
 
 
 def _on_gaps(solver: Contender, model: Model) -> Contender:
@@ -90,7 +95,7 @@ GAPS = Workload(
         _by_hand(GAPS_MODEL),
     ),
     floor=15,
-    aim=40,
+    aim=30,
     also_under_jit=True,
 )
 
@@ -99,7 +104,7 @@ SEASONS = Workload(
     description=f"line + 3 harmonics, {problems.GAP_FRACTION:.0%} NaN at random",
     signals=50_000,
     points=256,
-    make_problem=problems.shared_x_with_gaps,
+    make_problem=partial(problems.shared_x_with_gaps, curve=_season),
     ours=SEASONS_MODEL.fit,
     whole_result=SEASONS_MODEL.whole_fit,
     rivals=(

@@ -1,5 +1,6 @@
 """A Dask-backed cube with gaps, through xarray."""
 
+from functools import partial
 from typing import Any
 
 from benchmarks.records import Answer, Array, Contender, Workload
@@ -30,7 +31,7 @@ DASK = Workload(
     description="a cubic with 20% NaN, on Dask's threads through xarray",
     signals=80_000,
     points=256,
-    make_problem=problems.shared_x_with_gaps,
+    make_problem=partial(problems.shared_x_with_gaps, curve=problems.cubic),
     ours=_ours,
     rivals=(Contender("xarray.polyfit", _polyfit, max_signals=8_000),),
     floor=8,

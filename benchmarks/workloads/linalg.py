@@ -47,7 +47,7 @@ LSTSQ = Workload(
     ours=_our_lstsq,
     rivals=(LINEAX_QR, TORCH_GELS, replace(SCIPY_GELSY, max_signals=SLICE), NORMAL_EQUATIONS),
     floor=1.5,
-    aim=4,
+    aim=8,
 )
 
 PINV = Workload(
@@ -63,5 +63,5 @@ PINV = Workload(
         Contender("inv(A'A) @ A'", _pinv_by_normal_equations, role=Role.CONTEXT),
     ),
     floor=3,
-    aim=10,
+    aim=20,
 )

@@ -15,7 +15,8 @@ LOOP_SLICE = 100
 
 def _heavy_tailed(signals: int, points: int) -> Problem:
     x = np.linspace(-1, 1, points)
-    y = x**3 - x + 0.1 * np.random.default_rng(7).standard_t(2, (signals, points))
+    noise = problems.NOISE * np.random.default_rng(7).standard_t(2, (signals, points))
+    y = problems.OFFSET + problems.cubic(x) + noise
     return Problem({"y": y}, shared={"x": x})
 
 

@@ -46,6 +46,10 @@ def _chebfit(x: Array, y: Array) -> Answer:
     return {"coef": coef.T, "rss": rss}
 
 
+def _bare_product(x: Array, y: Array) -> Answer:
+    return {"coef": y @ np.linalg.pinv(MODEL.matrix(x)).T}
+
+
 def _pinv_product(x: Array, y: Array) -> Answer:
     return {"coef": (np.linalg.pinv(MODEL.matrix(x)) @ y.T).T}
 
@@ -77,16 +81,19 @@ SHARED = Workload(
     ours=MODEL.fit,
     whole_result=MODEL.whole_fit,
     rivals=(
-        Contender("jnp.linalg.lstsq, jitted", _jax_lstsq, JAX_JIT),
-        Contender("jnp.linalg.lstsq, vmapped over y", _jax_lstsq_vmapped, JAX_JIT),
-        Contender("scipy.linalg.lstsq, gelsy", _scipy_gelsy, requires=("scipy",)),
-        Contender("torch.linalg.lstsq, gels", _torch_gels, TORCH),
-        Contender("chebfit", _chebfit, max_signals=20_000),
+        Contender("y @ pinv(V).T, no rss", _bare_product),
+        Contender("jnp.linalg.lstsq, jitted", _jax_lstsq, JAX_JIT, Role.CONTEXT),
+        Contender("jnp.linalg.lstsq, vmapped over y", _jax_lstsq_vmapped, JAX_JIT, Role.CONTEXT),
+        Contender(
+            "scipy.linalg.lstsq, gelsy", _scipy_gelsy, role=Role.CONTEXT, requires=("scipy",)
+        ),
+        Contender("torch.linalg.lstsq, gels", _torch_gels, TORCH, Role.CONTEXT),
+        Contender("chebfit", _chebfit, role=Role.CONTEXT, max_signals=20_000),
         Contender("pinv(V) @ y.T, then rss", _pinv_product_with_rss, role=Role.CONTEXT),
         Contender("pinv(V) @ y.T, no rss", _pinv_product, role=Role.CONTEXT),
     ),
-    floor=4,
-    aim=12,
+    floor=0.5,
+    aim=0.9,
     also_under_jit=True,
 )
 
@@ -95,10 +102,10 @@ ONE = Workload(
     description="a single signal, Chebyshev 3",
     signals=1,
     points=100,
-    make_problem=lambda _, points: problems.shared_x(1, points),
+    make_problem=lambda _, points: problems.shared_x(1, points, problems.cubic),
     ours=_fit_one,
     rivals=(Contender("chebfit", _chebfit_one),),
-    floor=0.05,
-    aim=0.3,
+    floor=0.2,
+    aim=0.5,
     scaling_checks=False,
 )

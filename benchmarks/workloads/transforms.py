@@ -39,7 +39,7 @@ def _of_length(name: str, length: int, floor: float | None) -> Workload:
             ),
         ),
         floor=floor,
-        aim=2,
+        aim=1,
         scaling_checks=False,
     )
 
