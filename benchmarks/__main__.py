@@ -1,4 +1,4 @@
-"""Time lsq_xp against its peers, and measure its memory and growth.
+"""Time lsq_xp against its peers, and measure its memory, growth and overheads.
 
 The exit status is 1 if answers disagree, or if a run at full size misses a floor or limit.
 With --backend, only lsq_xp is timed, on that library and beside its own time on NumPy.
@@ -8,7 +8,19 @@ import argparse
 import re
 import sys
 
-from benchmarks import cube, devices, growth, machine, memory, on_device, shapes, speed
+from benchmarks import (
+    calls,
+    compilation,
+    cube,
+    devices,
+    growth,
+    machine,
+    memory,
+    on_device,
+    shapes,
+    speed,
+    traffic,
+)
 from benchmarks.records import Settings
 from benchmarks.workloads import WORKLOADS
 
@@ -18,7 +30,9 @@ SCALING_CHECKS = {
     "growth": growth.run,
     "cube": cube.run,
 }
-NAMES = [*WORKLOADS, *SCALING_CHECKS]
+OVERHEAD_CHECKS = {"compile": compilation.run, "calls": calls.run, "traffic": traffic.run}
+CHECKS = SCALING_CHECKS | OVERHEAD_CHECKS
+NAMES = [*WORKLOADS, *CHECKS]
 
 
 def parse_arguments() -> tuple[list[str], Settings, devices.OnDevice | None]:
@@ -45,6 +59,8 @@ def parse_arguments() -> tuple[list[str], Settings, devices.OnDevice | None]:
         parser.error(f"--device must be cpu, cuda or cuda:N, not {device!r}")
     if on_numpy := [name for name in arguments.names if name in SCALING_CHECKS]:
         parser.error(f"{on_numpy[0]} is measured on NumPy alone; drop --backend")
+    if fixed := [name for name in arguments.names if name in OVERHEAD_CHECKS]:
+        parser.error(f"{fixed[0]} chooses its own library; drop --backend")
     library = devices.open_device(arguments.backend, device)
     return arguments.names or list(WORKLOADS), settings, library
 
@@ -63,7 +79,7 @@ def main() -> int:
         if name in WORKLOADS:
             targets += speed.run(WORKLOADS[name], settings)
         else:
-            targets += SCALING_CHECKS[name](settings)
+            targets += CHECKS[name](settings)
 
     if targets:
         print("\nSummary", *targets, sep="\n")

@@ -9,7 +9,6 @@ from benchmarks.records import Answer, Contender, Role, Settings, Target, Worklo
 from benchmarks.timing import format_seconds
 
 JIT_SHARE_OF_FLOOR = 0.5
-COMPILE_LIMIT_SECONDS = 5
 
 
 def run(workload: Workload, settings: Settings) -> list[Target]:
@@ -32,12 +31,10 @@ def run(workload: Workload, settings: Settings) -> list[Target]:
     peers = [result for result in results if result.contender.role is Role.PEER]
     fastest_peer = min(peers, key=lambda result: result.seconds, default=None)
     _print_table(results, fastest_peer, signals)
-    return [
-        target
-        for result in results
-        if result.contender.role is Role.OURS
-        for target in _targets(workload, result, fastest_peer)
-    ]
+    if workload.floor is None or fastest_peer is None:
+        return []
+    ours = [result for result in results if result.contender.role is Role.OURS]
+    return [_target(workload, result, fastest_peer) for result in ours]
 
 
 def _read_once(**arrays: np.ndarray) -> Answer:
@@ -75,19 +72,10 @@ def _print_table(results: list[Result], fastest_peer: Result | None, signals: in
         print(row.rstrip())
 
 
-def _targets(workload: Workload, ours: Result, fastest_peer: Result | None) -> list[Target]:
-    if workload.floor is None:
-        return []
+def _target(workload: Workload, ours: Result, fastest_peer: Result) -> Target:
     name, floor, aim = workload.name, workload.floor, f", aim {workload.aim:g}x"
     if ours.contender.library is not workload.library:
         name, floor, aim = f"{name} under jax.jit", floor * JIT_SHARE_OF_FLOOR, ""
-
-    targets = []
-    if fastest_peer is not None:
-        ratio = fastest_peer.seconds / ours.seconds
-        figure = f"{ratio:.2f}x {fastest_peer.contender.name} (floor {floor:g}x{aim})"
-        targets.append(Target(name, figure, ratio >= floor))
-    if ours.compile_seconds is not None and workload.also_under_jit:
-        figure = f"compiles in {ours.compile_seconds:.1f} s (limit {COMPILE_LIMIT_SECONDS} s)"
-        targets.append(Target(name, figure, ours.compile_seconds < COMPILE_LIMIT_SECONDS))
-    return targets
+    ratio = fastest_peer.seconds / ours.seconds
+    figure = f"{ratio:.2f}x {fastest_peer.contender.name} (floor {floor:g}x{aim})"
+    return Target(name, figure, ratio >= floor)

@@ -1,6 +1,7 @@
-"""The benchmarks' choice of library and device, and their comparison of two revisions."""
+"""The benchmarks' choice of library and device, their counts, and their comparison of revisions."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.calls import count_calls
 from benchmarks.devices import open_device
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +34,7 @@ def run_benchmarks(arguments, module="benchmarks", folder=ROOT):
         ("--backend jax --device tpu", "--device must be"),
         ("--device cpu", "--device needs --backend"),
         ("memory --backend cupy", "NumPy alone"),
+        ("traffic --backend cupy", "chooses its own library"),
     ],
 )
 def test_impossible_request_stops_with_its_reason(arguments, reason):
@@ -66,6 +69,40 @@ def test_run_on_a_device_names_it_and_reports_transfers_apart(backend):
     assert done.returncode == 0, done.stderr
     for line in ("a simulation", "lsq_xp on cupy", "input to the device", "answer to the host"):
         assert line in done.stdout
+
+
+def test_python_calls_are_counted_and_builtins_are_not():
+    def inner():
+        return len("")
+
+    assert count_calls(lambda: (inner(), inner())) == 3
+
+
+def test_calls_are_reported_and_decide_the_exit_status():
+    done = run_benchmarks("calls")
+    found = re.search(r"(\d+) Python calls \(limit (\d+)\)", done.stdout)
+    assert found, done.stderr
+    calls, limit = map(int, found.groups())
+    assert calls > 1
+    assert done.returncode == (calls > limit)
+
+
+def test_traffic_is_at_least_one_reading_of_the_signals():
+    done = run_benchmarks("traffic --scale 0.002")
+    assert done.returncode == 0, done.stderr
+    for name, signal_bytes in {"shared": 256 * 8, "gaps": 256 * 8, "spots": 25 * 4}.items():
+        row = re.search(rf"^  {name} (.*)", done.stdout, re.MULTILINE)[1]
+        read, written, _, launches, _ = map(float, row.split())
+        assert read >= round(signal_bytes / 1000, 1)
+        assert min(written, launches) > 0
+
+
+@pytest.mark.only("jax-jit")
+def test_compile_counts_fusions_of_the_fit_and_its_gradient(backend):
+    done = run_benchmarks("compile --scale 0.001 --repeats 1")
+    assert done.returncode == 0, done.stderr
+    for row in ("first result +lsq_xp", "first result +jnp", "first gradient +lsq_xp"):
+        assert re.search(rf"{row}.* [1-9]\d* fusions", done.stdout)
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
