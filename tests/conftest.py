@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from lsq_xp import FitWarning
 from tests.support.backends import BACKENDS, UnavailableError, load
 
 # `--hypothesis-profile=long` searches further. The `backend` fixture may outlive an example,
@@ -96,9 +97,9 @@ def backend(request):
         pytest.skip("the device has no float64")
     for marker in request.node.iter_markers("fails_on"):
         if request.param in marker.args:
-            request.applymarker(
-                pytest.mark.xfail(raises=AssertionError, strict=True, **marker.kwargs)
-            )
+            # A wrong status shows first as an unexpected warning.
+            wrong = (AssertionError, FitWarning)
+            request.applymarker(pytest.mark.xfail(raises=wrong, strict=True, **marker.kwargs))
     return loaded
 
 
