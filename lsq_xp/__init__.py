@@ -13,9 +13,9 @@ from ._linear.degree.select import select_degree
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit, fit_separable
 from ._nonlinear.exponential.fit import fit_exponential
-from ._nonlinear.periodogram import Periodogram, periodogram
 from ._nonlinear.sinusoid import fit_sinusoid
 from ._result import Fit
+from ._spectral.periodogram import Periodogram, periodogram
 
 __version__ = "0.1.0"
 

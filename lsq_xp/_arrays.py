@@ -21,8 +21,8 @@ def requested_type(dtype: Any, backend: Backend) -> DType:
     if dtype is None:
         return backend.default_float()
     for known in xp.float32, xp.float64, xp.complex64, xp.complex128:
-        if backend.is_named(dtype, known):
-            if backend.limits(known).bits == 64 and not backend.has_float64():
+        if host.is_dtype(dtype, known):
+            if backend.finfo(known).bits == 64 and not backend.has_float64():
                 raise ValueError(f"dtype is {dtype}, but the device has no double precision")
             return known
     raise TypeError(f"dtype must be one of the library's floating-point types, not {dtype!r:.60}")
@@ -30,12 +30,10 @@ def requested_type(dtype: Any, backend: Backend) -> DType:
 
 def working_type(array: Array, backend: Backend) -> DType:
     """The type in which to compute with `array`: single or double, real or complex."""
-    xp = backend.xp
-    if xp.isdtype(array.dtype, ("bool", "integral")):
+    info = backend.finfo(array.dtype)
+    if not info.is_floating:
         return backend.default_float()
-    if xp.isdtype(array.dtype, "complex floating"):
-        return xp.complex64 if xp.finfo(array.dtype).bits <= 32 else xp.complex128
-    return xp.float32 if xp.finfo(array.dtype).bits <= 32 else xp.float64
+    return info.complex if info.is_complex else info.real
 
 
 def to_rows(array: Array, batch: tuple[int, ...], core: int = 1) -> Array:
@@ -47,23 +45,23 @@ def to_rows(array: Array, batch: tuple[int, ...], core: int = 1) -> Array:
     return backend.as_rows(array, batch, core)
 
 
-def from_rows(rows: Array, batch: tuple[int, ...], *, spread: bool = True) -> Array:
-    """Undo `to_rows`. Unless `spread`, a shared row gets batch axes of length one."""
-    backend = backend_of(rows)
-    xp, tail = backend.xp, tuple(rows.shape[1:])
+def from_rows(rows: Array, batch: tuple[int, ...], *, broadcast: bool = True) -> Array:
+    """Undo `to_rows`. Unless `broadcast`, a shared row gets batch axes of length one."""
+    backend, tail = backend_of(rows), tuple(rows.shape[1:])
+    xp = backend.xp
     if rows.shape[0] == math.prod(batch):
-        return xp.reshape(backend.all_rows(rows), batch + tail)
-    shared = xp.reshape(rows, pad_shape(tail, len(batch) + len(tail)))
-    return xp.broadcast_to(shared, batch + tail) if spread else shared
+        return xp.reshape(rows if rows.shape[0] == 1 else backend.take_rows(rows), batch + tail)
+    shared = xp.reshape(rows, (1,) * len(batch) + tail)
+    return xp.broadcast_to(shared, batch + tail) if broadcast else shared
 
 
 def samples_last(array: Array, axis: int) -> Array:
     """An array laid out like y, with the sample axis moved last. A 1-D one runs along it."""
+    if array.ndim == 1 or (array.ndim and axis == -1):
+        return array
     xp = backend_of(array).xp
     if array.ndim == 0:
         return xp.reshape(array, (1,))
-    if array.ndim == 1 or axis == -1:
-        return array
     return xp.moveaxis(xp.reshape(array, pad_shape(array.shape, -axis)), axis, -1)
 
 
@@ -94,12 +92,12 @@ def identity(size: int, dtype: DType, backend: Backend) -> Array:
 def squared(a: Array) -> Array:
     """|a|², real."""
     backend = backend_of(a)
-    return backend.real(backend.conj(a) * a)
+    return backend.xp.real(backend.conj(a) * a)
 
 
 def sum_of_squares(a: Array, axis: int) -> Array:
     backend = backend_of(a)
-    return backend.real(backend.dot(backend.conj(a), a, axis))
+    return backend.xp.real(backend.dot(backend.conj(a), a, axis))
 
 
 def largest(a: Array, axis: Any = -1) -> Array:
@@ -111,28 +109,50 @@ def largest(a: Array, axis: Any = -1) -> Array:
 
 def nonzero(divisor: Array) -> Array:
     """`divisor` with ones for its zeros, to divide by where the numerator vanishes too."""
-    return backend_of(divisor).fill(divisor == 0, 1, divisor)
+    return backend_of(divisor).xp.where(divisor == 0, 1, divisor)
+
+
+def as_divisor(magnitude: Array, backend: Backend) -> Array:
+    """A `magnitude` to scale by: 1 for 0, and never so large that its reciprocal is subnormal.
+
+    XLA divides by a broadcast value through its reciprocal, and flushes subnormals to zero.
+    """
+    xp, most = backend.xp, 0.5 / backend.finfo(magnitude.dtype).tiny
+    return xp.where(magnitude > most, most, xp.where(magnitude == 0, 1, magnitude))
 
 
 def norm(a: Array) -> Array:
-    """The 2-norm along the last axis. It never overflows midway, and has slope 0 at 0."""
+    """The 2-norm along the last axis. It never overflows midway, and has derivative 0 at 0."""
     backend = backend_of(a)
-    scale = backend.detach(largest(a))
-    scale = backend.fill(~backend.xp.isfinite(scale), 1, nonzero(scale))
+    xp, scale = backend.xp, as_divisor(backend.detach(largest(a)), backend)
     squares = sum_of_squares(a / scale, -1)
-    return backend.fill(squares == 0, 0, backend.xp.sqrt(nonzero(squares))) * scale[..., 0]
+    zero = squares == 0
+    return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, squares))) * scale[..., 0]
 
 
-def multiply(rows: Array, matrices: Array) -> Array:
-    """`rows @ matrices` for stacks, as one plain product when there is only one matrix."""
-    backend = backend_of(rows)
-    if matrices.shape[0] != 1:
+def multiply(rows: Array, matrices: Array, like: Array = None) -> Array:
+    """`rows @ matrices` for stacks. With only one matrix it is one product, laid out as `like`."""
+    backend, (count, k, inner) = backend_of(rows), rows.shape
+    if matrices.shape[0] != 1 or count == 1:
         return backend.matmul(rows, matrices)
-    xp, (count, k, inner) = backend.xp, rows.shape
-    product = backend.matmul(xp.reshape(rows, (count * k, inner)), matrices[0, ...])
+    xp, like = backend.xp, like[:, 0, :] if like is not None and k == 1 else None
+    product = backend.matmul(xp.reshape(rows, (count * k, inner)), matrices[0, ...], like)
     return xp.reshape(product, (count, k, matrices.shape[2]))
 
 
-def join(pieces: list[Array], axis: int = 0) -> Array:
-    """Concatenate, without a copy where there is one piece."""
-    return pieces[0] if len(pieces) == 1 else backend_of(pieces[0]).xp.concat(pieces, axis=axis)
+def vecmat(rows: Array, matrices: Array) -> Array:
+    """Each row of `(batch, p)` times its own matrix of `(batch, p, q)`."""
+    return multiply(rows[:, None, :], matrices)[:, 0, :]
+
+
+def upper_half(a: Array) -> Array:
+    """The upper triangle of the last two axes, with half of the diagonal."""
+    backend = backend_of(a)
+    index = backend.arange(a.shape[-1])
+    return backend.xp.where(index[:, None] == index, 0.5 * a, backend.xp.triu(a))
+
+
+def replace_where(mask: Array, value: float, a: Array) -> Array:
+    """`value` where a `mask` that is seldom set holds, and `a` elsewhere; maybe `a` itself."""
+    backend = backend_of(a)
+    return backend.xp.where(mask, value, a) if backend.may_any(mask) else a

@@ -80,6 +80,8 @@ def broadcast_shapes(**shapes: tuple[int, ...]) -> tuple[int, ...]:
     result: tuple[int, ...] = ()
     owners: list[str] = []
     for name, shape in shapes.items():
+        if not shape:
+            continue
         rank = max(len(result), len(shape))
         pairs = list(zip(pad_shape(result, rank), pad_shape(shape, rank), strict=True))
         if any(a != b and 1 not in (a, b) for a, b in pairs):
@@ -88,7 +90,7 @@ def broadcast_shapes(**shapes: tuple[int, ...]) -> tuple[int, ...]:
                 f"the batch shape {result} of {' and '.join(owners)}"
             )
         result = tuple(b if a == 1 else a for a, b in pairs)
-        owners += [name] * bool(shape)
+        owners.append(name)
     return result
 
 

@@ -36,7 +36,7 @@ class Doubled(Node):
 
     def __mul__(self, other: "Doubled") -> "Doubled":
         backend = backend_of(self.high)
-        if backend.is_complex(self.high.dtype):
+        if backend.finfo(self.high.dtype).is_complex:
             real, imag = (tree_map(part, self) for part in (backend.xp.real, backend.xp.imag))
             return real * other + imag * tree_map(lambda a: 1j * a, other)
         (a1, a2), (b1, b2) = _halves(self.high), _halves(other.high)
@@ -53,7 +53,7 @@ class Doubled(Node):
         """Rump's sum: adding and removing a large number leaves parts that add up exactly."""
         backend = backend_of(self.high)
         xp, rest, sums = backend.xp, self.high, []
-        room = 4 * rest.shape[axis] * (1 + 1j if backend.is_complex(rest.dtype) else 1)
+        room = 4 * rest.shape[axis] * (1 + 1j if backend.finfo(rest.dtype).is_complex else 1)
         for _ in range(2):
             peak = backend.detach(xp.max(xp.abs(rest), axis=axis, keepdims=True))
             large = backend.rounded(backend.cast(peak, rest.dtype) * room)
@@ -67,7 +67,7 @@ class Doubled(Node):
         """The same numbers in a `dtype` that is no more precise."""
         backend = backend_of(self.high)
         high = backend.rounded(backend.cast(self.high, dtype))
-        if backend.real_type(dtype) == backend.real_type(self.high.dtype):
+        if backend.finfo(dtype).real == backend.finfo(self.high.dtype).real:
             return Doubled(high=high, low=backend.cast(self.low, dtype))
         wide = backend.xp.result_type(self.high.dtype, dtype)
         lost = backend.cast(self.high, wide) - backend.cast(high, wide)
@@ -83,6 +83,6 @@ def _two_sum(a: Array, b: Array) -> Doubled:
 
 def _halves(a: Array) -> tuple[Array, Array]:
     """Veltkamp's split into parts short enough to multiply exactly."""
-    shifted = a * (2.0**27 if backend_of(a).limits(a.dtype).bits == 64 else 2.0**12) + a
+    shifted = a * (2.0**27 if backend_of(a).finfo(a.dtype).bits == 64 else 2.0**12) + a
     upper = shifted - (shifted - a)
     return upper, a - upper

@@ -12,7 +12,6 @@ except ImportError:
         'lsq_xp.xarray needs xarray: install it, or lsq_xp\'s extra "xarray"'
     ) from None
 
-from . import _stored
 from ._arrays import samples_last
 from ._backend import HOST, Array, host
 from ._basis import Basis
@@ -20,7 +19,7 @@ from ._basis.parameter import align_parameters
 from ._linalg.status import Status
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit
-from ._result import Fit
+from ._result import Fit, storage
 
 __all__ = ["DataArrayAccessor", "DatasetAccessor"]
 
@@ -52,11 +51,11 @@ class DataArrayAccessor:
         result = fit(x, y, align_parameters(basis, align), **options)
         dataset = self._dataset(dim, result, basis._labels())
         dataset.attrs["lsq_xp_basis"] = repr(basis)
-        if (description := _stored.describe(result)) is not None:
+        if (description := storage.describe(result)) is not None:
             names = [name for part in description for name in part["arrays"].values()]
-            working, *arrays = _stored.arrays_of(result)
+            working, *arrays = storage.arrays_of(result)
             # A dimension of its own, so that selecting or sorting terms cannot change the curve.
-            dataset[_stored.WORKING] = (*dataset["status"].dims, "working_term"), working
+            dataset[storage.WORKING] = (*dataset["status"].dims, "working_term"), working
             for name, array in zip(names, arrays, strict=True):
                 batch, long = dataset["status"].dims, name.endswith(("_alpha", "_beta"))
                 dataset[name] = (
@@ -146,13 +145,13 @@ class DatasetAccessor:
             x = x.astype("datetime64")
         if x.dtype.kind == "M" and not dataset.attrs[_TIME]:
             raise TypeError("coordinate holds dates, but the fit was made against numbers")
-        names = [_stored.WORKING, *(n for part in description for n in part["arrays"].values())]
+        names = [storage.WORKING, *(n for part in description for n in part["arrays"].values())]
         batch = dataset["status"].dims
         cores = [[d for d in dataset[name].dims if d not in batch] for name in names]
 
         def evaluate(*arrays: Array) -> Array:
             rows = (a if core else a[..., None] for a, core in zip(arrays, cores, strict=True))
-            return _stored.evaluate(description, dict(zip(names, rows, strict=True)), x)
+            return storage.evaluate(description, dict(zip(names, rows, strict=True)), x)
 
         dim = coordinate.dims[0] if coordinate.ndim else "lsq_xp_point"
         curves = xr.apply_ufunc(
@@ -161,7 +160,7 @@ class DatasetAccessor:
             input_core_dims=cores,
             output_core_dims=[[dim]],
             dask="parallelized",
-            output_dtypes=[dataset[_stored.WORKING].dtype],
+            output_dtypes=[dataset[storage.WORKING].dtype],
             dask_gufunc_kwargs={"output_sizes": {dim: x.shape[0]}, "allow_rechunk": True},
         )
         curves = (curves if coordinate.ndim else curves.squeeze(dim)).assign_coords(

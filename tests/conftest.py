@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from lsq_xp import FitWarning
 from tests.support.backends import BACKENDS, UnavailableError, load
 
 # `--hypothesis-profile=long` searches further. The `backend` fixture may outlive an example,
@@ -28,7 +27,6 @@ MARKERS = (
     "eager: needs concrete arrays; deselected where calls are traced",
     "uncompiled: a grid of shapes or options; deselected where each one costs a compilation",
     "only(*names): concerns these backends alone; deselected on the others",
-    "fails_on(*names, reason): a known wrong answer on these backends; a strict xfail there",
 )
 
 
@@ -95,11 +93,6 @@ def backend(request):
         pytest.skip(str(reason))
     if request.node.get_closest_marker("float64") and not loaded.has_float64:
         pytest.skip("the device has no float64")
-    for marker in request.node.iter_markers("fails_on"):
-        if request.param in marker.args:
-            # A wrong status shows first as an unexpected warning.
-            wrong = (AssertionError, FitWarning)
-            request.applymarker(pytest.mark.xfail(raises=wrong, strict=True, **marker.kwargs))
     return loaded
 
 

@@ -8,7 +8,7 @@ import pytest
 import lsq_xp as lsq
 from lsq_xp import fft as F  # noqa: N812 (short, beside numpy's)
 from lsq_xp._backend import tables
-from lsq_xp._linear import solve
+from lsq_xp._linear import even_grid
 from tests.support import reference
 from tests.support.checks import assert_fit_equals, refused
 from tests.support.differences import check_derivatives, differentiable
@@ -193,8 +193,8 @@ def test_bad_calls(argument, call):
 @pytest.mark.parametrize("kind", ["full", "cos", "sin", "complex"])
 @pytest.mark.parametrize(("step", "complex_"), [(3.0, False), (-1.0, True), (1.01, False)])
 def test_long_fourier_fits_on_an_even_grid(backend, monkeypatch, kind, step, complex_):
-    calls, route = [], solve.solve_by_fft
-    monkeypatch.setattr(solve, "solve_by_fft", lambda *a, **k: calls.append(k) or route(*a, **k))
+    calls, transform = [], even_grid.transform
+    monkeypatch.setattr(even_grid, "transform", lambda *a: calls.append(a) or transform(*a))
     x, y = 7.5 + step * np.arange(150), right_sides((3, 150), complex_=complex_)
     y[1, 5] = np.nan
     fit = backend.fit(x, y, lsq.Fourier(20, 150, kind))

@@ -17,23 +17,21 @@ LAYERS = [
     "_checks",
     "_arrays",
     "_doubled",
-    "_samples",
-    "_piecewise",
+    "_data",
+    "_distributed",
     "fft",
     "_linalg",
     "_basis",
-    "_evaluation",
-    "_plot",
     "_result",
     "_linear",
     "_approximate",
+    "_spectral",
     "_nonlinear",
-    "_stored",
     "xarray",
     "__init__",
 ]
 #: All that may be imported from outside the standard library, beyond `_backend`.
-OUTSIDERS = {"_plot": {"matplotlib"}, "_nonlinear": {"tqdm"}, "xarray": {"xarray"}}
+OUTSIDERS = {"_result": {"matplotlib"}, "_nonlinear": {"tqdm"}, "xarray": {"xarray"}}
 LIBRARIES = {"numpy", "np", "jax", "jnp", "torch", "cupy", "dask", "pandas", "scipy"}
 
 

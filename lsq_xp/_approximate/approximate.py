@@ -82,7 +82,7 @@ def approximate(
     if xp is None:
         backend = common_backend(basis=basis, domain=domain, breakpoints=breakpoints)
     with backend.active():
-        real = backend.real_type(requested_type(dtype, backend))
+        real = backend.finfo(requested_type(dtype, backend)).real
         edges = read_edges(basis, domain, breakpoints, backend, real)
         transformable = _is_transformable(basis, edges, weight)
         basis = on_domain(basis, edges)
@@ -113,7 +113,7 @@ def _is_transformable(basis: Basis, edges: Array, weight: Any) -> bool:
         return ends in ([], [float(edges[0]), float(edges[1])])
     if not isinstance(basis, Fourier) or weight != "uniform" or basis._period.number is None:
         return False
-    slack = 4 * backend.limits(edges.dtype).eps
+    slack = 4 * backend.finfo(edges.dtype).eps
     return math.isclose(float(edges[1] - edges[0]), basis._period.number, rel_tol=slack)
 
 
@@ -128,17 +128,19 @@ def _on_pieces(f: Any, basis: Basis, edges: Array, weight: Any, count: int) -> _
     fit = fit_quietly(x, values, basis, weights=weights)
     assert fit.basis is not None
     result = Approximation(
-        coef=fit.coef, basis=fit.basis, error=fit._misfit, status=fit.status, _fit=fit
+        coef=fit.coef, basis=fit.basis, error=fit._residual_norm, status=fit.status, _fit=fit
     )
-    root = backend.cast(backend.xp.sqrt(backend.detach(weights)), fit.rss.dtype)
-    size = norm(root * backend.cast(host.move(values, backend), fit.coef.dtype))
+    sqrt_weight = backend.cast(backend.xp.sqrt(backend.detach(weights)), fit.rss.dtype)
+    size = norm(sqrt_weight * backend.cast(host.move(values, backend), fit.coef.dtype))
     # A weight with an infinite peak has a part that no float is near enough to sample.
-    missed = (norm(backend.keep(host.move(crowded, backend), root)) / norm(root)) ** 2
+    missed = (norm(backend.keep(host.move(crowded, backend), sqrt_weight)) / norm(sqrt_weight)) ** 2
     doubt = 0 if density is None else missed * size
     # Large coefficients that cancel cannot be evaluated more finely than their own rounding.
-    rounding = 16 * backend.limits(root.dtype).eps * norm(root) * norm(fit._working)
+    rounding = (
+        16 * backend.finfo(sqrt_weight.dtype).eps * norm(sqrt_weight) * norm(fit._working_coef)
+    )
     return _Attempt(
-        result, size, lambda coarse: norm(root * (result(x) - coarse(x))) + doubt - rounding
+        result, size, lambda coarse: norm(sqrt_weight * (result(x) - coarse(x))) + doubt - rounding
     )
 
 
@@ -151,12 +153,16 @@ def _on_even_nodes(f: Any, basis: Basis, edges: Array, count: int) -> _Attempt:
     if isinstance(basis, Chebyshev):
         values, weight = xp.concat([values, xp.flip(values, axis=-1)], axis=-1), weight / 2
         x, series = backend.arange(2 * count), Fourier(basis.degree, 2 * count, "cos", origin=-0.5)
-    fit, root = fit_quietly(x, values, series), math.sqrt(float(weight))
+    fit, sqrt_weight = fit_quietly(x, values, series), math.sqrt(float(weight))
     result = Approximation(
-        coef=fit.coef, basis=basis, error=root * fit._misfit, status=fit.status, _fit=None
+        coef=fit.coef,
+        basis=basis,
+        error=sqrt_weight * fit._residual_norm,
+        status=fit.status,
+        _fit=None,
     )
-    size = root * norm(backend.cast(values, fit.coef.dtype))
-    length = root * math.sqrt(values.shape[-1])  # no term is longer, and all are orthogonal
+    size = sqrt_weight * norm(backend.cast(values, fit.coef.dtype))
+    length = sqrt_weight * math.sqrt(values.shape[-1])  # no term is longer, and all are orthogonal
     return _Attempt(result, size, lambda coarse: length * norm(result.coef - coarse.coef))
 
 
@@ -170,7 +176,7 @@ def _refine(
     most = min(most, _MOST_VALUES // (math.prod(coarse.status.shape) + terms))
     # The rounding of x grows with its distance from zero, and its effect with the terms.
     reach = host.move(largest(edges) / (edges[-1] - edges[0]), backend)[0]
-    tolerance = backend.limits(coarse.error.dtype).eps * (
+    tolerance = backend.finfo(coarse.error.dtype).eps * (
         64 + 8 * terms * backend.cast(reach, coarse.error.dtype)
     )
     if traced:
@@ -184,6 +190,6 @@ def _refine(
         moving = (change > tolerance * size) & ~has_failed(fine.status)
         if traced or not backend.any(moving) or 2 * count > most:
             return fine._replace(
-                status=backend.fill(moving, int(Status.NOT_CONVERGED), fine.status)
+                status=backend.xp.where(moving, int(Status.NOT_CONVERGED), fine.status)
             )
         coarse = fine

@@ -9,7 +9,7 @@ from .._basis.base import Sum
 from .._basis.chebyshev import read_domain
 from .._basis.parameter import Parameter
 from .._checks import check_choice
-from .._samples import place, read_real
+from .._data import place, read_real
 
 
 def read_edges(basis: Basis, domain: Any, breakpoints: Any, backend: Backend, real: DType) -> Array:

@@ -32,7 +32,7 @@ def double_exponential(edges: Array, count: int, *, chebyshev: bool) -> Rule:
     does at the ends. The `chebyshev` weight is absorbed by integrating over θ, where z = -cos θ.
     """
     backend = backend_of(edges)
-    xp, bits = backend.xp, backend.limits(edges.dtype).bits
+    xp, bits = backend.xp, backend.finfo(edges.dtype).bits
     table = _tanh_sinh(backend, edges.dtype, count // 2, bits)
     distance, weights = table[0, :], table[1, :]
     ends = _angles(edges) if chebyshev else edges

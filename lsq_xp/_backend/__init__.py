@@ -1,22 +1,23 @@
 """All that differs between array libraries. No other package names one."""
 
 from . import host
-from .base import Backend, Part, batch_size, spans_of
-from .control import Step
+from .base import Backend
 from .dispatch import (
     backend_of,
     common_backend,
     compiled,
-    may_be_spread,
+    distributed_backend,
+    may_be_distributed,
     requested_backend,
-    spread_backend,
 )
+from .executor import Operand, Progress, slices_of
 from .foreign import is_foreign
+from .library import Array, DType
+from .loops import Step
 from .numpy import NUMPY as HOST
-from .operations import Array, DType
 from .tables import constant_table
 from .threads import heed_interrupt, in_a_task
-from .tree import Node, leaves, tree_map
+from .tree import Node, batch_size, leaves, tree_map
 
 __all__ = [
     "HOST",
@@ -24,21 +25,22 @@ __all__ = [
     "Backend",
     "DType",
     "Node",
-    "Part",
+    "Operand",
+    "Progress",
     "Step",
     "backend_of",
     "batch_size",
     "common_backend",
     "compiled",
     "constant_table",
+    "distributed_backend",
     "heed_interrupt",
     "host",
     "in_a_task",
     "is_foreign",
     "leaves",
-    "may_be_spread",
+    "may_be_distributed",
     "requested_backend",
-    "spans_of",
-    "spread_backend",
+    "slices_of",
     "tree_map",
 ]

@@ -7,11 +7,11 @@ import array_api_compat.cupy as xp
 import cupy
 
 from .base import Backend
-from .operations import Array, DType
+from .library import Array, DType
 
 
 class CupyBackend(Backend):
-    on_host = False
+    _on_host = False
 
     @classmethod
     def of(cls, array: Array) -> "CupyBackend":
@@ -32,12 +32,15 @@ class CupyBackend(Backend):
     def to_host(self, a: Array) -> Array:
         return a.get()
 
-    def tile_bytes(self) -> int:
+    def dot(self, a: Array, b: Array, axis: int) -> Array:
+        if axis != -1 or a.shape != b.shape or a.dtype != b.dtype:
+            return super().dot(a, b, axis)
+        # A batched product reads its operands, and stores no terms.
+        return (a[..., None, :] @ b[..., None])[..., 0, 0]
+
+    def _tile_bytes(self) -> int:
         free, _ = self.device.mem_info
         return int(free + cupy.get_default_memory_pool().free_bytes()) // 4
 
-    def block_bytes(self) -> float:
-        return self.tile_bytes()
-
-    def put_rows(self, a: Array, index: Array, rows: Array) -> Array:
+    def _put_rows(self, a: Array, index: Array, rows: Array) -> Array:
         return self.assign(a, index, rows)

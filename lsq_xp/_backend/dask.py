@@ -7,14 +7,15 @@ import array_api_compat.dask.array as xp
 import dask.array as da
 import numpy as np
 
-from .base import Backend, Part
+from .base import Backend
+from .executor import Operand
 from .foreign import is_foreign
-from .operations import Array
+from .library import Array
 from .threads import as_a_task
 from .tree import leaves, with_leaves
 
 
-class Blocks:
+class Chunks:
     """The result for each chunk, as an array of objects, and a `probe` result for no signals."""
 
     def __init__(self, array: Array, probe: Any) -> None:
@@ -38,7 +39,7 @@ class Blocks:
         return probe
 
 
-class _LazilyShared(Blocks):
+class _LazilyShared(Chunks):
     """Where a shared input was lazy too, so that the probe saw only a stand-in for it."""
 
     def _shared(self, pick: "_Pick", probe: Array) -> Array:
@@ -64,9 +65,9 @@ class _Task:
     def __init__(self, call: Callable[..., Any]) -> None:
         self.call = call
 
-    def __call__(self, *pieces: Array) -> Any:
+    def __call__(self, *chunks: Array) -> Any:
         with as_a_task():
-            return self.call(*pieces)
+            return self.call(*chunks)
 
 
 class DaskBackend(Backend):
@@ -79,13 +80,13 @@ class DaskBackend(Backend):
     def is_concrete(self, a: Array) -> bool:
         return False
 
-    def is_spread(self, a: Array) -> bool:
+    def is_distributed(self, a: Array) -> bool:
         return True
 
-    def map_pieces(
-        self, call: Callable[..., Any], parts: Sequence[Part], batch: tuple[int, ...]
+    def map_distributed(
+        self, call: Callable[..., Any], operands: Sequence[Operand], batch: tuple[int, ...]
     ) -> Any:
-        for array, _, _ in parts:
+        for array, _, _ in operands:
             if is_foreign(array) and not isinstance(array, da.Array):
                 raise TypeError(
                     f"a call with Dask arrays cannot also take a {type(array).__module__} array"
@@ -96,9 +97,11 @@ class DaskBackend(Backend):
                 )
         # A call on no signals finds any mistake at once, and the shapes and types of the result.
         task = _Task(call)
-        probe = task(*(_stand_in(part, len(batch), k == 0) for k, part in enumerate(parts)))
-        axes, chunks, operands = tuple(range(len(batch))), _batch_chunks(parts, batch), []
-        for k, (array, core, _) in enumerate(parts):
+        probe = task(
+            *(_placeholder(operand, len(batch), k == 0) for k, operand in enumerate(operands))
+        )
+        axes, chunks, arguments = tuple(range(len(batch))), _batch_chunks(operands, batch), []
+        for k, (array, core, _) in enumerate(operands):
             rank = array.ndim - core
             own = [
                 c if n != 1 else (1,)
@@ -110,25 +113,27 @@ class DaskBackend(Backend):
                 if isinstance(array, da.Array)
                 else da.from_array(array, split, asarray=False)
             )
-            operands += [
+            arguments += [
                 array,
                 (*axes[len(batch) - rank :], *(-1 - 2 * k - i for i in range(core))),
             ]
         meta = np.empty((0,) * len(batch), object)
-        array = da.blockwise(task, axes, *operands, concatenate=True, meta=meta, token="lsq")
-        guessed = any(isinstance(p.array, da.Array) and p.array.ndim == p.core for p in parts[1:])
-        blocks = (_LazilyShared if guessed else Blocks)(array, probe)
+        array = da.blockwise(task, axes, *arguments, concatenate=True, meta=meta, token="lsq")
+        guessed = any(
+            isinstance(p.array, da.Array) and p.array.ndim == p.core for p in operands[1:]
+        )
+        chunked = (_LazilyShared if guessed else Chunks)(array, probe)
         return (
-            probe._of_blocks(blocks, blocks.member)
-            if hasattr(probe, "_of_blocks")
-            else blocks.member()
+            probe._of_chunks(chunked, chunked.member)
+            if hasattr(probe, "_of_chunks")
+            else chunked.member()
         )
 
 
-def _batch_chunks(parts: Sequence[Part], batch: tuple[int, ...]) -> list[tuple[int, ...]]:
+def _batch_chunks(operands: Sequence[Operand], batch: tuple[int, ...]) -> list[tuple[int, ...]]:
     """Along each axis, the chunks of the first Dask array that spans it."""
     chunks: list[tuple[int, ...]] = [(size,) for size in batch]
-    for array, core, _ in reversed(parts):
+    for array, core, _ in reversed(operands):
         if isinstance(array, da.Array):
             for back in range(1, array.ndim - core + 1):
                 if array.shape[-core - back] == batch[-back]:
@@ -136,9 +141,9 @@ def _batch_chunks(parts: Sequence[Part], batch: tuple[int, ...]) -> list[tuple[i
     return chunks
 
 
-def _stand_in(part: Part, rank: int, leading: bool) -> Any:
-    """The part for a batch with one more axis in front, of length zero."""
-    array, core, probe = part
+def _placeholder(operand: Operand, rank: int, leading: bool) -> Any:
+    """The operand for a batch with one more axis in front, of length zero."""
+    array, core, probe = operand
     if probe is not None:
         return probe
     tail = array.shape[array.ndim - core :]

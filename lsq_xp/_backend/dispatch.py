@@ -10,8 +10,8 @@ import numpy as np
 
 from .base import Backend
 from .foreign import is_foreign
+from .library import Array
 from .numpy import NUMPY
-from .operations import Array
 from .tree import first_leaf, leaves
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -86,16 +86,16 @@ def _items(argument: Any) -> list[Any]:
     ]
 
 
-def may_be_spread() -> bool:
-    """Whether a library that spreads arrays over workers or devices is loaded at all."""
+def may_be_distributed() -> bool:
+    """Whether a library that distributes arrays over workers or devices is loaded at all."""
     return "dask" in sys.modules or "jax" in sys.modules
 
 
-def spread_backend(arguments: Iterable[Any]) -> Backend | None:
+def distributed_backend(arguments: Iterable[Any]) -> Backend | None:
     """The backend of an array that is in chunks or shards, if there is one."""
     given = (a for a in arguments if a is not None and type(a) is not np.ndarray)
     for array in (item for argument in given for item in _items(argument) if is_foreign(item)):
-        if backend_of(array).is_spread(array):
+        if backend_of(array).is_distributed(array):
             return backend_of(array)
     return None
 
@@ -120,6 +120,6 @@ def compiled(function: F) -> F:
 
     @functools.wraps(function)
     def call(*trees: Any, **options: Any) -> Any:
-        return backend_of(trees).compile(function, tuple(options))(*trees, **options)
+        return backend_of(trees[0]).compile(function, tuple(options))(*trees, **options)
 
     return cast(F, call)

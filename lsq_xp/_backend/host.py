@@ -8,9 +8,9 @@ import numpy as np
 from .base import Backend
 from .dispatch import backend_of
 from .foreign import is_foreign
+from .library import Array, DType
 from .numpy import NUMPY
 from .objects import from_objects
-from .operations import Array
 
 _TICKS_PER_DAY = {"D": 1, "h": 24, "m": 1440} | {
     unit: 86400 * 1000**power for power, unit in enumerate(["s", "ms", "us", "ns", "ps"])
@@ -99,8 +99,23 @@ def move(array: Array, backend: Backend) -> Array:
     elif dtype.kind == "c":
         dtype = np.dtype("c16" if wide and dtype.itemsize >= 16 else "c8")
     elif dtype.kind in "iu":
-        dtype = np.dtype(f"f{backend.itemsize(backend.default_float())}")
+        dtype = np.dtype(f"f{backend.finfo(backend.default_float()).itemsize}")
     return backend.asarray(array.astype(dtype, copy=False))
+
+
+def move_number(value: float, backend: Backend) -> Array:
+    """A bare number, which under JAX's rules then widens no single-precision array."""
+    if backend.device is None:
+        return backend.asarray(float(value))
+    return move(np.asarray(float(value)), backend)
+
+
+def is_dtype(given: Any, dtype: DType) -> bool:
+    """Whether a user's `given` is a library's `dtype`, in any spelling that the library accepts."""
+    try:
+        return bool(np.dtype(given) == np.dtype(dtype))
+    except TypeError:
+        return type(given) is type(dtype) and bool(given == dtype)
 
 
 def split(array: Array, rest: Array | None, bits: int) -> tuple[Array, Array | None]:

@@ -1,7 +1,6 @@
-"""JAX: a compiled loop over tiles of one shape."""
+"""JAX: a compiled loop over tiles of one shape, and derivatives by custom rules."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,73 +9,61 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import jax_rules as rules
-from .base import MEGABYTE, Part, batch_size
-from .control import T
-from .jax_operations import JaxOperations, on_cpu
-from .operations import Array
+from .executor import MEGABYTE, Operand, Progress
+from .jax_kernels import JaxKernels, on_cpu
+from .library import Array
+from .loops import T
 from .shards import is_sharded, map_shards
-from .tree import leaves, register_with_jax, tree_map, with_leaves
+from .tree import batch_size, leaves, register_with_jax, tree_map, with_leaves
 
-_PARTS = 16  # of a tile, when only some of its signals are wanted
+# A compiled loop has one shape however few signals want it, so it takes this share of them at most.
+_GATHERED_SHARE = 1 / 16
+_GATHERED_ON_CPU = 32  # signals, enough to fill its vector units
 
 
-class JaxBackend(JaxOperations):
+class JaxBackend(JaxKernels):
+    has_autodiff = True
+
     @classmethod
     def of(cls, array: Array) -> "JaxBackend":
         register_with_jax()
-        # No device: a tracer has none, and new arrays follow the operands that they meet.
-        return cls(jnp, None)
+        return _JAX
 
-    def is_spread(self, a: Array) -> bool:
-        return is_sharded(a)
-
-    def map_pieces(
-        self, call: Callable[..., Any], parts: Sequence[Part], batch: tuple[int, ...]
-    ) -> Any:
-        return map_shards(call, parts, batch)
-
-    def tile_bytes(self) -> int:
-        if on_cpu():
-            return 8 * MEGABYTE
-        memory = jax.local_devices()[0].memory_stats() or {}
-        return int(memory.get("bytes_limit", 4096 * MEGABYTE)) // 4
-
-    def block_bytes(self) -> float:
-        return math.inf
-
-    def take_rows(self, batch: T, index: slice | Array) -> T:
+    def take_rows(self, batch: T, index: slice | Array | None = None) -> T:
+        if index is None:
+            return batch
         return tree_map(lambda a: a if a.shape[0] == 1 else a.at[index].get(mode="clip"), batch)
+
+    def block_length(self, points: int, footprint: int) -> int:
+        return points
 
     def map_tiles(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
         count = batch_size(batch)
-        size = self.tile_size(count, footprint)
+        size = self._tile_size(count, footprint)
         if count <= size:
             return function(batch)
 
+        @jax.jit
         def tile_at(start: Array) -> T:
             def cut(a: Array) -> Array:
                 return a if a.shape[0] == 1 else lax.dynamic_slice_in_dim(a, start, size)
 
-            return function(tree_map(cut, batch))
+            return _with_rows(function(tree_map(cut, batch)), size)
 
-        def store(k: Array, joined: T) -> T:
-            # The last tile overlaps its neighbour, so that every tile has one shape.
-            start = jnp.minimum(k * size, count - size)
+        def store(state: tuple[Array, T]) -> tuple[Array, T]:
+            # The last tile overlaps its neighbour: slices that would overrun are moved back.
+            start, joined = state
+            write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+            return start + size, tree_map(write, joined, tile_at(start))
 
-            def write(whole: Array, part: Array) -> Array:
-                part = jnp.broadcast_to(part, (size, *part.shape[1:]))
-                return lax.dynamic_update_slice_in_dim(whole, part, start, 0)
+        first = jnp.zeros((), jnp.uint32)
+        blank = _zeros_like(tile_at.eval_shape(first), count)
+        return lax.while_loop(lambda state: state[0] < count, store, (first, blank))[1]
 
-            return tree_map(write, joined, tile_at(start))
-
-        shapes = jax.eval_shape(tile_at, 0)
-        blank = tree_map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)
-        return lax.fori_loop(0, -(-count // size), store, blank)
-
-    def map_smoothly(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+    def map_differentiable(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
         # The transpose of a slice is as large as the batch, so here the tiles are a reshape.
         count = batch_size(batch)
-        most = self.tile_size(count, footprint)
+        most = self._tile_size(count, footprint)
         if count <= most:
             return function(batch)
         size = next((k for k in range(most, most // 2, -1) if count % k == 0), most)
@@ -91,52 +78,113 @@ class JaxBackend(JaxOperations):
             arrays = (
                 a if part is None else part for a, part in zip(leaves(batch), own, strict=True)
             )
-            tile = function(with_leaves(batch, arrays))
-            return tree_map(lambda a: jnp.broadcast_to(a, (size, *a.shape[1:])), tile)
+            return _with_rows(function(with_leaves(batch, arrays)), size)
 
         tiles = lax.map(apply, [None if a.shape[0] == 1 else split(a) for a in leaves(batch)])
         return tree_map(lambda a: a.reshape(-1, *a.shape[2:])[:count], tiles)
 
-    def map_parts(
-        self, function: Callable[[Any], T], tile: Any, footprint: int, wanted: Array | None = None
+    def is_distributed(self, a: Array) -> bool:
+        return is_sharded(a)
+
+    def map_distributed(
+        self, call: Callable[..., Any], operands: Sequence[Operand], batch: tuple[int, ...]
+    ) -> Any:
+        return map_shards(call, operands, batch)
+
+    def apply_where(
+        self,
+        mask: Array,
+        function: Callable[[Any], T],
+        batch: Any,
+        otherwise: T,
+        footprint: int,
+        *,
+        cheap: bool = False,
     ) -> T:
-        count = batch_size(tile)
-        if wanted is None or count < _PARTS**2 or not on_cpu():
-            return function(tile)
-
-        def by_rows(part: Any) -> T:
-            return tree_map(lambda a: jnp.moveaxis(a, -1, 0), function(part))
-
-        blank = tree_map(jnp.zeros_like, jax.eval_shape(by_rows, tile))
-        rows = self._redo(by_rows, tile, count // _PARTS, wanted, blank)
-        return tree_map(lambda a: jnp.moveaxis(a, 0, -1), rows)
-
-    def redo(
-        self, function: Callable[[Any], T], batch: Any, footprint: int, chosen: Array, results: T
-    ) -> T:
-        count = chosen.shape[0]
+        count = mask.shape[0]
         if count == 0:
-            return results
-        return self._redo(function, batch, self.tile_size(count, footprint), chosen, results)
+            return otherwise
+        otherwise = _with_rows(otherwise, count)
+        most = max(_GATHERED_ON_CPU, 0 if on_cpu() else int(count * _GATHERED_SHARE))
+        size = min(self._tile_size(count, footprint), most)
+        if cheap or count <= size:
+            return self.if_any(
+                mask, lambda: self.where_rows(mask, function(batch), otherwise), lambda: otherwise
+            )
 
-    def _redo(
-        self, function: Callable[[Any], T], batch: Any, size: int, chosen: Array, results: T
+        def next_rows(state: tuple[Array, T]) -> tuple[Array, T]:
+            chosen, rows = lax.top_k(state[0], size)
+            results = function(self.take_rows(batch, rows))
+            rows = jnp.where(chosen > 0, rows, count)
+            return tree_map(lambda a, new: a.at[rows].set(new, mode="drop"), state, (0.0, results))
+
+        start = mask.astype(jnp.float32), otherwise
+        return lax.while_loop(lambda state: rules.anywhere(state[0] > 0), next_rows, start)[1]
+
+    def select(
+        self,
+        mask: Array,
+        if_true: Callable[[Any], T],
+        if_false: Callable[[Any], T],
+        tile: Any,
+        footprint: int,
     ) -> T:
-        count, total = chosen.shape[0], self.count(chosen)
+        count = mask.shape[0]
+        traced = jax.jit(lambda: _with_rows(if_true(tile), count))
+        results = self.if_any(mask, traced, lambda: _zeros_like(traced.eval_shape(), count))
+        return self.apply_where(~mask, if_false, tile, results, footprint, cheap=True)
 
-        def chosen_first() -> Array:
-            return jnp.sort(jnp.where(chosen, jnp.arange(count, dtype=jnp.int32), count))
-
-        index = lax.cond(
-            rules.anywhere(total > 0), chosen_first, lambda: jnp.zeros(count, jnp.int32)
+    def iterate(
+        self, step: Callable[[Any, Progress], Progress], constants: Any, start: Progress, limit: int
+    ) -> tuple[Any, Array, Array]:
+        # A compiled loop has fixed shapes, so finished signals stay in it.
+        progress, steps = lax.while_loop(
+            lambda state: jnp.any(~state[0].done & (state[1] < limit)),
+            lambda state: self._advance(step, constants, *state),
+            (start, jnp.zeros(start.done.shape, jnp.int32)),
         )
+        return progress.answer, progress.done, steps
 
-        def next_tile(state: tuple[Array, T]) -> tuple[Array, T]:
-            start, latest = state
-            rows = lax.dynamic_slice_in_dim(index, start, size)
-            tile = function(self.take_rows(batch, rows))
-            latest = tree_map(lambda a, new: a.at[rows].set(new, mode="drop"), latest, tile)
-            return start + size, latest
+    def _tile_bytes(self) -> int:
+        if on_cpu():
+            return 8 * MEGABYTE
+        memory = jax.local_devices()[0].memory_stats() or {}
+        return int(memory.get("bytes_limit", 4096 * MEGABYTE)) // 4
 
-        results = tree_map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), results)
-        return lax.while_loop(lambda s: s[0] < total, next_tile, (jnp.int32(0), results))[1]
+    # Derivatives
+
+    def traces_closures(self) -> bool:
+        return True
+
+    def differentiating(self, tree: Any) -> bool:
+        return any(isinstance(a, jax.core.Tracer) for a in leaves(tree))
+
+    def detach(self, tree: T) -> T:
+        return lax.stop_gradient(tree) if self.differentiating(tree) else tree
+
+    def jacobian(self, function: Callable[..., Array], columns: Sequence[Array]) -> Any:
+        def derivative(k: int) -> Array:
+            def by_one(column: Array) -> Array:
+                return function(*columns[:k], column, *columns[k + 1 :])
+
+            return jax.jvp(by_one, (columns[k],), (jnp.ones_like(columns[k]),))[1]
+
+        return [derivative(k) for k in range(len(columns))]
+
+    def custom_jvp(self, values: T, surrogate: T) -> T:
+        return rules.with_tangents_of(values, surrogate)
+
+    def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
+        return rules.implicit(step, solution, problem)
+
+
+def _with_rows(batch: T, count: int) -> T:
+    return tree_map(lambda a: jnp.broadcast_to(a, (count, *a.shape[1:])), batch)
+
+
+def _zeros_like(shapes: T, count: int) -> T:
+    return tree_map(lambda a: jnp.zeros((count, *a.shape[1:]), a.dtype), shapes)
+
+
+# No device: a tracer has none, and new arrays follow the operands that they meet.
+_JAX = JaxBackend(jnp, None)

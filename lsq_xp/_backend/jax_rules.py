@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .operations import Array
+from .library import Array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -25,14 +25,14 @@ def _implicit_jvp(step: Callable[..., Any], primals: Any, tangents: Any) -> Any:
 
 
 @jax.custom_jvp
-def graft(values: Any, _surrogate: Any) -> Any:
+def with_tangents_of(values: Any, _surrogate: Any) -> Any:
     # The surrogate goes unused, so it costs nothing unless a derivative is taken.
     return values
 
 
-@graft.defjvp
-def _graft_jvp(primals: Any, tangents: Any) -> Any:
-    return graft(*primals), tangents[1]
+@with_tangents_of.defjvp
+def _with_tangents_of_jvp(primals: Any, tangents: Any) -> Any:
+    return with_tangents_of(*primals), tangents[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -61,23 +61,34 @@ def _fused_dots_jvp(primals: Any, tangents: Any) -> Any:
     return fused_dots(*primals), [jnp.sum(a * db + da * b, axis=-1) for (a, b), (da, db) in both]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def factorise_each(factorise: Callable[[Array], Any], stack: Array) -> Any:
-    """`factorise` of a stack, which on the CPU reaches LAPACK a matrix at a time, even in `vmap`.
+def in_turn(factorise: Callable[[Array], Any], stack: Array) -> Any:
+    """`factorise` of a stack, which reaches LAPACK a matrix at a time, even in `vmap`.
 
     Given a stack, jaxlib blocks a thread of XLA's pool until the others have done the work, so
     as many such calls at once as there are cores wait for each other for ever.
     """
-    in_turn = jax.vmap(jax.custom_batching.sequential_vmap(factorise))
-    return lax.platform_dependent(stack, cpu=in_turn, default=factorise)
+    one = jax.custom_batching.sequential_vmap(factorise)
+    return jax.vmap(one)(stack) if len(stack) != 1 else tuple(a[None] for a in one(stack[0]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def factorise_each(factorise: Callable[[Array], Any], stack: Array) -> Any:
+    on_cpu = functools.partial(in_turn, factorise)
+    return lax.platform_dependent(stack, cpu=on_cpu, default=factorise)
 
 
 @jax.custom_batching.custom_vmap
-def anywhere(flag: Array) -> Array:
-    """One flag for all of a `vmap`, where a branch for each would run both sides."""
-    return flag
+def anywhere(mask: Array) -> Array:
+    """Whether anything is set, across a `vmap` too: a branch for each row would run both sides."""
+    flat = mask.reshape(-1)
+    if flat.size == 0:
+        return jnp.any(flat)
+    # XLA splits a plain reduction into several kernels, each to compile, but not one of a pair.
+    halves = flat[: (flat.size + 1) // 2], flat[flat.size // 2 :]
+    either = lax.reduce(halves, (False, False), lambda a, b: (a[0] | b[0], a[1] | b[1]), (0,))
+    return either[0] | either[1]
 
 
 @anywhere.def_vmap
-def _anywhere_batched(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(flags)), False
+def _anywhere_batched(_size: int, _batched: Any, masks: Array) -> tuple[Array, bool]:
+    return anywhere(masks), False

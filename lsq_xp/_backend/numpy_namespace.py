@@ -1,21 +1,15 @@
 """NumPy's namespace, less the Python wrappers that take longer than the work on a small array."""
 
 import functools
+import inspect
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from .operations import Array
-
-
-def _reduction(ufunc: Any) -> Callable[..., Array]:
-    def reduce(a: Array, axis: Any = None, dtype: Any = None, keepdims: bool = False) -> Array:
-        return ufunc.reduce(a, axis, dtype, None, keepdims)
-
-    return reduce
+from .library import Array
 
 
 def _broadcast_to(a: Array, shape: Sequence[int]) -> Array:
@@ -29,15 +23,18 @@ def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
 xp: Any = ModuleType("numpy")
 vars(xp).update(
     vars(np),
-    all=_reduction(np.logical_and),
-    any=_reduction(np.logical_or),
-    max=_reduction(np.maximum),
-    min=_reduction(np.minimum),
-    sum=_reduction(np.add),
+    all=functools.partial(np.logical_and.reduce, axis=None),
+    any=functools.partial(np.logical_or.reduce, axis=None),
+    max=functools.partial(np.maximum.reduce, axis=None),
+    min=functools.partial(np.minimum.reduce, axis=None),
+    sum=functools.partial(np.add.reduce, axis=None),
+    astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
     broadcast_to=_broadcast_to,
     isdtype=functools.cache(np.isdtype),
     matrix_transpose=operator.attrgetter("mT"),
-    permute_dims=lambda a, axes: a.transpose(axes),
+    permute_dims=np.ndarray.transpose,
+    real=operator.attrgetter("real"),
     reshape=lambda a, shape: a.reshape(shape),
     stack=_stack,
+    where=inspect.unwrap(np.where),
 )

@@ -5,7 +5,7 @@ from typing import Any, SupportsFloat
 
 import numpy as np
 
-from .operations import Array
+from .library import Array
 
 _DATES = (dt.date, np.datetime64)
 _DURATIONS = (dt.timedelta, np.timedelta64)

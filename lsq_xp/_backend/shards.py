@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from .base import Part
-from .operations import Array
+from .executor import Operand
+from .library import Array
 
 
 def _sharding(a: Array) -> Any:
@@ -25,9 +25,11 @@ def is_sharded(a: Array) -> bool:
     )
 
 
-def map_shards(call: Callable[..., Any], parts: Sequence[Part], batch: tuple[int, ...]) -> Any:
-    arrays = [part.array for part in parts]
-    lead = next(p for p in parts if isinstance(p.array, jax.Array) and is_sharded(p.array))
+def map_shards(
+    call: Callable[..., Any], operands: Sequence[Operand], batch: tuple[int, ...]
+) -> Any:
+    arrays = [operand.array for operand in operands]
+    lead = next(p for p in operands if isinstance(p.array, jax.Array) and is_sharded(p.array))
     mesh, rank = _sharding(lead.array).mesh, lead.array.ndim - lead.core
     names = [*[None] * (len(batch) - rank), *(*_sharding(lead.array).spec, *[None] * rank)[:rank]]
     if (
@@ -46,16 +48,18 @@ def map_shards(call: Callable[..., Any], parts: Sequence[Part], batch: tuple[int
     if uneven or not 1 < math.prod(ways) < math.prod(batch):
         return call(*arrays)
 
-    def spec_of(part: Part) -> PartitionSpec:
-        sizes = part.array.shape[: part.array.ndim - part.core]
+    def spec_of(operand: Operand) -> PartitionSpec:
+        sizes = operand.array.shape[: operand.array.ndim - operand.core]
         own = names[len(batch) - len(sizes) :]
         return PartitionSpec(
             *(None if size == 1 else name for size, name in zip(sizes, own, strict=True))
         )
 
     # Shared host data stay constants, with all their digits.
-    moved = [k for k, a in enumerate(arrays) if isinstance(a, jax.Array) or any(spec_of(parts[k]))]
-    specs = tuple(spec_of(parts[k]) for k in moved)
+    moved = [
+        k for k, a in enumerate(arrays) if isinstance(a, jax.Array) or any(spec_of(operands[k]))
+    ]
+    specs = tuple(spec_of(operands[k]) for k in moved)
 
     def on(*given: Array) -> Any:
         return call(*(given[moved.index(k)] if k in moved else a for k, a in enumerate(arrays)))

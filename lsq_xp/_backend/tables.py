@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .base import MEGABYTE, Backend
+from .base import Backend
+from .executor import MEGABYTE
+from .library import Array, DType
 from .numpy import NUMPY
-from .operations import Array, DType
 
 _CACHE_BYTES = 64 * MEGABYTE
 _CACHE_ENTRIES = 512
@@ -58,16 +59,16 @@ def constant_table(make: Callable[..., Array]) -> Callable[..., Array]:
     """
 
     def table(backend: Backend, dtype: DType, *sizes: float) -> Array:
-        bits = None if dtype is None else backend.limits(dtype).bits
-        # Under a trace a new array would be a tracer, so a compiler's tables stay on the host.
-        keeper: Any = NUMPY if backend.compiles else backend
+        bits = None if dtype is None else backend.finfo(dtype).bits
+        # Without a device of its own, a new array may be a tracer, and must not be kept.
+        keeper: Any = NUMPY if backend.device is None else backend
         key = make, sizes, bits, keeper.xp.__name__, str(keeper.device)
         found = _CACHE.get(key)
         if found is None:
             values = make(*sizes)
             values = values.astype(_SINGLE[values.dtype.kind]) if bits == 32 else values
-            found = keeper.constant(values)
+            found = keeper.asarray(values)
             _CACHE.put(key, found, values.nbytes)
-        return found if keeper is backend else backend.constant(found)
+        return found if keeper is backend else backend.asarray(found)
 
     return table

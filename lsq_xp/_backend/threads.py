@@ -51,6 +51,12 @@ def _held_lock() -> threading.Lock:
 
 def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int) -> None:
     """Do `task` for each item on at most `most` threads. An error or Ctrl-C stops them all."""
+    if _ERRORS.get():
+        # This is already one of a call's threads, and the others have work of their own.
+        for item in items:
+            heed_interrupt()
+            task(item)
+        return
     waiting, taking = iter(items), threading.Lock()
     errors: list[BaseException] = []
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from .base import Backend
-from .control import T
-from .operations import Array, DType
+from .library import Array, DType
+from .loops import T
 from .tree import leaves, tree_map, with_leaves
 
 
@@ -51,7 +51,7 @@ class TorchBackend(Backend):
     @classmethod
     def of(cls, array: Array) -> "TorchBackend":
         backend = cls(xp, array.device)
-        backend.on_host = array.device.type == "cpu"
+        backend._on_host = array.device.type == "cpu"
         backend.has_autodiff = not torch.is_inference_mode_enabled()
         return backend
 
@@ -65,18 +65,15 @@ class TorchBackend(Backend):
         if isinstance(values, np.ndarray):
             # PyTorch takes neither negative strides nor read-only memory.
             values = np.array(values, order="C")
-        return super().asarray(values, dtype)
-
-    def constant(self, table: Array) -> Array:
-        # A tensor made in inference mode could never again be used where gradients are recorded.
+        # A table made in inference mode could never again be used where gradients are recorded.
         with torch.inference_mode(False):
-            return self.asarray(table)
+            return super().asarray(values, dtype)
 
     def assign(self, a: Array, index: Any, value: Array) -> Array:
         return super().assign(self._writable(a, value), index, value)
 
-    def deduct(self, a: Array, index: Any, value: Array) -> Array:
-        return super().deduct(self._writable(a, value), index, value)
+    def subtract_at(self, a: Array, index: Any, value: Array) -> Array:
+        return super().subtract_at(self._writable(a, value), index, value)
 
     def _writable(self, a: Array, value: Any) -> Array:
         """A tape may hold on to the old values."""
@@ -95,7 +92,13 @@ class TorchBackend(Backend):
     def is_concrete(self, a: Array) -> bool:
         return not a.is_meta
 
-    def records_gradients(self) -> bool:
+    def map_differentiable(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        if self.differentiating(batch):
+            # A tape keeps every intermediate anyway, and writes in place would slow its replay.
+            return function(batch)
+        return self.map_tiles(function, batch, footprint)
+
+    def traces_closures(self) -> bool:
         return bool(torch.is_grad_enabled())
 
     def differentiating(self, tree: Any) -> bool:
@@ -104,13 +107,13 @@ class TorchBackend(Backend):
     def detach(self, tree: T) -> T:
         return tree_map(torch.Tensor.detach, tree)
 
-    def constants_only(self) -> AbstractContextManager[None]:
+    def no_grad(self) -> AbstractContextManager[None]:
         return torch.no_grad()
 
-    def linearise(self, function: Callable[..., Array], columns: Sequence[Array]) -> Any:
+    def jacobian(self, function: Callable[..., Array], columns: Sequence[Array]) -> Any:
         if not self.has_autodiff:
             return None
-        # A gradient is linear in its seed, so its own gradient by that seed is a slope.
+        # A gradient is linear in its seed, so its own gradient by that seed is a derivative.
         taped = torch.is_grad_enabled()
         with torch.enable_grad():
             inputs = [
@@ -131,14 +134,11 @@ class TorchBackend(Backend):
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
         return with_leaves(solution, _Implicit.apply(step, solution, problem, *leaves(problem)))
 
-    def tile_bytes(self) -> int:
+    def _tile_bytes(self) -> int:
         if self.device.type != "cuda":
-            return super().tile_bytes()
+            return super()._tile_bytes()
         cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
         return int(torch.cuda.mem_get_info(self.device)[0] + cached) // 4
 
-    def block_bytes(self) -> float:
-        return max(super().block_bytes(), self.tile_bytes())
-
-    def put_rows(self, a: Array, index: Array, rows: Array) -> Array:
+    def _put_rows(self, a: Array, index: Array, rows: Array) -> Array:
         return self.assign(a, index, rows)

@@ -1,9 +1,10 @@
 """Nested records of arrays, which can be cut into tiles and which JAX sees as pytrees."""
 
+import functools
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 _unregistered: list[type["Node"]] = []
@@ -74,44 +75,49 @@ def tree_map(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     """Apply `function` to matching leaves. Tuples and records branch; None is empty."""
     if others:
         return with_leaves(tree, map(function, leaves(tree), *map(leaves, others)))
-    if isinstance(tree, Node):
-        new = object.__new__(type(tree))
-        fields = new.__dict__
-        fields.update(tree.__dict__)
-        for name in tree._children:
-            if (child := fields[name]) is not None:
-                fields[name] = tree_map(function, child)
-        return new
+    if not isinstance(tree, _BRANCHING):
+        return None if tree is None else function(tree)
     if isinstance(tree, tuple):
-        mapped = [tree_map(function, branch) for branch in tree]
-        return type(tree)(*mapped) if hasattr(tree, "_fields") else tuple(mapped)
-    return None if tree is None else function(tree)
+        return tuple.__new__(type(tree), map(functools.partial(tree_map, function), tree))
+    new = object.__new__(type(tree))
+    fields = new.__dict__
+    fields.update(tree.__dict__)
+    for name in tree._children:
+        if (child := fields[name]) is not None:
+            fields[name] = (
+                tree_map(function, child) if isinstance(child, _BRANCHING) else function(child)
+            )
+    return new
 
 
 def leaves(tree: Any) -> list[Any]:
     """The leaves, in the order in which `tree_map` visits them."""
-    found: list[Any] = []
-    _collect((tree,), found)
-    return found
+    found, waiting = [], [tree]
+    while waiting:
+        if (branch := waiting.pop()) is None:
+            continue
+        if not isinstance(branch, _BRANCHING):
+            found.append(branch)
+        elif isinstance(branch, tuple):
+            waiting += branch
+        else:
+            waiting += map(branch.__dict__.get, branch._children)
+    return found[::-1]
 
 
 def first_leaf(tree: Any) -> Any:
-    if not isinstance(tree, _BRANCHING):
-        return tree
-    for branch in tree if isinstance(tree, tuple) else map(tree.__dict__.get, tree._children):
-        if (leaf := first_leaf(branch)) is not None:
-            return leaf
-    return None
+    while isinstance(tree, _BRANCHING):
+        first = tree[0] if isinstance(tree, tuple) else tree.__dict__[tree._children[0]]
+        tree = leaves(tree)[0] if first is None else first
+    return tree
 
 
-def _collect(branches: Iterable[Any], found: list[Any]) -> None:
-    for branch in branches:
-        if isinstance(branch, Node):
-            _collect(map(branch.__dict__.get, branch._children), found)
-        elif isinstance(branch, tuple):
-            _collect(branch, found)
-        elif branch is not None:
-            found.append(branch)
+def batch_size(batch: Any) -> int:
+    """The number of signals in a tree whose leaves have a row for each, or one for all."""
+    for a in leaves(batch):
+        if a.shape[0] != 1:
+            return int(a.shape[0])
+    return 1
 
 
 def with_leaves(tree: Any, new: Any) -> Any:

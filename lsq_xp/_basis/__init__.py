@@ -1,22 +1,22 @@
 """The bases: one file for each family."""
 
 from .base import Basis
+from .binding import Binding
 from .chebyshev import Chebyshev, Legendre
-from .form import Form
 from .fourier import Fourier
 from .functions import Functions
 from .orthogonal import Orthogonal
 from .polynomial import Polynomial
-from .survey import Survey
+from .working import WorkingBasis
 
 __all__ = [
     "Basis",
+    "Binding",
     "Chebyshev",
-    "Form",
     "Fourier",
     "Functions",
     "Legendre",
     "Orthogonal",
     "Polynomial",
-    "Survey",
+    "WorkingBasis",
 ]

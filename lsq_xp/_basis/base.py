@@ -6,11 +6,11 @@ from typing import Any
 from .._arrays import from_rows, samples_last, to_rows, working_type
 from .._backend import Array, Backend, DType, Node, common_backend, host, leaves, tree_map
 from .._checks import broadcast_shapes, check_terms
-from .._piecewise import piecewise
-from .._samples import Predictors, read_predictors
-from .form import Form
-from .joined import JoinedForm
-from .survey import Site, Survey
+from .._data import Predictors, read_predictors
+from .._distributed import distributed
+from .binding import BatchSpec, Binding
+from .joined import JoinedBasis
+from .working import WorkingBasis
 
 
 class Basis(Node):
@@ -37,17 +37,17 @@ class Basis(Node):
     def __hash__(self) -> int:
         return hash(_identity(self))
 
-    @piecewise
+    @distributed
     def matrix(self, x: Any) -> Array:
         """The terms at x `(..., m)`, as `(..., m, n)`. A scalar x has no axis m."""
         backend = common_backend(x=x, basis=self)
         with backend.active():
-            site, rows, scalar = self._locate(backend, x, backend.xp.float32, ())
-            columns = self._form(site).columns(rows, site.dtype)
-            matrix = from_rows(backend.xp.permute_dims(columns, (1, 2, 0)), site.batch)
+            spec, rows, scalar = self._locate(backend, x, backend.xp.float32, ())
+            columns = self._working_basis(spec).columns(rows, spec.dtype)
+            matrix = from_rows(backend.xp.permute_dims(columns, (1, 2, 0)), spec.batch)
             return matrix[..., 0, :] if scalar else matrix
 
-    @piecewise
+    @distributed
     def evaluate(self, coef: Any, x: Any) -> Array:
         """Σ coef·term at x `(..., m)`, for `coef` `(..., n)`. A scalar x has no axis m."""
         backend = common_backend(coef=coef, x=x, basis=self)
@@ -59,14 +59,14 @@ class Basis(Node):
                     f"but its shape is {tuple(coef.shape)}"
                 )
             coef = backend.cast(coef, working_type(coef, backend))
-            site, rows, scalar = self._locate(backend, x, coef.dtype, coef.shape[:-1])
-            coef = backend.all_rows(to_rows(coef, site.batch))
-            values = from_rows(self._form(site).series(coef, rows), site.batch)
+            spec, rows, scalar = self._locate(backend, x, coef.dtype, coef.shape[:-1])
+            coef = backend.take_rows(to_rows(coef, spec.batch))
+            values = from_rows(self._working_basis(spec).series(coef, rows), spec.batch)
             return values[..., 0] if scalar else values
 
     def _locate(
         self, backend: Backend, x: Any, least: DType, coef_batch: tuple[int, ...]
-    ) -> tuple[Site, Predictors, bool]:
+    ) -> tuple[BatchSpec, Predictors, bool]:
         predictors, _, several = read_predictors(x, backend, least)
         scalar = all(p.high.ndim == 0 for p in predictors)
         predictors = tree_map(lambda a: samples_last(a, -1), predictors)
@@ -74,8 +74,8 @@ class Basis(Node):
             f"x[{i}]" if several else "x": p.high.shape[:-1] for i, p in enumerate(predictors)
         }
         batch = broadcast_shapes(**shapes, coef=coef_batch, **self._batches())
-        rows = backend.all_rows(tree_map(lambda a: to_rows(a, batch), predictors))
-        return Site(backend, predictors[0].dtype, batch, several), rows, scalar
+        rows = backend.take_rows(tree_map(lambda a: to_rows(a, batch), predictors))
+        return BatchSpec(backend, predictors[0].dtype, batch, several), rows, scalar
 
     def _batches(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the parameters that have one value per signal."""
@@ -94,7 +94,7 @@ class Basis(Node):
                 shapes[name] = broadcast_shapes(**both)
         return shapes
 
-    def _with_parts(self, part: Callable[[Array, int], Any]) -> "Basis":
+    def _with_operands(self, part: Callable[[Array, int], Any]) -> "Basis":
         """This basis with `part(array, core axes)` in place of each per-signal array."""
         return tree_map(lambda a: part(a, 0), self)
 
@@ -109,16 +109,16 @@ class Basis(Node):
         """The index of the built-in term 1, if there is one."""
         return None
 
-    def _form(self, site: Site) -> Form:
+    def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
         """The terms as the user sees them."""
         raise NotImplementedError
 
-    def _bind(self, survey: Survey) -> tuple[Form, "Basis"]:
+    def _bind(self, binding: Binding) -> tuple[WorkingBasis, "Basis"]:
         """The terms to solve for in a fit, and this basis with what the fit filled in."""
-        return self._form(survey), self
+        return self._working_basis(binding), self
 
-    def _need_one_predictor(self, site: Site) -> None:
-        if site.several:
+    def _need_one_predictor(self, spec: BatchSpec) -> None:
+        if spec.several:
             raise TypeError(
                 f"x is a tuple of predictors, but {type(self).__name__} takes one array; "
                 "only Functions takes several"
@@ -150,8 +150,8 @@ class Sum(Basis):
     def _summands(self) -> tuple[Basis, ...]:
         return self._parts
 
-    def _with_parts(self, part: Callable[[Array, int], Any]) -> Basis:
-        return self._replace(_parts=tuple(basis._with_parts(part) for basis in self._parts))
+    def _with_operands(self, part: Callable[[Array, int], Any]) -> Basis:
+        return self._replace(_parts=tuple(basis._with_operands(part) for basis in self._parts))
 
     def _dropped(self) -> tuple[int | None, ...]:
         constants = [part._constant() for part in self._parts]
@@ -174,12 +174,12 @@ class Sum(Basis):
             offset += len(part)
         return None
 
-    def _form(self, site: Site) -> Form:
-        return self._join(tuple(part._form(site) for part in self._parts))
+    def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
+        return self._join(tuple(part._working_basis(spec) for part in self._parts))
 
-    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
-        forms, parts = zip(*(part._bind(survey) for part in self._parts), strict=True)
+    def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
+        forms, parts = zip(*(part._bind(binding) for part in self._parts), strict=True)
         return self._join(forms), Sum(_parts=parts)
 
-    def _join(self, forms: tuple[Form, ...]) -> Form:
-        return JoinedForm(parts=forms, dropped=self._dropped(), constant=self._constant())
+    def _join(self, forms: tuple[WorkingBasis, ...]) -> WorkingBasis:
+        return JoinedBasis(parts=forms, dropped=self._dropped(), constant=self._constant())

@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 from .._checks import check_degree
 from .base import Basis
-from .form import Form
+from .binding import BatchSpec, Binding
 from .parameter import Parameter
-from .recurrence import Interval, RecurrenceForm
-from .survey import Site, Survey
+from .recurrence import Interval, RecurrenceBasis
+from .working import WorkingBasis
 
 _STANDARD = Parameter.of(-1.0, "domain"), Parameter.of(1.0, "domain")
 
@@ -62,21 +62,21 @@ class _OnDomain(Basis):
     def _constant(self) -> int:
         return 0
 
-    def _form(self, site: Site) -> Form:
-        self._need_one_predictor(site)
-        lower, upper = (site.place(end) for end in self._domain or _STANDARD)
+    def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
+        self._need_one_predictor(spec)
+        lower, upper = (spec.place(end) for end in self._domain or _STANDARD)
         return self._on(Interval(lower=lower, upper=upper))
 
-    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
+    def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
         if self._domain is not None:
-            return super()._bind(survey)
-        self._need_one_predictor(survey)
-        lower, upper = survey.finite_range
-        filled = self._replace(_domain=(survey.as_parameter(lower), survey.as_parameter(upper)))
+            return super()._bind(binding)
+        self._need_one_predictor(binding)
+        lower, upper = binding.finite_range()
+        filled = self._replace(_domain=(binding.as_parameter(lower), binding.as_parameter(upper)))
         return self._on(Interval(lower=lower, upper=upper)), filled
 
-    def _on(self, interval: Interval) -> Form:
-        return RecurrenceForm(interval=interval, family=self._family, degree=self.degree)
+    def _on(self, interval: Interval) -> WorkingBasis:
+        return RecurrenceBasis(interval=interval, family=self._family, degree=self.degree)
 
 
 class Chebyshev(_OnDomain):

@@ -5,11 +5,11 @@ from typing import Any
 
 from .._backend import Array, DType, backend_of, host
 from .._checks import check_choice, check_integer, check_terms
-from .._samples import Coordinate, Predictors
+from .._data import Coordinate, Predictors
 from .base import Basis
-from .form import Form, combine
+from .binding import BatchSpec, Binding
 from .parameter import Parameter
-from .survey import Site, Survey
+from .working import WorkingBasis, combine
 
 
 class Fourier(Basis):
@@ -69,23 +69,23 @@ class Fourier(Basis):
     def _constant(self) -> int | None:
         return {"sin": None, "complex": self.harmonics}.get(self.kind, 0)
 
-    def _form(self, site: Site) -> "HarmonicForm":
-        self._need_one_predictor(site)
-        return HarmonicForm(
-            period=site.place(self._period, positive=True),
-            origin=site.place(self._origin),
+    def _working_basis(self, spec: BatchSpec) -> "HarmonicBasis":
+        self._need_one_predictor(spec)
+        return HarmonicBasis(
+            period=spec.place(self._period, positive=True),
+            origin=spec.place(self._origin),
             harmonics=self.harmonics,
             kind=self.kind,
         )
 
-    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
-        form, backend = self._form(survey), survey.backend
+    def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
+        form, backend = self._working_basis(binding), binding.backend
         # The rounding of x is an error in phase, which grows with the number of turns.
-        lower, upper = survey.used_range
-        eps = backend.limits(survey.dtype).eps ** (1 if lower.low is None else 2)
-        reach = backend.xp.maximum(abs(lower.values), abs(upper.values))
-        turns = reach / backend.detach(form.period.values)
-        survey.add_noise(2 * math.pi * self.harmonics * eps * turns)
+        lower, upper = binding.valid_range
+        eps = backend.finfo(binding.dtype).eps ** (1 if lower.low is None else 2)
+        furthest = backend.xp.maximum(abs(lower.values), abs(upper.values))
+        turns = furthest / backend.detach(form.period.values)
+        binding.add_rounding_error(2 * math.pi * self.harmonics * eps * turns)
         return form, self
 
 
@@ -93,7 +93,7 @@ def _term_count(harmonics: int, kind: str) -> int:
     return {"cos": harmonics + 1, "sin": harmonics}.get(kind, 2 * harmonics + 1)
 
 
-class HarmonicForm(Form):
+class HarmonicBasis(WorkingBasis):
     period: Coordinate
     origin: Coordinate
     harmonics: int
@@ -135,12 +135,12 @@ class HarmonicForm(Form):
         if self.kind == "full":
             pairs = xp.stack([cos[1:, ...], sin[1:, ...]], axis=1)
             return xp.concat([cos[:1, ...], xp.reshape(pairs, (2 * self.harmonics, *angle.shape))])
-        dtype = backend.complex_type(real)
+        dtype = backend.finfo(real).complex
         waves = backend.cast(cos, dtype) + 1j * backend.cast(sin, dtype)
         return xp.concat([xp.flip(backend.conj(waves[1:, ...]), axis=0), waves])
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
-        return combine(coef, self.columns(x, backend_of(coef).real_type(coef.dtype), order))
+        return combine(coef, self.columns(x, backend_of(coef).finfo(coef.dtype).real, order))
 
 
 def _harmonics_of(angle: Array, count: int) -> tuple[Array, Array]:
@@ -154,5 +154,5 @@ def _harmonics_of(angle: Array, count: int) -> tuple[Array, Array]:
         return cos, turn * xp.flip(wave, axis=0)
 
     start = xp.stack([xp.ones_like(angle), xp.zeros_like(angle)])
-    waves = backend.recur(rotate, start, xp.stack([cos, sin]), [0.0] * (count - 1))
+    waves = backend.recurrence(rotate, start, xp.stack([cos, sin]), [0.0] * (count - 1))
     return waves[: count + 1, 0, ...], waves[: count + 1, 1, ...]

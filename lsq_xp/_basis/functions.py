@@ -1,14 +1,15 @@
 """A basis of the user's own callables."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array, Backend, DType, backend_of, host, is_foreign, tree_map
 from .._checks import check_terms
-from .._samples import Predictors
+from .._data import Predictors, fill_gaps
 from .base import Basis
-from .form import Form, combine
-from .survey import Site, Survey
+from .binding import BatchSpec, Binding
+from .working import WorkingBasis, combine
 
 _LONGEST_TRIAL = 2**20
 
@@ -42,19 +43,19 @@ class Functions(Basis):
         names = (getattr(function, "__name__", "") for function in self.functions)
         return tuple(name if name.isidentifier() else f"f{k}" for k, name in enumerate(names))
 
-    def _form(self, site: Site) -> "FunctionForm":
-        return FunctionForm(functions=self.functions, several=site.several, complex_terms=False)
+    def _working_basis(self, spec: BatchSpec) -> "FunctionBasis":
+        return FunctionBasis(functions=self.functions, several=spec.several, complex_terms=False)
 
-    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
+    def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
         # One signal shows whether the terms are complex, and any mistake in them, at once.
-        form, backend = self._form(survey), survey.backend
-        first = backend.take_rows(survey.samples.x, slice(0, 1))
+        form, backend = self._working_basis(binding), binding.backend
+        first = backend.take_rows(binding.samples.x, slice(0, 1))
         trial = tree_map(lambda a: a[:, : min(a.shape[1], _LONGEST_TRIAL)], first)
-        dtype = form.columns(trial, survey.dtype).dtype
-        return form._replace(complex_terms=backend.is_complex(dtype)), self
+        dtype = form.columns(trial, binding.dtype).dtype
+        return form._replace(complex_terms=backend.finfo(dtype).is_complex), self
 
 
-class FunctionForm(Form):
+class FunctionBasis(WorkingBasis):
     functions: tuple[Callable[[Any], Any], ...]
     several: bool
     complex_terms: bool
@@ -63,6 +64,10 @@ class FunctionForm(Form):
     @property
     def calls_user(self) -> bool:
         return True
+
+    @property
+    def is_built_in(self) -> bool:
+        return False
 
     @property
     def bounded(self) -> tuple[bool, ...]:
@@ -81,16 +86,45 @@ class FunctionForm(Form):
         ]
         xp = backend.xp
         any_complex = any(xp.isdtype(term.dtype, "complex floating") for term in terms)
-        dtype = backend.complex_type(real) if any_complex else real
+        dtype = backend.finfo(real).complex if any_complex else real
         return xp.stack([backend.cast(term, dtype) for term in terms])
 
-    def for_report(self) -> Form:
+    def tabulated(self, x: Predictors, valid: Array | None) -> WorkingBasis:
+        backend, real = backend_of(x), x[0].dtype
+        xp, columns = backend.xp, self.columns(x if valid is None else fill_gaps(x, valid), real)
+        defined = xp.all(xp.isfinite(columns), axis=0)
+        if backend.differentiating(columns) and backend.may_any(~defined):
+            # Where a term is undefined, so is its derivative, even times a zero.
+            usable = defined if valid is None else defined & valid
+            columns = xp.where(defined, self.columns(fill_gaps(x, usable), real), math.nan)
+        return TabulatedBasis(values=xp.permute_dims(columns, (1, 0, 2)))
+
+    def without_callables(self) -> WorkingBasis:
         return self._replace(functions=(None,) * len(self.functions))
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         if order:
             raise TypeError("derivative needs built-in bases, but this fit has Functions")
-        return combine(coef, self.columns(x, backend_of(coef).real_type(coef.dtype)))
+        return combine(coef, self.columns(x, backend_of(coef).finfo(coef.dtype).real))
+
+
+class TabulatedBasis(WorkingBasis):
+    """Terms that are given by their values at the points of a fit: a design matrix."""
+
+    values: Array  # (signals or 1, terms, points)
+
+    @property
+    def is_built_in(self) -> bool:
+        return False
+
+    @property
+    def bounded(self) -> tuple[bool, ...]:
+        return (False,) * self.values.shape[1]
+
+    def columns(self, x: Predictors, real: DType) -> Array:
+        backend = backend_of(self.values)
+        dtype = backend.finfo(real).complex if backend.finfo(self.values.dtype).is_complex else real
+        return backend.xp.permute_dims(backend.cast(self.values, dtype), (1, 0, 2))
 
 
 def as_argument(x: Predictors, several: bool) -> tuple[Any, tuple[int, ...]]:

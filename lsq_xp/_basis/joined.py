@@ -1,4 +1,4 @@
-"""The form of a sum of bases."""
+"""The working basis of a sum of bases."""
 
 import functools
 import itertools
@@ -6,15 +6,15 @@ import operator
 from collections.abc import Iterator
 
 from .._backend import Array, DType, backend_of, batch_size, tree_map
+from .._data import Predictors, Range
 from .._doubled import Doubled
-from .._samples import Predictors
-from .form import Form
+from .working import WorkingBasis
 
 
-class JoinedForm(Form):
-    """Several forms side by side, less the constant that each has `dropped`."""
+class JoinedBasis(WorkingBasis):
+    """Several working bases side by side, less the constant that each has `dropped`."""
 
-    parts: tuple[Form, ...]
+    parts: tuple[WorkingBasis, ...]
     dropped: tuple[int | None, ...]
     constant: int | None  # the index of the one that stays
     _static = ("dropped", "constant")
@@ -22,6 +22,18 @@ class JoinedForm(Form):
     @property
     def calls_user(self) -> bool:
         return any(part.calls_user for part in self.parts)
+
+    @property
+    def is_built_in(self) -> bool:
+        return all(part.is_built_in for part in self.parts)
+
+    @property
+    def changes_basis(self) -> bool:
+        return any(part.changes_basis for part in self.parts)
+
+    @property
+    def working_domain(self) -> Range | None:
+        return next(filter(None, (part.working_domain for part in self.parts)), None)
 
     @property
     def is_complex(self) -> bool:
@@ -82,8 +94,8 @@ class JoinedForm(Form):
         value = keeper.constant_term()
         return value if isinstance(value, float) else value[..., None]
 
-    def half_units(self) -> Array | None:
-        units = [part.half_units() for part in self.parts]
+    def sqrt_scale(self) -> Array | None:
+        units = [part.sqrt_scale() for part in self.parts]
         given = tuple(unit for unit in units if unit is not None)
         if not given:
             return None
@@ -96,10 +108,16 @@ class JoinedForm(Form):
             pieces += [whole[:, run] for run in _around(dropped)]
         return backend.xp.concat(pieces, axis=-1)
 
-    def for_report(self) -> Form:
-        return self._replace(parts=tuple(part.for_report() for part in self.parts))
+    def without_callables(self) -> WorkingBasis:
+        return self._replace(parts=tuple(part.without_callables() for part in self.parts))
 
-    def _shares(self, coef: Array) -> Iterator[tuple[Form, int | None, Array]]:
+    def on_domain(self, domain: Range) -> WorkingBasis:
+        return self._replace(parts=tuple(part.on_domain(domain) for part in self.parts))
+
+    def tabulated(self, x: Predictors, valid: Array | None) -> WorkingBasis:
+        return self._replace(parts=tuple(part.tabulated(x, valid) for part in self.parts))
+
+    def _shares(self, coef: Array) -> Iterator[tuple[WorkingBasis, int | None, Array]]:
         """Each part with its coefficients, and a zero for the constant that it dropped."""
         backend, start = backend_of(coef), 0
         for part, dropped in zip(self.parts, self.dropped, strict=True):

@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._arrays import from_rows, largest, nonzero, norm, to_rows
+from .._arrays import from_rows, nonzero, norm, to_rows
 from .._backend import Array, DType, Step, backend_of, compiled, host, tree_map
 from .._checks import check_degree
-from .._samples import Predictors, Samples, screen
+from .._data import Observations, Predictors, Samples, own_range
 from .base import Basis
-from .form import Form, combine
+from .binding import BatchSpec, Binding
 from .recurrence import Interval, clenshaw
-from .survey import Site, Survey, own_range
+from .working import WorkingBasis, combine
 
 
 class Orthogonal(Basis):
@@ -21,7 +21,7 @@ class Orthogonal(Basis):
     """
 
     degree: int
-    _found: "OrthogonalForm | None"  # with the batch axes of the fit
+    _found: "OrthogonalBasis | None"  # with the batch axes of the fit
     _static = ("degree",)
 
     def __init__(self, degree: int) -> None:
@@ -39,30 +39,30 @@ class Orthogonal(Basis):
     def _own_batches(self) -> dict[str, tuple[int, ...]]:
         return {} if self._found is None else {"Orthogonal": tuple(self._found.beta.shape[:-1])}
 
-    def _with_parts(self, part: Callable[[Array, int], Any]) -> Basis:
+    def _with_operands(self, part: Callable[[Array, int], Any]) -> Basis:
         return tree_map(lambda a: part(a, 1), self)
 
-    def _form(self, site: Site) -> Form:
-        self._need_one_predictor(site)
+    def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
+        self._need_one_predictor(spec)
         if self._found is None:
             raise ValueError(
                 "Orthogonal has no terms until a fit has found them; use the fit's own `basis`"
             )
-        rows = tree_map(lambda a: to_rows(host.move(a, site.backend), site.batch), self._found)
-        return site.backend.all_rows(rows)
+        rows = tree_map(lambda a: to_rows(host.move(a, spec.backend), spec.batch), self._found)
+        return spec.backend.take_rows(rows)
 
-    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
+    def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
         if self._found is not None:
-            return super()._bind(survey)
-        self._need_one_predictor(survey)
-        form = orthogonalise(survey.samples, degree=self.degree)
-        return form, self._with(form, survey.batch)
+            return super()._bind(binding)
+        self._need_one_predictor(binding)
+        form = orthogonalise(binding.samples, degree=self.degree)
+        return form, self._with(form, binding.batch)
 
-    def _with(self, form: "OrthogonalForm", batch: tuple[int, ...]) -> "Orthogonal":
+    def _with(self, form: "OrthogonalBasis", batch: tuple[int, ...]) -> "Orthogonal":
         return self._replace(_found=tree_map(lambda a: from_rows(a, batch), form))
 
 
-class OrthogonalForm(Form):
+class OrthogonalBasis(WorkingBasis):
     """p₀ = γ₀ and pₖ₊₁ = γₖ₊₁·((z - αₖ)·pₖ - βₖ·pₖ₋₁), where γ is 1 / β, or 0 if β is."""
 
     interval: Interval
@@ -94,11 +94,11 @@ class OrthogonalForm(Form):
             return gain * (z - alpha), (gain * beta) * previous
 
         zero, rows = backend.xp.zeros_like(z), [a[: a.shape[0] - 1, ...] for a in rows]
-        return backend.recur(next_term, zero, zero + first, *rows)[1:, ...]
+        return backend.recurrence(next_term, zero, zero + first, *rows)[1:, ...]
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         backend = backend_of(coef)
-        xp, real = backend.xp, backend.real_type(coef.dtype)
+        xp, real = backend.xp, backend.finfo(coef.dtype).real
         if order == 0:
             # The very terms that were fitted: where rounding has bent them, Clenshaw's sum differs.
             return combine(coef, self.columns(x, real))
@@ -109,25 +109,34 @@ class OrthogonalForm(Form):
 
 
 @compiled
-def orthogonalise(samples: Samples, *, degree: int) -> OrthogonalForm:
-    footprint = 10 * samples.y.shape[1] * backend_of(samples.y).itemsize(samples.dtype)
-    return backend_of(samples.y).map_smoothly(lambda t: stieltjes(t, degree), samples, footprint)
+def orthogonalise(samples: Samples, *, degree: int) -> OrthogonalBasis:
+    footprint = 10 * samples.y.shape[1] * backend_of(samples.y).finfo(samples.dtype).itemsize
+    return backend_of(samples.y).map_differentiable(
+        lambda tile: stieltjes(Observations.of(tile), degree), samples, footprint
+    )
 
 
-def stieltjes(samples: Samples, degree: int) -> OrthogonalForm:
-    """Run the recurrence on the vectors √w·pₖ, taking each α and β from their inner products."""
-    backend = backend_of(samples.y)
-    xp, real = backend.xp, backend.real_type(samples.dtype)
-    points = screen(samples.only(~screen(samples).spoiled))
-    lower, upper = own_range(backend.detach(samples))
-    interval = Interval(lower=lower, upper=upper)
-    x = tree_map(lambda a: backend.keep(points.used, a), samples.x[0])
-    z, count = backend.keep(points.used, interval.map(x, real)), points.tally()
-    unit = nonzero(backend.detach(largest(points.root())))
-    root = points.root(unit)
-    length = norm(root)
+def stieltjes(
+    points: Observations, degree: int, interval: Interval | None = None
+) -> OrthogonalBasis:
+    """Run the recurrence on the vectors √w·pₖ, taking each α and β from their inner products.
+
+    Gautschi, Orthogonal Polynomials: Computation and Approximation, section 2.2.3. By default,
+    z maps each signal's own range of x.
+    """
+    backend = backend_of(points.valid)
+    xp, real = backend.xp, points.weights.dtype
+    if interval is None:
+        lower, upper = backend.detach(own_range(points))
+        interval = Interval(lower=lower, upper=upper)
+    if backend.may_any(points.invalid):
+        points = Observations.of(points.samples.only(~points.invalid))
+    x = tree_map(lambda a: backend.keep(points.valid, a), points.samples.x[0])
+    z, count = backend.keep(points.valid, interval.map(x, real)), points.weights.count
+    sqrt_weight, unit = points.sqrt_weight()
+    length = norm(sqrt_weight)
     # Once the distinct points are used up, what is left of z·pₖ is only rounding.
-    noise = backend.limits(real).eps ** 0.75
+    noise = backend.finfo(real).eps ** 0.75
 
     def next_term(state: tuple[Array, ...], at: Step) -> tuple[Array, ...]:
         previous, current, beta, alphas, betas = state
@@ -139,14 +148,19 @@ def stieltjes(samples: Samples, degree: int) -> OrthogonalForm:
         )
         square = backend.dot(following, following, -1)
         alive = (square > noise * noise) & (at.j + 1 < count)
-        beta = xp.sqrt(backend.fill(~alive, 1, square))
+        beta = xp.sqrt(xp.where(~alive, 1, square))
         following = following * backend.keep(alive, 1 / beta)[:, None]
         return current, following, backend.keep(alive, beta), alphas, betas
 
     blank = (backend.zeros((degree + 1, z.shape[0]), real) for _ in range(2))
-    start = xp.zeros_like(root), root / nonzero(length)[:, None], length * unit[:, 0], *blank
-    *_, alphas, betas = backend.sweep(degree + 1, next_term, start)
-    interval = tree_map(lambda a: backend.own_rows(a, z.shape[0]), interval)
-    return OrthogonalForm(
+    start = (
+        xp.zeros_like(sqrt_weight),
+        sqrt_weight / nonzero(length)[:, None],
+        length * unit[:, 0],
+        *blank,
+    )
+    *_, alphas, betas = backend.fori_loop(degree + 1, next_term, start)
+    interval = tree_map(lambda a: backend.copy(xp.broadcast_to(a, (z.shape[0], 1))), interval)
+    return OrthogonalBasis(
         interval=interval, alpha=xp.matrix_transpose(alphas), beta=xp.matrix_transpose(betas)
     )

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array, Node, host
-from .._samples.coordinate import Reading, read_real
+from .._data.coordinate import Reading, read_real
 
 
 class Parameter(Node):

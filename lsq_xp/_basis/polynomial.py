@@ -7,13 +7,13 @@ from typing import Any
 from .._arrays import multiply, nonzero
 from .._backend import Array, DType, backend_of, tree_map
 from .._checks import check_degree, check_terms, length_of
+from .._data import Coordinate, Predictors, Range, scale_about
 from .._doubled import Doubled
-from .._samples import Coordinate, Predictors
 from .base import Basis
-from .form import Form, combine
+from .binding import BatchSpec, Binding
 from .parameter import Parameter
-from .recurrence import Interval, RecurrenceForm
-from .survey import Site, Survey, reach_of
+from .recurrence import Interval, RecurrenceBasis
+from .working import WorkingBasis, combine
 
 
 class Polynomial(Basis):
@@ -63,23 +63,23 @@ class Polynomial(Basis):
     def _constant(self) -> int | None:
         return 0 if self.powers[0] == 0 else None
 
-    def _form(self, site: Site) -> Form:
-        self._need_one_predictor(site)
-        unit = site.backend.full((1, 1), 1, site.dtype)
-        return PowerForm(origin=site.place(self._origin), unit=unit, powers=self.powers)
+    def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
+        self._need_one_predictor(spec)
+        unit = spec.backend.full((1, 1), 1, spec.dtype)
+        return PowerBasis(origin=spec.place(self._origin), unit=unit, powers=self.powers)
 
-    def _bind(self, survey: Survey) -> tuple[Form, Basis]:
-        self._need_one_predictor(survey)
-        origin = survey.place(self._origin)
+    def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
+        self._need_one_predictor(binding)
+        origin = binding.place(self._origin)
         if self._is_complete():
-            lower, upper = survey.frame()
+            lower, upper = binding.valid_range
             interval = Interval(lower=lower, upper=upper)
-            form = ShiftedForm(
+            form = ShiftedChebyshevBasis(
                 interval=interval, origin=origin, family="chebyshev", degree=self.degree
             )
             return form, self
-        unit = reach_of(survey.used_range, origin)
-        return PowerForm(origin=origin, unit=unit, powers=self.powers), self
+        unit = scale_about(binding.valid_range, origin)
+        return PowerBasis(origin=origin, unit=unit, powers=self.powers), self
 
 
 def _read_powers(degree: Any) -> tuple[int, ...]:
@@ -92,13 +92,17 @@ def _read_powers(degree: Any) -> tuple[int, ...]:
     return tuple(powers)
 
 
-class PowerForm(Form):
+class PowerBasis(WorkingBasis):
     """Chosen powers of (x - origin) / unit."""
 
     origin: Coordinate
     unit: Array
     powers: tuple[int, ...]
     _static = ("powers",)
+
+    @property
+    def changes_basis(self) -> bool:
+        return True
 
     @property
     def bounded(self) -> tuple[bool, ...]:
@@ -124,20 +128,31 @@ class PowerForm(Form):
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         backend = backend_of(coef)
-        real = backend.real_type(coef.dtype)
+        real = backend.finfo(coef.dtype).real
         curve = combine(coef, self.columns(x, real, order))
         for _ in range(min(order, self.powers[-1])):
             curve = curve / backend.cast(self.unit, real)
         return curve
 
-    def half_units(self) -> Array:
-        return _half_units(self.unit, self.powers)
+    def sqrt_scale(self) -> Array:
+        return _sqrt_scale(self.unit, self.powers)
 
 
-class ShiftedForm(RecurrenceForm):
+class ShiftedChebyshevBasis(RecurrenceBasis):
     """Chebyshev polynomials on an interval, standing in for the powers of x - origin."""
 
     origin: Coordinate
+
+    @property
+    def changes_basis(self) -> bool:
+        return True
+
+    @property
+    def working_domain(self) -> Range:
+        return self.interval.lower, self.interval.upper
+
+    def on_domain(self, domain: Range) -> WorkingBasis:
+        return self._replace(interval=Interval(lower=domain[0], upper=domain[1]))
 
     def expand(self, rows: Array, low: Array | None = None) -> Array:
         if low is not None:
@@ -153,7 +168,7 @@ class ShiftedForm(RecurrenceForm):
             times_v = xp.concat([zero[:, :1], current[:, :-1]], axis=1)
             return a * shift, c * previous - a * times_v
 
-        terms = backend.recur(next_term, zero, one, *self.recurrence(self.degree))
+        terms = backend.recurrence(next_term, zero, one, *self.recurrence(self.degree))
         polynomials = xp.permute_dims(terms[1:, ...], (1, 0, 2))
         return multiply(rows, backend.cast(polynomials, rows.dtype))
 
@@ -170,9 +185,9 @@ class ShiftedForm(RecurrenceForm):
         polynomials = tree_map(lambda a: xp.permute_dims(a, (1, 0, 2))[:, None, ...], polynomials)
         return (polynomials * rows[..., None]).sum(axis=-2).high
 
-    def half_units(self) -> Array:
-        return _half_units(nonzero(self.interval.half), range(self.degree + 1))
+    def sqrt_scale(self) -> Array:
+        return _sqrt_scale(nonzero(self.interval.half), range(self.degree + 1))
 
 
-def _half_units(unit: Array, powers: Sequence[int]) -> Array:
+def _sqrt_scale(unit: Array, powers: Sequence[int]) -> Array:
     return unit ** backend_of(unit).asarray([-k / 2 for k in powers], unit.dtype)

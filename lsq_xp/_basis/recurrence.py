@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from .._arrays import nonzero
+from .._arrays import as_divisor, largest, nonzero
 from .._backend import Array, DType, Node, Step, backend_of, tree_map
+from .._data import Coordinate, Predictors
 from .._doubled import Doubled
-from .._samples import Coordinate, Predictors
-from .form import Form
+from .working import WorkingBasis
 
 
 class Interval(Node):
@@ -30,7 +30,7 @@ class Interval(Node):
         return (x.exactly() - self.lower.exactly() - Doubled.of(half)) / nonzero(half)
 
 
-class RecurrenceForm(Form):
+class RecurrenceBasis(WorkingBasis):
     """p₀ = 1 and pₖ₊₁ = aₖ·z·pₖ - cₖ·pₖ₋₁, for Chebyshev's or Legendre's aₖ and cₖ."""
 
     interval: Interval
@@ -51,13 +51,13 @@ class RecurrenceForm(Form):
     def columns(self, x: Predictors, real: DType) -> Array:
         z = self.interval.map(x[0], real)
         backend = backend_of(z)
-        ones, twice = backend.xp.broadcast_to(backend.full((), 1, real), z.shape), 2 * z
+        one, twice = backend.full((), 1, real), 2 * z
 
         def next_term(previous: Array, _: Array, a: Any, c: Any) -> tuple[Array, Array]:
             return (twice, previous) if self.family == "chebyshev" else (a * z, c * previous)
 
         a, c = self.recurrence(self.degree)
-        return backend.recur(next_term, ones, z, a[1:], c[1:])[: self.degree + 1, ...]
+        return backend.recurrence(next_term, one, z, a[1:], c[1:])[: self.degree + 1, ...]
 
     def exact_columns(self, x: Predictors) -> Doubled:
         z = self.interval.map_exactly(x[0])
@@ -77,23 +77,30 @@ class RecurrenceForm(Form):
             return current, (a * times_z(current) - c * previous) / table[2, at.j], terms
 
         blank = tree_map(lambda a: backend.zeros((n, *a.shape), dtype), one)
-        return backend.sweep(n, next_term, (tree_map(backend.xp.zeros_like, one), one, blank))[2]
+        return backend.fori_loop(n, next_term, (tree_map(backend.xp.zeros_like, one), one, blank))[
+            2
+        ]
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         a, c = self.recurrence(self.degree + 2)
         return clenshaw(coef, self.interval, x[0], order, a[-2::-1], c[:0:-1])
 
-    def doubled(self) -> Form | None:
-        return self._replace(degree=2 * self.degree) if self.family == "chebyshev" else None
+    @property
+    def is_chebyshev(self) -> bool:
+        return self.family == "chebyshev"
+
+    def extended(self) -> WorkingBasis:
+        return self._replace(degree=2 * self.degree)
 
 
 def clenshaw(coef: Array, interval: Interval, x: Coordinate, order: int, *downward: Any) -> Array:
     """Clenshaw's recurrence bₖ = coefₖ + aₖ·(z - αₖ)·bₖ₊₁ - cₖ₊₁·bₖ₊₂, and its derivatives by x.
 
-    `downward` holds aₖ, cₖ₊₁ and, unless it is zero, αₖ, from the highest k down.
+    Clenshaw, Math. Tables Aids Comput. 9 (1955). `downward` holds aₖ, cₖ₊₁ and, unless it is
+    zero, αₖ, from the highest k down.
     """
     backend = backend_of(coef)
-    xp, real = backend.xp, backend.real_type(coef.dtype)
+    xp, real = backend.xp, backend.finfo(coef.dtype).real
     z = interval.map(x, real)
     zero = xp.zeros_like(coef[:, :1] * z)
     if order >= coef.shape[1]:
@@ -106,9 +113,14 @@ def clenshaw(coef: Array, interval: Interval, x: Coordinate, order: int, *downwa
         new = (s + slope * b1 - c * b2 for s, b1, b2 in zip(sources, last, before, strict=True))
         return tuple(new), last
 
-    terms, start = xp.flip(xp.matrix_transpose(coef), axis=0)[..., None], (zero,) * (order + 1)
+    # Partial sums can be far smaller or larger than the curve, and leave the range before it does.
+    scale = as_divisor(backend.detach(largest(coef)), backend)
+    terms, start = (
+        xp.flip(xp.matrix_transpose(coef / scale), axis=0)[..., None],
+        (zero,) * (order + 1),
+    )
     sums, _ = backend.scan(step, (start, start), terms, *downward)
-    curve, half = sums[order], backend.cast(nonzero(interval.half), real)
+    curve, half = sums[order] * scale, backend.cast(nonzero(interval.half), real)
     for _ in range(order):
         curve = curve / half
     return curve

@@ -1,1 +1,1 @@
-"""Factorisations of stacks of matrices, and the solvers built on them."""
+"""The least-squares problem, the chain of solvers that `solve` runs on it, and its derivatives."""

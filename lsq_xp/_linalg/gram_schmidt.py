@@ -7,21 +7,21 @@ from .._arrays import (
     batch_first,
     batch_last,
     from_rows,
-    identity,
     largest,
     nonzero,
     sum_of_squares,
     to_rows,
+    upper_half,
     working_type,
 )
 from .._backend import Array, DType, Step, backend_of, common_backend, compiled
-from .._piecewise import piecewise
-from .qr import modified_gram_schmidt
-from .stacks import all_finite, footprint, read_matrices
+from .._distributed import distributed
+from .mgs import modified_gram_schmidt
+from .stacks import all_finite, read_matrices
 from .triangular import diagonal_of
 
 
-@piecewise
+@distributed
 def gram_schmidt(a: Any) -> tuple[Array, Array]:
     """Factorise every matrix of a stack as q·r, by modified Gram-Schmidt.
 
@@ -52,7 +52,9 @@ def gram_schmidt(a: Any) -> tuple[Array, Array]:
 @compiled
 def _factorise_stack(a: Array, *, dtype: DType) -> tuple[Array, Array]:
     backend = backend_of(a)
-    return backend.map_tiles(lambda t: _factorise(backend.cast(t, dtype)), a, footprint(a, dtype))
+    m, n = a.shape[1:]
+    footprint = 4 * (m + n) * min(m, n) * backend.finfo(dtype).itemsize
+    return backend.map_tiles(lambda t: _factorise(backend.cast(t, dtype)), a, footprint)
 
 
 def _factorise(a: Array) -> tuple[Array, Array]:
@@ -65,7 +67,7 @@ def _factorise(a: Array) -> tuple[Array, Array]:
 
     q, r, inverse = modified_gram_schmidt(batch_last(xp.matrix_transpose(backend.detach(square))))
     missing = diagonal_of(r) == 0
-    if backend.maybe_any(missing & finite[:, 0, 0]):
+    if backend.may_any(missing & finite[:, 0, 0]):
         q = _complete(q, missing)
     factors = xp.matrix_transpose(batch_first(q)), batch_first(r), batch_first(inverse)
     if backend.differentiating(a):
@@ -74,7 +76,7 @@ def _factorise(a: Array) -> tuple[Array, Array]:
     q, r = factors[0], factors[1] * scale
     if thin < a.shape[2]:
         r = xp.concat([r, backend.matmul(adjoint(q), a[..., thin:])], axis=2)
-    q, r = (backend.contiguous(backend.fill(~finite, float("nan"), f)) for f in (q, r))
+    q, r = (backend.contiguous(xp.where(~finite, float("nan"), f)) for f in (q, r))
     return q, r
 
 
@@ -88,12 +90,12 @@ def _complete(q: Array, missing: Array) -> Array:
         least = xp.argmin(sum_of_squares(q, -3), axis=0)
         column = backend.cast(backend.arange(q.shape[1], least.dtype)[:, None] == least, q.dtype)
         for _ in range(2):
-            shares = backend.dot(backend.conj(q), column, -2)
-            column = column - backend.dot(q, shares[:, None, :], -3)
+            projections = backend.dot(backend.conj(q), column, -2)
+            column = column - backend.dot(q, projections[:, None, :], -3)
         column = column / xp.sqrt(sum_of_squares(column, -2))
         return backend.assign(q, (at.j, ...), xp.where(missing[at.j, :], column, q[at.j, ...]))
 
-    return backend.sweep(q.shape[0], fill_column, q)
+    return backend.fori_loop(q.shape[0], fill_column, q)
 
 
 def _step(factors: tuple[Array, ...], _here: Any, moved: tuple[Array, Array]) -> tuple[Array, ...]:
@@ -110,7 +112,7 @@ def _step(factors: tuple[Array, ...], _here: Any, moved: tuple[Array, Array]) ->
     image = product(a, inverse)
     overlap = backend.keep(xp.matrix_transpose(kept), product(adjoint(q), image))
     overlap = overlap + adjoint(overlap)
-    upper = xp.triu(overlap) - 0.5 * overlap * identity(q.shape[2], q.dtype, backend)
+    upper = upper_half(overlap)
     dq = image - product(q, upper)
     dq = dq - backend.keep(~kept, product(q, product(adjoint(dq), q)))
     dr = xp.triu(product(adjoint(dq), product(q, r)) + product(adjoint(q), a))

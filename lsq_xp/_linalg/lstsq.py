@@ -2,29 +2,14 @@
 
 from typing import Any, NamedTuple
 
-from .._arrays import (
-    from_rows,
-    largest,
-    nonzero,
-    read_numbers,
-    to_rows,
-    working_type,
-)
-from .._backend import Array, backend_of, common_backend, compiled, tree_map
+from .._arrays import from_rows, read_numbers, sum_of_squares, to_rows, working_type
+from .._backend import Array, DType, backend_of, batch_size, common_backend, compiled
 from .._checks import broadcast_shapes, check_choice, check_flag
-from .._doubled import Doubled
-from .._piecewise import piecewise
-from .derivatives import System, factor_step, solution_step
+from .._distributed import distributed
 from .factorise import METHODS
-from .lstsq_routes import Plan, Solution, solve_systems
-from .refine import refine_solutions
-from .stacks import (
-    footprint,
-    read_cutoff,
-    read_matrices,
-    unit_columns,
-)
-from .status import has_failed, nan_where_failed
+from .problem import Solution
+from .stacks import all_finite, read_matrices, read_rtol, solve_stack
+from .status import Status, nan_where_failed, status_from
 from .warning import warn_of
 
 
@@ -41,7 +26,7 @@ class LstsqResult(NamedTuple):
     status: Array
 
 
-@piecewise
+@distributed
 def lstsq(
     a: Any, b: Any, *, method: str = "auto", rtol: float | None = None, refine: bool = False
 ) -> LstsqResult:
@@ -84,65 +69,39 @@ def lstsq(
         b = b[:, None] if vector else b
         batch = broadcast_shapes(a=a.shape[:-2], b=b.shape[:-2])
         dtype = xp.result_type(working_type(a, backend), working_type(b, backend))
-        plan = Plan(dtype, read_cutoff(rtol, a, dtype), refine or backend.differentiating((a, b)))
-        systems = to_rows(a, batch, 2), to_rows(b, batch, 2)
-
-        solution = solve_systems(backend.detach(systems), method, plan)
-        if refine and 0 not in (*systems[0].shape, *systems[1].shape):
-            solution = _refined(backend.detach(systems), solution)
-        if backend.differentiating(systems):
-            solution = _with_derivatives(systems, solution, min_norm=method in ("auto", "svd"))
-        result = _report(solution, batch=batch, vector=vector)
+        rtol, systems = read_rtol(rtol, a, dtype), (to_rows(a, batch, 2), to_rows(b, batch, 2))
+        if 0 in (*systems[0].shape, systems[1].shape[0]):
+            solution = _solve_empty(systems, dtype)
+        else:
+            refine = refine and b.shape[-1] > 0
+            solution = solve_stack(systems, dtype=dtype, rtol=rtol, method=method, refined=refine)
+        result = _result(solution, batch=batch, vector=vector)
         warn_of(result.status, "systems", out_of_range="x overflows or underflows; rescale a or b")
         return result
 
 
-@compiled
-def _refined(systems: tuple[Array, Array], solution: Solution) -> Solution:
-    backend = backend_of(systems)
-    xp, dtype = backend.xp, solution.x.dtype
-
-    def refine_tile(tile: tuple[tuple[Array, Array], Solution]) -> tuple[Array, Array]:
-        (a, b), found = tree_map(lambda side: backend.cast(side, dtype), tile[0]), tile[1]
-        factor = found.inverse / nonzero(largest(a, (1, 2)))
-        a, b, factor, x = map(xp.matrix_transpose, (a, b, factor, found.x))
-        x, misfit = refine_solutions(Doubled.of(a), None, b, factor, x)
-        return xp.matrix_transpose(x.high), xp.where(xp.isfinite(misfit), misfit**2, found.rss)
-
-    size = 4 * footprint(systems[0], dtype) * systems[1].shape[2]
-    x, rss = backend.map_tiles(refine_tile, (systems, solution), size)
-    return solution._replace(x=x, rss=rss)
+def _solve_empty(systems: tuple[Array, Array], dtype: DType) -> Solution:
+    """No systems, no equations or no unknowns."""
+    backend, count = backend_of(systems), batch_size(systems)
+    a, b = backend.take_rows(systems)
+    b = backend.xp.broadcast_to(backend.cast(b, dtype), (count, *b.shape[1:]))
+    x, rank = (
+        backend.zeros((count, b.shape[2], a.shape[2]), dtype),
+        backend.zeros((count,), backend.xp.int32),
+    )
+    status = status_from((~all_finite(b), Status.NONFINITE))
+    return Solution(x, None, sum_of_squares(b, -2), None, rank, status, None)
 
 
 @compiled
-def _with_derivatives(
-    systems: tuple[Array, Array], solution: Solution, *, min_norm: bool
-) -> Solution:
-    backend = backend_of(systems)
-    xp, dtype = backend.xp, solution.x.dtype
-    a, b = (backend.cast(side, dtype) for side in systems)
-    m, n = a.shape[1:]
-    good = ~has_failed(solution.status)[:, None, None]
-    turning = (solution.rank < n) if min_norm else (solution.rank == m) & (m < n)
-    columns, scale = unit_columns(a)
-    system = System(columns, None, None, None, good & turning[:, None, None])
-    st = backend.keep(good, xp.matrix_transpose(solution.inverse))
-    st = backend.implicit(st, factor_step, system)
-
-    system = system._replace(target=xp.matrix_transpose(backend.keep(good, b)))
-    x = backend.keep(good, xp.matrix_transpose(solution.x)) * scale
-    x, rss = backend.implicit((x, backend.keep(good[:, 0, :], solution.rss)), _step, (st, system))
-    return solution._replace(x=xp.matrix_transpose(x / scale), rss=rss)
-
-
-def _step(solution: Any, here: Any, moved: Any) -> tuple[Array, Array]:
-    return solution_step(solution[0], here[0], here[1], moved[1])
-
-
-@compiled
-def _report(solution: Solution, *, batch: tuple[int, ...], vector: bool) -> LstsqResult:
-    backend = backend_of(solution)
-    x, rss = (backend.contiguous(nan_where_failed(solution.status, a)) for a in solution[:2])
+def _result(solution: Solution, *, batch: tuple[int, ...], vector: bool) -> LstsqResult:
+    backend = backend_of(solution.x)
+    xp, zeros = backend.xp, backend.zeros(solution.x.shape[:1], backend.xp.int32)
+    x, rss = (
+        backend.contiguous(nan_where_failed(solution.status, a))
+        for a in (xp.matrix_transpose(solution.x), solution.rss)
+    )
     if vector:
         x, rss = x[..., 0], rss[..., 0]
-    return LstsqResult(*(from_rows(a, batch) for a in (x, rss, solution.rank, solution.status)))
+    rows = x, rss, solution.rank + zeros, solution.status + zeros
+    return LstsqResult(*(from_rows(a, batch) for a in rows))

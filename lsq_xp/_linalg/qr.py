@@ -1,58 +1,131 @@
-"""The factorisation A = QR by modified Gram-Schmidt, for a stack with the batch last."""
+"""Least squares by an orthogonal factorisation: the solver that takes any signal."""
 
-from .._arrays import sum_of_squares
-from .._backend import Array, Step, backend_of
-from .triangular import extend_inverse, upper_part
+import functools
+from typing import NamedTuple
 
-_Triple = tuple[Array, Array, Array]
+from .._arrays import adjoint, as_divisor, largest, multiply, nonzero, norm
+from .._backend import Array
+from .factorise import Factors, factorise
+from .problem import LeastSquares, Solution, normalise
+from .scaling import Scaled, equilibrate, scale_columns
+from .status import Status, status_from, underflowed
+from .sums import inner
 
-# A remainder this many roundings of its own column holds no direction.
-_ROUNDINGS = 4
+
+class Factorisation(NamedTuple):
+    """The factors of the scaled √W·A."""
+
+    factors: Factors
+    scaled: Scaled  # less its columns
+
+    @classmethod
+    def of(
+        cls, problem: LeastSquares, method: str, scaled: Scaled | None = None
+    ) -> "Factorisation":
+        scaled, backend = scaled or equilibrate(problem), problem.backend
+        columns, (count, n, m) = scaled.columns, scaled.columns.shape
+        if problem.min_points and m < n:
+            # A fit has a square factor, whatever its points; rows of zeros change nothing else.
+            padding = backend.zeros((count, n, n - m), columns.dtype)
+            factors = factorise(backend.xp.concat([columns, padding], axis=2), problem.rtol, method)
+            factors = factors._replace(q=factors.q[..., :m])
+        else:
+            if count == 1 < problem.rtol.shape[0]:
+                columns = backend.xp.broadcast_to(columns, (problem.rtol.shape[0], n, m))
+            factors = factorise(columns, problem.rtol, method)
+        return cls(factors, scaled._replace(columns=None))
+
+    def covariance_factor(self) -> Array:
+        scaled = self.scaled
+        factor, scale = self.factors.inverse / scaled.column_scale, scaled.weight_scale
+        return factor if isinstance(scale, float) else factor / scale[..., None]
 
 
-def modified_gram_schmidt(columns: Array, noise: Array | None = None) -> _Triple:
-    """The columns of Q, then R and its inverse, from the `columns` `(n, m, batch)` of A.
+def solve_by_qr(
+    problem: LeastSquares, method: str, shared: Factorisation | None = None
+) -> Solution:
+    """Solve R·x = Qᴴb. It is backward stable for any method but `"normal"`.
 
-    Each column is orthogonalised a second time before it is normalised, which keeps Q orthonormal
-    to working precision however ill-conditioned A is. A column that vanishes, or is lost in
-    `noise` `(n, batch)`, leaves zeros in Q, in its row of R and in its column of the inverse.
-    Entries should be of order one at most, since their squares are summed.
+    Björck, Numerical Methods for Least Squares Problems, section 2.4.
     """
-    backend = backend_of(columns)
-    xp, dtype = backend.xp, columns.dtype
-    n, _, batch = columns.shape
-    columns = backend.workspace(columns)
-    rounding = (_ROUNDINGS * backend.limits(dtype).eps) ** 2 * sum_of_squares(columns, -2)
+    backend = problem.backend
+    xp = backend.xp
+    if problem.b is None:
+        return _pseudo_inverse(problem, Factorisation.of(problem, method))
+    if problem.block_length < problem.shape[0]:
+        scaled, b, b_scale = _compress(problem)
+        factorisation = Factorisation.of(problem, method, scaled)
+    else:
+        factorisation = shared or Factorisation.of(problem, method)
+        # b is scaled before it is weighted, since the product could leave the dtype's range.
+        b, b_scale = normalise(problem.rhs(), backend)
+        if factorisation.scaled.sqrt_weight is not None:
+            b = b * factorisation.scaled.sqrt_weight
+    factors, scaled = factorisation
 
-    def next_column(state: tuple[Array, ...], at: Step) -> tuple[Array, ...]:
-        rest, q, r, inverse = state
-        column = rest[at.j, ...]
-        again = backend.dot(backend.conj(q[at.before, ...]), column, -2)
-        column = column - backend.dot(q[at.before, ...], again[:, None, :], -3)
-        above = r[at.before, at.j, :] + again
+    qh = backend.conj(factors.q)
+    z = inner(b, qh)
+    residual = b - multiply(z, factors.q)
+    if factors.r is not None or method == "normal":
+        # A second projection gives b the accuracy that Gram-Schmidt gave the columns of A.
+        again = inner(residual, qh)
+        z, residual = z + again, residual - multiply(again, factors.q)
+    scaled_x = factors.back_substitute(z)
 
-        # What shrinks on the second pass too was only the rounding error of the first.
-        length = sum_of_squares(column, -2)
-        vanished = length <= rounding[at.j, :] + sum_of_squares(again, -2)
-        pivot = backend.fill(vanished, 0, xp.sqrt(length))
-        inverse, reciprocal = extend_inverse(inverse, at, above, pivot, noise)
-        unit = column * reciprocal
-
-        shares = backend.dot(backend.conj(unit), rest[at.after, ...], -2)
-        rest = backend.deduct(rest, (at.after, ...), shares[:, None, :] * unit)
-        r = backend.assign(r, (at.before, at.j, ...), above)
-        r = backend.assign(r, (at.j, at.after, ...), shares)
-        r = backend.assign(
-            r, (at.j, at.j, ...), backend.cast(backend.keep(reciprocal > 0, pivot), dtype)
-        )
-        return rest, backend.assign(q, (at.j, ...), unit), r, inverse
-
-    square = (n, n, batch)
-    start = (
-        columns,
-        xp.zeros_like(columns),
-        backend.zeros(square, dtype),
-        backend.zeros(square, dtype),
+    x = scaled_x * (b_scale / scaled.column_scale)
+    residual_norm = norm(residual) * b_scale[..., 0] * scaled.weight_scale
+    # A fit evaluates its curve from x, so there an overflow leaves no answer at all.
+    answer = z if problem.bounded is None else x
+    finite = scaled.finite & xp.all(xp.isfinite(answer), axis=(1, 2))
+    lost = ~xp.isfinite(x)
+    if backend.may_any(scaled.large):
+        lost = lost | (scaled.large & underflowed(x, scaled_x))
+    status = status_from(
+        (xp.any(lost, axis=(1, 2)), Status.OUT_OF_RANGE), (~finite, Status.NONFINITE)
     )
-    _, q, r, inverse = backend.sweep(n, next_column, start)
-    return q, upper_part(r), inverse
+    return Solution(
+        x=x,
+        factor=factorisation.covariance_factor(),
+        rss=residual_norm * residual_norm,
+        residual_norm=residual_norm,
+        rank=factors.rank,
+        status=status,
+        count=problem.weights.count,
+    )
+
+
+def _pseudo_inverse(problem: LeastSquares, factorisation: Factorisation) -> Solution:
+    """A⁺ = S·Qᴴ."""
+    (factors, scaled), factor = factorisation, factorisation.covariance_factor()
+    x = multiply(adjoint(factors.q), factors.inverse) / scaled.column_scale
+    status = status_from((~scaled.finite, Status.NONFINITE))
+    return Solution(x, factor, None, None, factors.rank, status, problem.weights.count)
+
+
+def _compress(problem: LeastSquares) -> tuple[Scaled, Array, Array]:
+    """Replace each block of √W·[A b] by its triangular factor, which poses the same problem.
+
+    This is TSQR (Demmel, Grigori, Hoemmen and Langou, SIAM J. Sci. Comput. 34, 2012).
+    """
+    backend, n = problem.backend, problem.shape[1]
+    xp, weights = backend.xp, problem.weights
+    peaks = (largest(block.rhs()) for block in problem.blocks())
+    b_scale, weight_scale = as_divisor(functools.reduce(xp.maximum, peaks), backend), 1.0
+    if not weights.is_binary:
+        peaks = (largest(block.weights.sqrt()) for block in problem.blocks())
+        weight_scale = nonzero(functools.reduce(xp.maximum, peaks))
+
+    triangles, total_weight = [], 0.0
+    for block in problem.blocks():
+        b, (m, _) = block.rhs() / b_scale, block.shape
+        rows = xp.concat([xp.broadcast_to(block.matrix.columns, (b.shape[0], n, m)), b], axis=1)
+        if (sqrt_weight := block.weights.sqrt(weight_scale)) is not None:
+            rows, m = (
+                rows * sqrt_weight[:, None, :],
+                backend.dot(sqrt_weight, sqrt_weight, -1)[:, None],
+            )
+        triangles.append(backend.qr(xp.matrix_transpose(rows))[1])
+        total_weight = total_weight + m
+    rows = xp.matrix_transpose(xp.concat(triangles, axis=1))
+    scaled = scale_columns(problem, rows[:, :n, :], total_weight**0.5)
+    return scaled._replace(weight_scale=weight_scale), rows[:, n:, :], b_scale

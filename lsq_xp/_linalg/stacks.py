@@ -1,13 +1,22 @@
-"""Takes in the stacks of matrices that `lstsq`, `pinv` and `gram_schmidt` are given."""
+"""Poses and solves the stacks of matrices that `lstsq` and `pinv` are given."""
 
+import functools
 import math
 from typing import Any
 
-from .._arrays import batch_last, largest, nonzero, read_numbers
-from .._backend import Array, Backend, DType, backend_of
+from .._arrays import read_numbers
+from .._backend import Array, Backend, DType, backend_of, batch_size, compiled
 from .._checks import check_real, check_terms
-from .normal import Normal, drift_of, factor_gram
-from .triangular import diagonal_of
+from .._doubled import Doubled
+from .derivatives import with_derivatives
+from .matrices import Matrix
+from .problem import LeastSquares, Solution
+from .projection import Projection
+from .refine import refine
+from .solve import solve
+
+#: a `(count or 1, m, n)`, and b `(count or 1, m, k)` or None for the identity.
+Systems = tuple[Array, Array | None]
 
 
 def read_matrices(value: Any, backend: Backend) -> Array:
@@ -20,39 +29,13 @@ def read_matrices(value: Any, backend: Backend) -> Array:
     return a
 
 
-def read_cutoff(rtol: Any, a: Array, dtype: DType) -> float:
+def read_rtol(rtol: Any, a: Array, dtype: DType) -> float:
     if rtol is None:
-        return float(max(a.shape[-2:]) * backend_of(a).limits(dtype).eps)
-    cutoff = check_real("rtol", rtol)
-    if not 0 <= cutoff < math.inf:
-        raise ValueError(f"rtol must be finite and not negative, but it is {cutoff}")
-    return min(cutoff, 1.0)
-
-
-def scaled_columns(a: Array, dtype: DType) -> tuple[Array, Array, Array]:
-    """The columns `(n, m, batch)` of `a`, over each matrix's largest entry.
-
-    Also returns that scale, and whether the matrix is finite. One that is not becomes zero.
-    """
-    backend = backend_of(a)
-    columns = batch_last(backend.xp.matrix_transpose(backend.cast(a, dtype)))
-    columns = backend.workspace(columns)
-    scale = largest(columns, (0, 1))[0, 0, :]
-    finite = backend.xp.isfinite(scale)
-    if backend.maybe_any(~finite):
-        columns = backend.keep(finite, columns)
-    scale = nonzero(backend.keep(finite, scale))
-    return columns / scale, scale, finite
-
-
-def factor_stack(a: Array, cutoff: float) -> Normal:
-    """Factorise AᴴA for a stack `(batch, m, n)`, trusting only what is surely of full rank."""
-    backend = backend_of(a)
-    xp, gram = backend.xp, backend.contiguous(batch_last(backend.gram(a)))
-    normal = factor_gram(gram, drift_of(a.shape[1], a))
-    # The traces of G and G⁻¹ bound σ_max² and 1 / σ_min² from above.
-    spread = xp.sum(diagonal_of(gram), axis=0) * xp.sum(normal.variances, axis=0)
-    return normal._replace(trusted=normal.trusted & (spread * cutoff**2 < 1))
+        return float(max(a.shape[-2:]) * backend_of(a).finfo(dtype).eps)
+    rtol = check_real("rtol", rtol)
+    if not 0 <= rtol < math.inf:
+        raise ValueError(f"rtol must be finite and not negative, but it is {rtol}")
+    return min(rtol, 1.0)
 
 
 def all_finite(a: Array) -> Array:
@@ -61,15 +44,54 @@ def all_finite(a: Array) -> Array:
     return xp.all(xp.isfinite(a), axis=(1, 2))
 
 
-def footprint(a: Array, dtype: DType, right_sides: int = 0) -> int:
-    """The bytes that factorising one matrix takes."""
-    m, n = a.shape[-2:]
-    return int(backend_of(a).itemsize(dtype) * (4 * (m + n) * (min(m, n) + right_sides) + 8))
+@compiled
+def solve_stack(
+    systems: Systems, *, dtype: DType, rtol: float, method: str, refined: bool = False
+) -> Solution:
+    """The solutions of systems that are not empty. The factor is kept only for derivatives."""
+    backend, (a, b) = backend_of(systems[0]), systems
+    pose = functools.partial(_pose, dtype=dtype, rtol=rtol)
+    differentiating, constants = backend.differentiating(systems), backend.detach(systems)
+    (matrices, m, n), k = a.shape, 0 if b is None else b.shape[2]
+    shared = None
+    if matrices == 1 < batch_size(systems):
+        shared = Projection.of(pose((constants[0], None)), method)
+
+    def solve_tile(tile: Systems) -> Solution:
+        problem = pose(tile)
+        if shared is None:
+            solution = solve(problem, method)
+        else:
+            solution, _ = shared.solve_or(
+                lambda rest: (solve(rest, method, shared=shared.factorisation), None),
+                problem,
+                problem.b,
+            )
+        if refined:
+            solution, _ = refine(problem, Doubled.of(problem.matrix.columns), solution)
+        # The result has x in columns, and is stored fastest if the tile has too.
+        x = backend.xp.matrix_transpose(backend.contiguous(backend.xp.matrix_transpose(solution.x)))
+        return solution._replace(x=x, factor=solution.factor if differentiating else None)
+
+    copies = 2 if method == "auto" and m >= n else 4
+    elements = (m + n) * copies * (k + (shared is None) * min(m, n)) + refined * 16 * m * n * k
+    footprint = backend.finfo(dtype).itemsize * (elements + 8)
+    solution = backend.map_tiles(solve_tile, constants, footprint)
+    if not differentiating:
+        return solution
+    min_norm = (solution.rank == m) | (method in ("auto", "svd"))
+    return with_derivatives(pose, systems, solution, min_norm, 4 * footprint)
 
 
-def unit_columns(a: Array) -> tuple[Array, Array]:
-    """As `scaled_columns`, but batch first and differentiable, with the scale a constant."""
-    backend = backend_of(a)
-    a = backend.keep(all_finite(a)[:, None, None], a)
-    scale = nonzero(backend.detach(largest(a, (1, 2))))
-    return backend.xp.matrix_transpose(a) / scale, scale
+def _pose(
+    systems: Systems, good: Array | None = None, *, dtype: DType, rtol: float
+) -> LeastSquares:
+    backend, (a, b) = backend_of(systems[0]), systems
+    xp, (_, m, n) = backend.xp, a.shape
+    if good is not None:
+        a = backend.keep(xp.isfinite(a), a)
+        b = None if b is None else backend.keep(good[:, None, None], b)
+    if b is not None:
+        b = xp.matrix_transpose(xp.broadcast_to(b, (batch_size((a, b)), *b.shape[1:])))
+    matrix = Matrix(columns=xp.matrix_transpose(backend.cast(a, dtype)))
+    return LeastSquares.given(matrix, (m, n), dtype, rtol, backend)._replace(b=b)

@@ -4,6 +4,7 @@ import enum
 
 from .._arrays import largest, per_signal
 from .._backend import Array, backend_of
+from .problem import LeastSquares
 
 
 class Status(enum.IntEnum):
@@ -23,8 +24,8 @@ class Status(enum.IntEnum):
     NONFINITE = 5
 
 
-#: Marks a signal that a route could not settle, and left to the next. Users never see it.
-PENDING = -1
+#: Marks a signal that a solver cannot vouch for, and leaves to the next. Users never see it.
+REJECTED = -1
 
 
 def status_from(*conditions: tuple[Array, int]) -> Array:
@@ -32,8 +33,13 @@ def status_from(*conditions: tuple[Array, int]) -> Array:
     backend = backend_of(conditions[0][0])
     status = backend.zeros((), backend.xp.int32)
     for condition, code in conditions:
-        status = backend.fill(condition, int(code), status)
+        status = backend.xp.where(condition, int(code), status)
     return status
+
+
+def rank_status(rank: Array, problem: LeastSquares) -> Array:
+    full = problem.shape[1] if problem.min_points else min(problem.shape)
+    return problem.backend.cast(rank < full, rank.dtype) * int(Status.RANK_DEFICIENT)
 
 
 def has_failed(status: Array) -> Array:
@@ -42,7 +48,7 @@ def has_failed(status: Array) -> Array:
 
 
 def is_doubtful(status: Array) -> Array:
-    """Whether there is an answer that is not `OK`, or none yet."""
+    """Whether there is an answer that is not `OK`."""
     return (status != int(Status.OK)) & ~has_failed(status)
 
 
@@ -51,24 +57,24 @@ def is_ok(status: Array) -> Array:
         return status == int(Status.OK)
 
 
-def underflowed(values: Array, scaled: Array, axis: int) -> Array:
+def underflowed(values: Array, scaled: Array) -> Array:
     """Which `values` underflowed, though as `scaled` they stood above the rounding of the rest."""
     backend = backend_of(values)
-    xp, limits = backend.xp, backend.limits(values.dtype)
-    noise = 8 * limits.eps * largest(scaled, axis)
+    xp, limits = backend.xp, backend.finfo(values.dtype)
+    noise = 8 * limits.eps * largest(scaled)
     return (xp.abs(values) < limits.tiny) & (xp.abs(scaled) > noise)
 
 
 def mark_out_of_range(status: Array, lost: Array) -> Array:
     """Mark the `OK` signals whose reported coefficients were `lost` to overflow or underflow."""
     marked = lost & (status == int(Status.OK))
-    return backend_of(status).fill(marked, int(Status.OUT_OF_RANGE), status)
+    return backend_of(status).xp.where(marked, int(Status.OUT_OF_RANGE), status)
 
 
 def nan_where_failed(status: Array, values: Array) -> Array:
     """Blank the failed signals. Done last, it keeps NaN out of every gradient."""
     failed = per_signal(has_failed(status), values)
     backend = backend_of(values)
-    if not backend.maybe_any(failed) and failed.shape[0] == values.shape[0]:
+    if not backend.may_any(failed) and failed.shape[0] == values.shape[0]:
         return values
-    return backend.fill(failed, float("nan"), values)
+    return backend.xp.where(failed, float("nan"), values)

@@ -23,18 +23,29 @@ def extend_inverse(
     earlier = backend.dot(inverse[at.before, at.before, :], above, -2)
     independent = pivot > 0
     if noise is not None:
-        doubt = sum_of_squares(earlier * noise[at.before, :], -2) + noise[at.j, :] ** 2
-        independent = pivot * pivot > doubt
-    reciprocal = backend.fill(~independent, 0, 1 / pivot)
+        least = sum_of_squares(earlier * noise[at.before, :], -2) + noise[at.j, :] ** 2
+        independent = pivot * pivot > least
+    reciprocal = backend.xp.where(~independent, 0, 1 / pivot)
     inverse = backend.assign(inverse, (at.before, at.j, ...), earlier * -reciprocal)
     diagonal = backend.cast(reciprocal, inverse.dtype)
     return backend.assign(inverse, (at.j, at.j, ...), diagonal), reciprocal
 
 
+def matvec(inverse: Array, z: Array) -> Array:
+    """S·z for z `(..., n, batch)`."""
+    return backend_of(z).dot(inverse, z[..., None, :, :], -2)
+
+
+def rmatvec(inverse: Array, v: Array) -> Array:
+    """Sᴴ·v for v `(..., n, batch)`."""
+    backend = backend_of(v)
+    return backend.dot(backend.conj(inverse), backend.contiguous(v)[..., None, :], -3)
+
+
 def diagonal_of(a: Array) -> Array:
     """The real diagonal `(n, batch)` of a stack `(n, n, batch)`."""
-    backend = backend_of(a)
-    return backend.real(backend.diagonal(a))
+    xp = backend_of(a).xp
+    return xp.real(xp.matrix_transpose(xp.linalg.diagonal(xp.permute_dims(a, (2, 0, 1)))))
 
 
 def rank_of(inverse: Array) -> Array:

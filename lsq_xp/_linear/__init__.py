@@ -1,1 +1,1 @@
-"""Fits that are linear in their coefficients: `fit`, and the routes that solve it."""
+"""Fits that are linear in their coefficients."""

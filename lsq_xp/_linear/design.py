@@ -1,135 +1,166 @@
-"""The design matrices of a tile of signals, and the products that normal equations need."""
+"""Turns a basis and a tile of observations into a least-squares problem."""
 
-from typing import Self
+import math
+from typing import NamedTuple, Self
 
-from .._arrays import adjoint, batch_last, multiply
-from .._backend import Array, DType, Node, backend_of, batch_size, tree_map
-from .._basis import Form
-from .._samples import Points, stand_in, uses_any
-from .chebyshev_sums import gram_of_sums, sums_of_rows
+from .._backend import Array, DType, Node, backend_of, batch_size, compiled, tree_map
+from .._basis import WorkingBasis
+from .._data import Observations, Predictors, Range, Samples, fill_gaps, uses_any
+from .._linalg.matrices import ChebyshevMatrix, Matrix, SharedMatrix
+from .._linalg.problem import LeastSquares, default_rtol
 
-_LARGEST_TABLE = 2**22  # elements
+_LARGEST_TABLE = 2**23  # elements, in the products of all pairs of terms
 
 
 class Design(Node):
-    """Aᵀ for each signal, or for all, in `columns` `(signals or 1, terms, points)`."""
+    """The terms of a batch of fits. Each tile evaluates its own, unless all share one `matrix`."""
 
-    columns: Array
-    #: Points at which a term is not finite, and was zeroed. Using one spoils a signal.
-    broken: Array | None
-    #: For a shared design, rows whose weighted sums give every entry of a Gram matrix; then ones.
-    table: Array | None
-    chebyshev: bool
-    _static = ("chebyshev",)
+    basis: WorkingBasis
+    matrix: Matrix | None
+    #: The points at which a term of `matrix` is not finite, and was zeroed.
+    undefined: Array | None
+    rtol: Array  # (signals or 1,)
+    bounded: tuple[bool, ...]
+    min_points: int
+    block_length: int
+    _static = ("bounded", "min_points", "block_length")
 
-    def block(self, span: slice) -> Self:
-        return tree_map(lambda a: a[..., span], self)
+    @classmethod
+    def of(cls, basis: WorkingBasis, samples: Samples, error: Array | None = None) -> Self:
+        """`error` is the rounding error of the terms, where x itself is too coarse for them."""
+        backend, m, bounded = backend_of(samples.y), samples.y.shape[1], basis.bounded
+        xp, info, n = backend.xp, backend.finfo(samples.dtype), len(bounded)
+        rtol = backend.full((1,), default_rtol(n, info.eps), info.real)
+        if error is not None:
+            error = backend.cast(error[:, 0], info.real)
+            rtol = rtol + xp.where(error < info.eps**0.5, error, info.eps**0.5)
+        length = min(m, max(4 * n, backend.block_length(m, info.itemsize * (4 * n + 4))))
+        if basis.calls_user and backend.traces_closures():
+            # In compiled code a changed closure would go unseen, and so would its derivatives.
+            points = Observations.of(samples.shared() if batch_size(samples.x) == 1 else samples)
+            basis, length = basis.tabulated(samples.x, points.weights.valid), m
+        return cls(
+            basis=basis,
+            matrix=None,
+            undefined=None,
+            rtol=rtol,
+            bounded=bounded,
+            min_points=n,
+            block_length=length,
+        )
 
-    def spoils(self, points: Points) -> Array:
-        if self.broken is None:
-            return points.spoiled
-        return points.spoiled | uses_any(points.used, self.broken)
+    def with_shared_matrix(self, samples: Samples) -> Self:
+        """This design, evaluated once for all if its signals share x and the terms."""
+        signals, m = samples.y.shape
+        if signals == 1 or self.block_length < m or batch_size((samples.x, self.basis)) != 1:
+            return self
+        matrix, undefined = _shared_matrix(samples.shared(), self.basis, signals=signals)
+        return self._replace(matrix=matrix, undefined=undefined)
 
-    def apply(self, coef: Array, like: Array) -> Array:
-        """A·c `(signals, points)`, for `coef` `(terms, signals)`."""
-        backend = backend_of(coef)
-        rows = backend.xp.matrix_transpose(coef)
-        if self.columns.shape[0] == 1:
-            return backend.matmul(rows, self.columns[0, ...], like=like)
-        return backend.row_products(rows, self.columns)
+    def on_domain(self, domain: Range) -> Self:
+        return self._replace(basis=self.basis.on_domain(domain), matrix=None, undefined=None)
 
-    def project(self, values: Array) -> Array:
-        """Aᴴ·v `(terms, signals)`, for `values` `(signals, points)`."""
-        backend = backend_of(values)
-        if self.columns.shape[0] == 1:
-            return backend.inner(backend.conj(self.columns[0, ...]), values)
-        return batch_last(backend.row_products(values, adjoint(self.columns)))
+    def observe(self, samples: Samples) -> Observations:
+        return Observations.of(samples, self.undefined)
 
-    def moments(self, weight: Array | None, weighted_y: Array) -> tuple[Array, Array, Array | None]:
-        """The sums from which `gram_of` makes AᴴWA; then AᴴWy, and Σ w if it came for free.
-
-        None is unit weight.
-        """
-        backend, columns = backend_of(weighted_y), self.columns
-        xp = backend.xp
-        weight = None if weight is None else backend.cast(weight, columns.dtype)
-        if self.table is not None and weight is None:
-            return xp.sum(self.table[0, :-1, :], axis=1)[:, None], self.project(weighted_y), None
-        if self.table is not None:
-            sums = backend.inner(self.table[0, ...], weight)
-            return sums[:-1, :], self.project(weighted_y), backend.real(sums[-1, :])
-        if self.chebyshev:
-            ends = columns[:, 0, :], columns[:, -1, :]
-            ends = ends if weight is None else (weight, weight * ends[1])
-            sides = [xp.broadcast_to(v, weighted_y.shape) for v in (*ends, weighted_y)]
-            products = backend.own_inner(columns, sides)
-            first, last, rhs = (products[:, k, :] for k in range(3))
-            total = None if weight is None else backend.real(first[0, :])
-            return sums_of_rows(first, last), rhs, total
-        if weight is None:
-            gram = backend.gram(xp.matrix_transpose(columns))
-        else:
-            gram = multiply(
-                backend.conj(columns * weight[:, None, :]), xp.matrix_transpose(columns)
+    def pose(self, points: Observations, *, whole: bool = False) -> LeastSquares:
+        """The problem of a tile. A long signal comes in blocks, unless it is wanted `whole`."""
+        samples, valid, invalid = points.samples, points.weights.valid, points.invalid
+        m, dtype, matrix = samples.y.shape[1], samples.dtype, self.matrix
+        length = m if whole else self.block_length
+        if length < m:
+            matrix = _BlockedMatrix(
+                columns=None, basis=self.basis, x=samples.x, valid=valid, dtype=dtype
             )
-        return batch_last(gram), self.project(weighted_y), None
+        elif matrix is None:
+            matrix, undefined = _evaluate(self.basis, samples.x, valid, dtype)
+            if undefined is not None:
+                invalid = invalid | uses_any(points.valid, undefined)
+        return LeastSquares(
+            matrix=matrix,
+            b=samples.y[:, None, :],
+            weights=points.weights,
+            invalid=invalid,
+            rtol=self.rtol,
+            bounded=self.bounded,
+            min_points=self.min_points,
+            shape=(m, len(self.bounded)),
+            block_length=length,
+            dtype=dtype,
+            backend=backend_of(invalid),
+        )
 
 
-def gram_of(sums: Array, terms: int, chebyshev: bool) -> Array:
-    """AᴴWA, right on and above the diagonal, from a design's sums."""
-    if sums.ndim == 3:
-        return sums
-    if chebyshev:
-        return gram_of_sums(sums)
-    backend = backend_of(sums)
-    xp, pair = backend.xp, backend.arange(terms * terms)
-    i, j = pair // terms, pair % terms
-    entries = xp.take(sums, i * terms - i * (i + 1) // 2 + j, axis=0)
-    return xp.reshape(entries, (terms, terms, sums.shape[1]))
+class LinearProblem(NamedTuple):
+    """A batch of linear fits."""
+
+    samples: Samples
+    design: Design
+
+    def pose(self, good: Array) -> LeastSquares:
+        """The whole problem of a tile, in which only the `good` signals have valid points."""
+        return self.design.pose(Observations.of(self.samples.only(good)), whole=True)
+
+    def footprint(self, vectors: int, copies: int = 1, *, whole: bool = False) -> int:
+        """Bytes per signal, for that many vectors of points and `copies` of its own matrix."""
+        samples, design = self
+        m, n = samples.y.shape[1] if whole else design.block_length, len(design.bounded)
+        own = n * copies * (type(design.matrix) not in (SharedMatrix, ChebyshevMatrix))
+        itemsize = backend_of(design.rtol).finfo(samples.dtype).itemsize
+        return itemsize * ((vectors + own) * m + 4 * n * n)
 
 
-def build_design(form: Form, points: Points, dtype: DType, *, signals: int) -> Design:
-    """The design for `points`. If it is shared, it will serve that many `signals`."""
-    backend, x = backend_of(points.used), points.samples.x
-    xp, real = backend.xp, backend.real_type(dtype)
-    shared = batch_size((x, form)) == 1
-    usable = None if points.complete else points.used
-    if shared and usable is not None and usable.shape[0] != 1:
-        usable = xp.any(usable, axis=0, keepdims=True)
+class _BlockedMatrix(Matrix):
+    """A design too long to hold, which is evaluated a block of points at a time."""
 
-    doubled = form.doubled() if shared and signals > 2 else None
-    tabulated, n = doubled or form, len(form.bounded)
+    basis: WorkingBasis
+    x: Predictors
+    valid: Array | None
+    dtype: DType
+    _static = ("dtype",)
 
-    # A gap gets the x of a point in use, so that terms and their derivatives are finite there.
-    columns, broken = tabulated.columns(x if usable is None else stand_in(x, usable), real), None
-    if shared or form.calls_user:
-        broken = ~xp.all(xp.isfinite(columns[:n, ...]), axis=0)
-        if backend.maybe_any(broken):
-            usable = ~broken if usable is None else usable & ~broken
-            if form.calls_user and backend.differentiating(columns):
-                columns = tabulated.columns(stand_in(x, usable), real)
-            columns = backend.keep(~broken, columns)
-    columns, table = backend.cast(columns, dtype), None
-    if doubled is not None:
-        columns, table = columns[:n, ...], 0.5 * columns
-    elif shared and signals > max(2, n / 2) and n * n * columns.shape[2] <= 2 * _LARGEST_TABLE:
-        table = _pairwise_products(columns)
-    if table is not None:
-        table = xp.permute_dims(xp.concat([table, xp.ones_like(table[:1, ...])]), (1, 0, 2))
-    columns = xp.permute_dims(columns, (1, 0, 2))
-    return Design(columns=columns, broken=broken, table=table, chebyshev=is_chebyshev(form))
+    def block(self, points: slice) -> Matrix:  # type: ignore[override]
+        x, valid = tree_map(lambda a: a[:, points], (self.x, self.valid))
+        matrix, undefined = _evaluate(self.basis, x, valid, self.dtype)
+        backend = backend_of(matrix.columns)
+        if undefined is None or not backend.may_any(undefined):
+            return matrix
+        # The solvers find the NaN, in the signals that use such a point.
+        used = (undefined if valid is None else undefined & valid)[:, None, :]
+        return matrix._replace(columns=backend.xp.where(used, math.nan, matrix.columns))
 
 
-def is_chebyshev(form: Form) -> bool:
-    return form.doubled() is not None
+@compiled
+def _shared_matrix(shared: Samples, basis: WorkingBasis, *, signals: int) -> tuple[Matrix, Array]:
+    """With the tables that give many Gram matrices in one product, if they repay their making."""
+    valid, n = Observations.of(shared).weights.valid, len(basis.bounded)
+    if basis.is_chebyshev:
+        extended, undefined = _evaluate(basis.extended(), shared.x, valid, shared.dtype, terms=n)
+        columns = extended.columns
+        return ChebyshevMatrix(columns=columns[:, :n, :], extended=columns), undefined
+    matrix, undefined = _evaluate(basis, shared.x, valid, shared.dtype)
+    if 2 * signals > n and n * n * shared.y.shape[1] <= _LARGEST_TABLE:
+        matrix = SharedMatrix.of(matrix.columns)
+    return matrix, undefined
 
 
-def _pairwise_products(columns: Array) -> Array:
-    """conj(aᵢ)·aⱼ for i ≤ j, row by row."""
-    backend, n = backend_of(columns), columns.shape[0]
-    pairs = [(i, j) for i in range(n) for j in range(i, n)]
-    left, right = (
-        backend.xp.take(columns, backend.asarray(list(index)), axis=0)
-        for index in zip(*pairs, strict=True)
-    )
-    return backend.conj(left) * right
+def _evaluate(
+    basis: WorkingBasis, x: Predictors, valid: Array | None, dtype: DType, terms: int | None = None
+) -> tuple[Matrix, Array | None]:
+    """The design matrix, zero at any points where one of its first `terms` is undefined."""
+    backend, shared = backend_of(x[0].high), batch_size((x, basis)) == 1
+    xp, undefined = backend.xp, None
+    if valid is not None:
+        # A gap gets the x of a valid point, so that terms and their derivatives are finite there.
+        x = fill_gaps(x, xp.any(valid, axis=0, keepdims=True) if shared else valid)
+    columns = basis.columns(x, backend.finfo(dtype).real)
+    if shared or not basis.is_built_in:
+        undefined = ~xp.all(xp.isfinite(columns[:terms, ...]), axis=0)
+        if backend.may_any(undefined):
+            columns = backend.keep(~undefined, columns)
+        else:
+            undefined = None
+    columns = xp.permute_dims(backend.cast(columns, dtype), (1, 0, 2))
+    if basis.is_chebyshev:
+        return ChebyshevMatrix(columns=columns, extended=None), undefined
+    return Matrix(columns=columns), undefined

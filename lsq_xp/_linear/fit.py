@@ -2,25 +2,23 @@
 
 from typing import Any
 
-from .._backend import Array, common_backend
-from .._basis import Basis
+from .._backend import Array, backend_of, common_backend
+from .._basis import Basis, Binding, WorkingBasis
 from .._basis.base import check_basis
-from .._linalg.status import is_doubtful
+from .._data import Layout, Range, Samples, read_samples
+from .._distributed import distributed
 from .._linalg.warning import warn_of
-from .._piecewise import piecewise
-from .._result import Fit
-from .._samples import read_samples
-from .assemble import assemble
-from .model import Model
+from .._result import Estimate, Fit, assemble
+from .derivatives import differentiable, moving_domain
+from .design import Design, LinearProblem
+from .even_grid import whole_turns
 from .options import Options, place_scale, read_options, read_scale
-from .refine import refine_fit
+from .refine import refine_fits
 from .robust.solve import solve_robustly
-from .sensitivity import differentiable
-from .solution import Solution
-from .solve import first_attempt, solve_the_rest
+from .solve import solve_fits
 
 
-@piecewise
+@distributed
 def fit(
     x: Any,
     y: Any,
@@ -66,7 +64,7 @@ def fit(
         Huber's loss turns linear at 1.345 times this. By default it is each signal's median
         absolute residual / 0.6745, estimated along with the fit.
     method : {"auto", "normal", "qr", "svd"}
-        `"auto"` takes, signal by signal, the fastest route that is as accurate as QR.
+        `"auto"` takes, signal by signal, the fastest solver that is as accurate as QR.
     refine : bool
         Get the last digits of an `"l2"` fit, with residuals in doubled precision.
     max_iter : int, optional
@@ -90,42 +88,67 @@ def fit(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
         samples, scale = place_scale(scale, samples, layout)
-        model = Model.bind(basis, samples, layout, auto=method == "auto")
-        if loss != "l2" and backend.is_complex(model.problem.samples.dtype):
-            raise TypeError(f"loss={loss!r} needs real y and real terms; fit each part on its own")
-        return _fit(model, options, scale)
+        result = _fit(samples, layout, basis, options, scale)
+        warn_of(result.status, unconverged="raise max_iter")
+        return result
 
 
 def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
-    """A fit on the way to another answer: a NaN fails its signal, and nothing warns."""
+    """A fit on the way to another answer: its rss is exact, a NaN fails it, and nothing warns."""
     backend = common_backend(y=y, x=x, weights=weights, basis=basis)
     samples, layout = read_samples(
         backend, x, y, weights=weights, nan_policy="propagate", other_batches=basis._batches()
     )
-    return _fit(Model.bind(basis, samples, layout, auto=True), Options(), None, quiet=True)
+    return _fit(samples, layout, basis, Options(exact_rss=True), None)
 
 
-def _fit(model: Model, options: Options, scale: Array | None, *, quiet: bool = False) -> Fit:
-    backend, method = model.survey.backend, options.method
+def _fit(
+    samples: Samples, layout: Layout, basis: Basis, options: Options, scale: Array | None
+) -> Fit:
+    binding, method = Binding(samples, layout), options.method
+    working, basis = basis._bind(binding)
+    backend, samples = binding.backend, binding.samples
+    if working.is_complex:
+        samples = samples._replace(dtype=backend.finfo(samples.dtype).complex)
+    if options.loss != "l2" and backend.finfo(samples.dtype).is_complex:
+        raise TypeError(
+            f"loss={options.loss!r} needs real y and real terms; fit each part on its own"
+        )
 
-    def finish(model: Model, solution: Solution) -> Fit:
-        if options.refine:
-            solution = refine_fit(model.form, model.problem.samples, solution)
-        model, solution = differentiable(model, solution, method)
-        if options.loss != "l2":
-            solution = solve_robustly(
-                model.problem, solution, scale, loss=options.loss, limit=options.max_iter
-            )
-        return assemble(model.form, model.bound, solution, model.layout, options.absolute_sigma)
+    design = Design.of(working, samples, binding.rounding_error)
+    turns = whole_turns(working, samples) if method == "auto" else 0
+    problem = LinearProblem(samples, design if turns else design.with_shared_matrix(samples))
+    solution, domain = solve_fits(
+        backend.detach(problem), method=method, exact_rss=options.exact_rss, turns=turns
+    )
 
-    solution, routes = first_attempt(model, method)
-    # When all is well, one look at the statuses settles both the routes and the warning.
-    plain = options.loss == "l2" and not options.refine
-    if plain and not backend.on_host and backend.is_concrete(solution.status):
-        result = finish(model, solution)
-        if not backend.any(is_doubtful(result.status)):
-            return result
-    result = finish(*solve_the_rest(model, solution, routes, method))
-    if not quiet:
-        warn_of(result.status, unconverged="raise max_iter")
-    return result
+    min_norm, low = method in ("auto", "svd"), None
+    if domain := _final_domain(working, domain, samples, solution.status, min_norm):
+        working, design = working.on_domain(domain), design.on_domain(domain)
+        problem = LinearProblem(samples, design.with_shared_matrix(samples))
+    if options.refine:
+        solution, low = refine_fits(backend.detach(problem), solution)
+    if backend.differentiating(problem):
+        solution = differentiable(problem, solution, min_norm=min_norm)
+    estimate = Estimate.of(solution, low)
+    if options.loss != "l2":
+        estimate = solve_robustly(
+            problem, estimate, scale, loss=options.loss, limit=options.max_iter
+        )
+    return assemble(estimate, working, basis, layout, options.absolute_sigma)
+
+
+def _final_domain(
+    working: WorkingBasis, found: Range | None, samples: Samples, status: Array, min_norm: bool
+) -> Range | None:
+    """The domain of the polynomials that were solved for, unless it is the one they started on."""
+    backend, common, own = backend_of(status), working.working_domain, None
+    if common is None:
+        return None
+    if found is not None and found[0].high.shape[0] > 1:
+        own = found[1].minus(found[0]) != common[1].minus(common[0])
+    if own is None or not backend.any(own):
+        found = own = None
+    if min_norm and backend.differentiating(samples.x):
+        return moving_domain(samples, found or common, own, status)
+    return found

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 from .._backend import Array, backend_of
+from .._basis.binding import place_option
 from .._basis.parameter import Parameter
-from .._basis.survey import place_option
 from .._checks import check_choice, check_flag, check_integer
+from .._data import Layout, Samples
 from .._linalg.factorise import METHODS
-from .._samples import Layout, Samples
 
 
 class Options(NamedTuple):
@@ -16,6 +16,7 @@ class Options(NamedTuple):
     refine: bool = False
     max_iter: int | None = None
     absolute_sigma: bool = False
+    exact_rss: bool = False
 
 
 def read_options(
@@ -58,4 +59,4 @@ def place_scale(
         return samples, None
     backend = backend_of(samples.y)
     samples, column = place_option(scale, samples, layout, positive=True)
-    return samples, backend.cast(column.values, backend.real_type(samples.dtype))
+    return samples, backend.cast(column.values, backend.finfo(samples.dtype).real)

@@ -1,1 +1,1 @@
-"""Fits that are not linear in their parameters, and the search for periods."""
+"""Fits that are not linear in their parameters."""

@@ -7,9 +7,9 @@ from typing import Any
 from .._arrays import read_numbers, to_rows, working_type
 from .._backend import Array, Backend, DType, backend_of, host, in_a_task
 from .._checks import broadcast_shapes, check_integer, check_real, check_terms, length_of
+from .._data import Samples
 from .._linear.options import check_max_iter
-from .._samples import Samples
-from .task import Settings
+from .problem import Settings
 
 MOST_STEPS = 2000
 
@@ -17,11 +17,6 @@ MOST_STEPS = 2000
 def check_callable(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a callable, not {value!r:.60}")
-
-
-def check_real_y(samples: Samples) -> None:
-    if backend_of(samples.y).is_complex(samples.dtype):
-        raise TypeError("y must be real for this fit, but it is complex")
 
 
 def read_parameters(
@@ -99,9 +94,9 @@ def _precision_of(y: Any, backend: Backend) -> DType:
     array = host.read(y, "y")[0]
     if host.time_kind(array):
         return backend.default_float()
-    return backend.real_type(
+    return backend.finfo(
         working_type(host.move(array[(slice(0, 0),) * array.ndim], backend), backend)
-    )
+    ).real
 
 
 def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
@@ -111,7 +106,7 @@ def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
 def lay_out(arrays: dict[str, Array], batch: tuple[int, ...], dtype: DType) -> list[Any]:
     """The start, lower and upper bounds, as rows."""
     backend = backend_of(arrays["p0"])
-    rows = [backend.all_rows(to_rows(backend.cast(a, dtype), batch)) for a in arrays.values()]
+    rows = [backend.take_rows(to_rows(backend.cast(a, dtype), batch)) for a in arrays.values()]
     return [*rows, None, None][:3]
 
 
@@ -131,7 +126,7 @@ def read_settings(
     if len(held) == count:
         raise ValueError("fixed holds every parameter, which leaves nothing to fit")
     if tol is None:
-        tol = backend_of(samples.y).limits(samples.dtype).eps ** 0.75
+        tol = backend_of(samples.y).finfo(samples.dtype).eps ** 0.75
     elif not 0 <= (tol := check_real("tol", tol)) < 1:
         raise ValueError(f"tol must be at least 0 and under 1, but it is {tol}")
     free = tuple(k for k in range(count) if k not in held)

@@ -1,12 +1,20 @@
-"""What the built-in nonlinear models share: an origin, and a frame in which x is of order one."""
+"""What the built-in nonlinear models share: an origin, and a scale on which x is of order one."""
 
 from typing import Any
 
 from .._backend import Array, Backend, backend_of
+from .._basis.binding import place_option
 from .._basis.parameter import Parameter
-from .._basis.survey import own_range, place_option, reach_of
-from .._samples import Coordinate, Layout, Samples, check_one_predictor, read_samples
-from .arguments import check_real_y
+from .._data import (
+    Coordinate,
+    Layout,
+    Samples,
+    check_one_predictor,
+    check_real_y,
+    own_ranges,
+    read_samples,
+    scale_about,
+)
 
 
 def read_built_in(
@@ -21,19 +29,18 @@ def read_built_in(
     return samples, layout, zero
 
 
-def frame_of(samples: Samples, anchor: Coordinate | float) -> tuple[Coordinate, Array]:
+def origin_and_scale(samples: Samples, anchor: Coordinate | float) -> tuple[Coordinate, Array]:
     """An origin, and the furthest that each signal's x lies from it.
 
     The origin is the `anchor`, or else that share of the way along the signal's own x.
     """
-    backend = backend_of(samples.y)
-    lower, upper = backend.map_tiles(own_range, samples, 64 * samples.y.shape[1])
+    lower, upper = own_ranges(samples)
     if isinstance(anchor, float):
         anchor = lower._replace(high=lower.values + anchor * upper.minus(lower))
-    return anchor, reach_of((lower, upper), anchor)
+    return anchor, scale_about((lower, upper), anchor)
 
 
-def slopes_matrix(entries: dict[tuple[int, int], Any], n: int, like: Array) -> Array:
+def jacobian_matrix(entries: dict[tuple[int, int], Any], n: int, like: Array) -> Array:
     """A stack `(signals, n, n)` from its entries [solver's parameter, reported parameter]."""
     xp = backend_of(like).xp
     zero = xp.zeros_like(like)

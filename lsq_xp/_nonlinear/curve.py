@@ -5,15 +5,15 @@ from typing import Any
 
 from .._arrays import multiply
 from .._backend import HOST, Array, backend_of, batch_size
-from .._basis import Form
+from .._basis import WorkingBasis
 from .._basis.functions import as_argument, read_result
-from .._samples import Coordinate, Predictors
+from .._data import Coordinate, Predictors
 
 # Words in an error that show a model written for another library.
 _OF_NUMPY, _OF_OTHERS = ("numpy", "ufunc"), ("tensor", "tracer")
 
 
-class Curve(Form):
+class Curve(WorkingBasis):
     """`function(x, *parameters)`, or a sum of the `linear` terms that it returns.
 
     The multipliers of those terms come first among the parameters.
@@ -26,7 +26,7 @@ class Curve(Form):
     #: A built-in model sees (x - origin) / unit, on which its parameters are well-conditioned.
     origin: Coordinate | None
     unit: Array | None
-    #: Once fitted: a step for differences by each parameter, and the slopes of those reported.
+    #: Once fitted: a step for differences by each parameter, and the jacobian of those reported.
     steps: Array | None
     reporting: Array | None  # (signals, parameters²)
     _static = ("function", "jac", "linear", "several")
@@ -61,7 +61,7 @@ class Curve(Form):
         returned = self._call(self.function, x, parameters[self.linear :])
         return self._read_each(returned, x, parameters, "columns", self.linear)
 
-    def given_slopes(self, x: Predictors, parameters: Sequence[Array]) -> list[Array]:
+    def given_jacobian(self, x: Predictors, parameters: Sequence[Array]) -> list[Array]:
         returned = self._call(self.jac, x, parameters)
         return self._read_each(returned, x, parameters, "jac", len(parameters))
 
@@ -92,7 +92,7 @@ class Curve(Form):
             value = backend.full((), value, parameters[0].dtype)
         if getattr(value, "shape", None) != shape or type(value) is not type(parameters[0]):
             value = read_result(value, shape, backend, name)
-        if backend.is_complex(value.dtype):
+        if backend.finfo(value.dtype).is_complex:
             raise TypeError(f"{name} must return real numbers, but it returned {value.dtype}")
         return backend.cast(value, parameters[0].dtype)
 
@@ -111,33 +111,33 @@ class Curve(Form):
         backend = backend_of(coef)
         return backend.copy(self.values(self.argument(x), _columns_of(coef, x)))
 
-    def slopes(self, coef: Array, x: Predictors) -> Array:
+    def jacobian(self, coef: Array, x: Predictors) -> Array:
         backend, x, parameters = backend_of(coef), self.argument(x), _columns_of(coef, x)
         if self.jac is not None:
-            return backend.xp.stack(self.given_slopes(x, parameters))
-        slopes = backend.linearise(lambda *p: self.values(x, p), parameters)
-        if slopes is None:
+            return backend.xp.stack(self.given_jacobian(x, parameters))
+        jacobian = backend.jacobian(lambda *p: self.values(x, p), parameters)
+        if jacobian is None:
             assert self.steps is not None
-            slopes = []
+            jacobian = []
             for k, step in enumerate(_columns_of(self.steps, x)):
                 ends = parameters[k] + step, parameters[k] - step
                 up, down = (
                     self.values(x, [*parameters[:k], end, *parameters[k + 1 :]]) for end in ends
                 )
-                slopes.append(backend.keep(step > 0, (up - down) / (ends[0] - ends[1])))
-        return backend.xp.stack(slopes)
+                jacobian.append(backend.keep(step > 0, (up - down) / (ends[0] - ends[1])))
+        return backend.xp.stack(jacobian)
 
     def expand(self, rows: Array, low: Array | None = None) -> Array:
         assert self.reporting is not None
         n = rows.shape[2]
         return multiply(rows, backend_of(rows).xp.reshape(self.reporting, (-1, n, n)))
 
-    def half_units(self) -> Array | None:
+    def sqrt_scale(self) -> Array | None:
         if self.reporting is None:
             return None
         return backend_of(self.reporting).full((1, 1), 1, self.reporting.dtype)
 
-    def for_report(self) -> Form:
+    def without_callables(self) -> WorkingBasis:
         return self._replace(function=None, jac=None)
 
 

@@ -5,26 +5,25 @@ from typing import Any
 
 from .._backend import common_backend
 from .._checks import check_flag, check_terms
+from .._data import check_real_y, read_samples
+from .._distributed import distributed
 from .._linear.options import check_loss, place_scale, read_scale
-from .._piecewise import piecewise
 from .._result import Fit
-from .._samples import read_samples
 from .arguments import (
     batches_of,
     check_callable,
-    check_real_y,
     lay_out,
     progress_bar,
     read_settings,
     read_start,
 )
 from .curve import Curve
+from .problem import NonlinearProblem, separable_problem
 from .result import as_fit
 from .summary import solve
-from .task import Job, separable_job
 
 
-@piecewise
+@distributed
 def curve_fit(
     model: Callable[..., Any],
     x: Any,
@@ -66,7 +65,7 @@ def curve_fit(
     scale : optional
         Huber's, as in `fit`.
     jac : callable, optional
-        `jac(x, a, b, ...)` returns the model's slope by each parameter. Without it, slopes come
+        `jac(x, a, b, ...)` returns the model's slope by each parameter. Without it, jacobian come
         from the library's autodiff, or else from differences.
     tol : float, optional
         A signal stops when a step would change its cost, or each parameter, by less than this
@@ -104,7 +103,7 @@ def curve_fit(
             samples, starts["p0"].shape[-1], loss=loss, fixed=fixed, tol=tol, max_iter=max_iter
         )
         curve = Curve.of(model, jac=jac, several=layout.several)
-        job = Job(
+        problem = NonlinearProblem(
             curve=curve,
             samples=samples,
             start=start,
@@ -114,11 +113,11 @@ def curve_fit(
             settings=settings,
         )
         with progress_bar(progress, samples.y.shape[0]) as report:
-            solution, steps = solve(job, absolute_sigma, report)
+            solution, steps = solve(problem, absolute_sigma, report)
         return as_fit(curve, solution, steps, layout)
 
 
-@piecewise
+@distributed
 def fit_separable(
     columns: Callable[..., Any],
     x: Any,
@@ -169,5 +168,5 @@ def fit_separable(
         check_terms("columns, with p0,", linear + first.shape[1])
         curve = curve._replace(linear=linear)
         settings = read_settings(samples, linear + first.shape[1], tol=tol, max_iter=max_iter)
-        job = separable_job(curve, samples, settings, start, lower, upper)
-        return as_fit(curve, *solve(job, absolute_sigma), layout)
+        problem = separable_problem(curve, samples, settings, start, lower, upper)
+        return as_fit(curve, *solve(problem, absolute_sigma), layout)

@@ -1,16 +1,17 @@
-"""The slopes of a model by its free parameters: given, by autodiff, or by differences."""
+"""The jacobian of a model by its free parameters: given, by autodiff, or by differences."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._arrays import batch_first, batch_last, sum_of_squares
+from .._arrays import batch_first, sum_of_squares
 from .._backend import Array, backend_of
-from .task import Task
+from .._linalg.matrices import Matrix
+from .problem import NonlinearTile
 
 _CALIBRATIONS = 5
 
 
-class Slope(NamedTuple):
+class Difference(NamedTuple):
     """`(ahead - behind) / step`, or else just `ahead`. The arithmetic is left to its user."""
 
     ahead: Array
@@ -22,7 +23,7 @@ class Slope(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """The weighted slopes in `units`, and then the residual."""
+    """The weighted jacobian in `units`, and then the residual."""
 
     values: Array  # (signals, free + 1, points)
     #: Factors `(free + 1, signals)` that `values` still lack: they cost less on the sums.
@@ -30,73 +31,86 @@ class Columns(NamedTuple):
 
     def sums(self) -> Array:
         """The Gram matrices, `(free + 1, free + 1, signals)`."""
-        backend = backend_of(self.values)
-        sums = backend.contiguous(
-            batch_last(backend.gram(backend.xp.matrix_transpose(self.values)))
-        )
+        sums = backend_of(self.values).contiguous(Matrix(columns=self.values).gram(None))
         return sums if self.scales is None else sums * self.scales * self.scales[:, None, :]
 
-    def slopes(self) -> Array:
+    def jacobian(self) -> Array:
         if self.scales is None:
             return self.values[:, :-1, :]
         return self.values[:, :-1, :] * batch_first(self.scales)[:, :-1, None]
 
 
-def exact_slopes(task: Task, theta: Array) -> list[Array] | None:
+def exact_jacobian(tile: NonlinearTile, theta: Array) -> list[Array] | None:
     """From `jac` or the backend's autodiff, if there is either."""
-    backend, free = backend_of(theta), task.settings.free
-    if task.curve.jac is not None:
-        slopes = task.curve.given_slopes(task.x, task.parameters(theta))
-        return [task.at_points(slopes[k]) for k in free]
+    backend, free = backend_of(theta), tile.settings.free
+    if tile.curve.jac is not None:
+        jacobian = tile.curve.given_jacobian(tile.x, tile.parameters(theta))
+        return [tile.at_points(jacobian[k]) for k in free]
     rows = [theta[k, :, None] for k in range(len(free))]
-    return backend.linearise(lambda *p: task.evaluate(backend.xp.stack(p)[..., 0]), rows)
+    return backend.jacobian(lambda *p: tile.evaluate(backend.xp.stack(p)[..., 0]), rows)
 
 
-def slopes_at(
-    task: Task, theta: Array, fitted: Array, steps: Array, central: bool, wanted: Sequence[int]
-) -> list[Slope]:
+def jacobian_at(
+    tile: NonlinearTile,
+    theta: Array,
+    fitted: Array,
+    steps: Array,
+    central: bool,
+    wanted: Sequence[int],
+) -> list[Difference]:
     """`steps` `(free, signals)` serve only for differences, which never leave the bounds."""
-    backend, linear = backend_of(theta), task.curve.linear
-    if (exact := exact_slopes(task, theta)) is not None:
-        return [Slope(backend.detach(exact[k])) for k in wanted]
-    terms = task.curve.terms(task.x, task.parameters(theta)) if linear else []
-    up, down = task.confine(theta + steps), task.confine(theta - steps) if central else theta
-    if task.lower is not None and not central:
-        back = task.confine(theta - steps)
+    backend, linear = backend_of(theta), tile.curve.linear
+    if (exact := exact_jacobian(tile, theta)) is not None:
+        return [Difference(backend.detach(exact[k])) for k in wanted]
+    terms = tile.curve.terms(tile.x, tile.parameters(theta)) if linear else []
+    up, down = tile.confine(theta + steps), tile.confine(theta - steps) if central else theta
+    if tile.lower is not None and not central:
+        back = tile.confine(theta - steps)
         up = backend.xp.where(up - theta >= theta - back, up, back)
 
-    def difference(k: int) -> Slope:
-        behind = _moved(task, theta, k, down) if central else fitted
-        return Slope(_moved(task, theta, k, up), behind, (up[k, :] - down[k, :])[:, None])
+    def difference(k: int) -> Difference:
+        behind = _moved(tile, theta, k, down) if central else fitted
+        return Difference(_moved(tile, theta, k, up), behind, (up[k, :] - down[k, :])[:, None])
 
-    return [Slope(task.at_points(terms[k])) if k < linear else difference(k) for k in wanted]
+    return [Difference(tile.at_points(terms[k])) if k < linear else difference(k) for k in wanted]
 
 
 def weighted_columns(
-    task: Task, theta: Array, fitted: Array, root: Array, units: Array, steps: Array, central: bool
+    tile: NonlinearTile,
+    theta: Array,
+    fitted: Array,
+    sqrt_weight: Array,
+    units: Array,
+    steps: Array,
+    central: bool,
 ) -> Columns:
     backend, xp = backend_of(theta), backend_of(theta).xp
-    slopes = slopes_at(task, theta, fitted, steps, central, range(theta.shape[0]))
-    factors = [*(root * (units[k, :, None] / s.step) for k, s in enumerate(slopes)), root]
-    slopes.append(Slope(task.y, fitted))
-    if all(s.behind is not None for s in slopes) and _is_moderate(root):
-        values = backend.stack_of(xp.subtract, [(s.ahead, s.behind) for s in slopes])
+    jacobian = jacobian_at(tile, theta, fitted, steps, central, range(theta.shape[0]))
+    factors = [
+        *(sqrt_weight * (units[k, :, None] / s.step) for k, s in enumerate(jacobian)),
+        sqrt_weight,
+    ]
+    jacobian.append(Difference(tile.y, fitted))
+    if all(s.behind is not None for s in jacobian) and _is_moderate(sqrt_weight):
+        values = backend.stack_of(xp.subtract, [(s.ahead, s.behind) for s in jacobian])
         return Columns(xp.permute_dims(values, (1, 0, 2)), xp.stack(factors)[..., 0])
-    pairs = [(s.change(), factor) for s, factor in zip(slopes, factors, strict=True)]
+    pairs = [(s.change(), factor) for s, factor in zip(jacobian, factors, strict=True)]
     return Columns(xp.permute_dims(backend.stack_of(xp.multiply, pairs), (1, 0, 2)), None)
 
 
-def _is_moderate(root: Array) -> bool:
+def _is_moderate(sqrt_weight: Array) -> bool:
     """Whether it is one factor for each signal, without which the squares would stay in range."""
-    backend = backend_of(root)
-    most = backend.limits(root.dtype).huge ** 0.2
-    return root.shape[1] == 1 and backend.surely_all((root < most) & (root > 1 / most))
+    backend = backend_of(sqrt_weight)
+    most = backend.finfo(sqrt_weight.dtype).huge ** 0.2
+    return sqrt_weight.shape[1] == 1 and (
+        not backend.may_any(~((sqrt_weight < most) & (sqrt_weight > 1 / most)))
+    )
 
 
-def _moved(task: Task, theta: Array, k: int, target: Array) -> Array:
-    parameters = task.parameters(theta)
-    parameters[task.settings.free[k]] = target[k, :, None]
-    return task.at_points(task.curve.values(task.x, parameters))
+def _moved(tile: NonlinearTile, theta: Array, k: int, target: Array) -> Array:
+    parameters = tile.parameters(theta)
+    parameters[tile.settings.free[k]] = target[k, :, None]
+    return tile.at_points(tile.curve.values(tile.x, parameters))
 
 
 def step_sizes(size: Array, reach: Array, central: bool) -> Array:
@@ -106,24 +120,24 @@ def step_sizes(size: Array, reach: Array, central: bool) -> Array:
     own size. They differ for a narrow peak far from zero, or a small one on a large offset.
     """
     backend = backend_of(size)
-    xp, eps = backend.xp, backend.limits(size.dtype).eps
+    xp, eps = backend.xp, backend.finfo(size.dtype).eps
     step = xp.sqrt(eps * reach) * xp.sqrt(size)
     if central:
         step = (step / xp.minimum(reach, size)) ** (2 / 3) * xp.minimum(reach, size)
     return xp.maximum(xp.minimum(step, size / 64), 2 * eps * size)
 
 
-def typical_sizes(task: Task, theta: Array, fitted: Array, careful: bool) -> Array:
+def typical_sizes(tile: NonlinearTile, theta: Array, fitted: Array, careful: bool) -> Array:
     """|θ|, unless that says nothing: then a move that changes the model by the size of y.
 
     It says nothing at zero, nor of a linear term. A `careful` look also finds starts that are zero
     but for rounding, such as the result of an earlier fit.
     """
     backend, n, given = backend_of(theta), theta.shape[0], abs(theta)
-    xp, nudge = backend.xp, backend.limits(theta.dtype).eps ** 0.5
-    wanted = _length(task.root * task.y) + _length(task.root * fitted)
+    xp, nudge = backend.xp, backend.finfo(theta.dtype).eps ** 0.5
+    wanted = _length(tile.sqrt_weight * tile.y) + _length(tile.sqrt_weight * fitted)
 
-    sizes, linear = backend.fill(given == 0, 1, given), backend.arange(n) < task.curve.linear
+    sizes, linear = xp.where(given == 0, 1, given), backend.arange(n) < tile.curve.linear
     unknown = ((given == 0) | linear[:, None]) & (wanted > 0)
     looked_at = [k for k in range(n) if careful or backend.any(unknown[k, :])]
     if not looked_at:
@@ -131,28 +145,28 @@ def typical_sizes(task: Task, theta: Array, fitted: Array, careful: bool) -> Arr
 
     def effects(sizes: Array) -> tuple[Array, bool]:
         """What a move by each size changes, relative to y, and whether that is exact."""
-        slopes = slopes_at(task, theta, fitted, nudge * sizes, False, looked_at)
+        jacobian = jacobian_at(tile, theta, fitted, nudge * sizes, False, looked_at)
         lengths = [wanted] * n
-        for k, slope in zip(looked_at, slopes, strict=True):
-            lengths[k] = _length(slope.change() * (task.root * (sizes[k, :, None] / slope.step)))
-        return xp.stack(lengths) / wanted, all(slope.behind is None for slope in slopes)
+        for k, slope in zip(looked_at, jacobian, strict=True):
+            lengths[k] = _length(
+                slope.change() * (tile.sqrt_weight * (sizes[k, :, None] / slope.step))
+            )
+        return xp.stack(lengths) / wanted, all(slope.behind is None for slope in jacobian)
 
     effect, exact = effects(sizes)
     faint = ~unknown & (effect < (100 * nudge if careful else 0))
     for _ in range(_CALIBRATIONS):
-        growth = backend.fill(~(unknown | faint), 1, 1 / effect)
+        growth = xp.where(~(unknown | faint), 1, 1 / effect)
         if exact:
-            sizes = sizes * backend.fill(~xp.isfinite(growth), 1, growth)
+            sizes = sizes * xp.where(~xp.isfinite(growth), 1, growth)
         if exact or not backend.any(~((growth > 0.1) & (growth < 10))):
             break
         # A change lost in rounding asks for a longer step, and one that overflows a shorter.
-        growth = backend.fill(
-            ~(growth > nudge), nudge, backend.fill(growth > 1 / nudge, 1 / nudge, growth)
-        )
+        growth = xp.where(~(growth > nudge), nudge, xp.where(growth > 1 / nudge, 1 / nudge, growth))
         sizes = sizes * growth
         effect, _ = effects(sizes)
     # A parameter that hardly matters yet has no scale to find.
-    modest = backend.fill(given < 1, 1, given)
+    modest = xp.where(given < 1, 1, given)
     return xp.where((faint & (sizes > modest)) | (unknown & (effect == 0)), modest, sizes)
 
 

@@ -4,42 +4,42 @@ from typing import NamedTuple
 
 from .._arrays import nonzero, norm, sum_of_squares
 from .._backend import Array, backend_of
-from .._linear.robust.huber import TURN, median_scale, spread_of
-from .task import Task
+from .._linear.robust.huber import HUBER_K, huber_sigma, median_scale
+from .problem import NonlinearTile
 
 
 class Weighing(NamedTuple):
     """A loss near one set of fitted values."""
 
-    root: Array  # the square root of its weights
+    sqrt_weight: Array  # the square sqrt_weight of its weights
     limit: Array | None  # where Huber's turns linear
 
 
-def weigh(task: Task, fitted: Array) -> Weighing:
-    backend, loss = backend_of(fitted), task.settings.loss
+def weigh(tile: NonlinearTile, fitted: Array) -> Weighing:
+    backend, loss = backend_of(fitted), tile.settings.loss
     xp = backend.xp
     if loss == "poisson":
-        root = backend.keep(fitted > 0, backend.fill(fitted <= 0, 1, fitted) ** -0.5)
-        return Weighing(task.root * root, None)
+        sqrt_weight = backend.keep(fitted > 0, xp.where(fitted <= 0, 1, fitted) ** -0.5)
+        return Weighing(tile.sqrt_weight * sqrt_weight, None)
     if loss == "l2":
-        return Weighing(task.root, None)
-    size, limit = xp.abs(task.root * (task.y - fitted)), _limit(task, fitted)
-    return Weighing(task.root * xp.sqrt(limit / xp.maximum(size, limit)), limit)
+        return Weighing(tile.sqrt_weight, None)
+    size, limit = xp.abs(tile.sqrt_weight * (tile.y - fitted)), _limit(tile, fitted)
+    return Weighing(tile.sqrt_weight * xp.sqrt(limit / xp.maximum(size, limit)), limit)
 
 
-def cost_of(task: Task, fitted: Array, limit: Array | None) -> Array:
-    """The objective, in the task's unit squared; NaN where the model is not allowed."""
-    backend, loss = backend_of(fitted), task.settings.loss
-    xp, difference = backend.xp, task.y - fitted
+def cost_of(tile: NonlinearTile, fitted: Array, limit: Array | None) -> Array:
+    """The objective, in the tile's unit squared; NaN where the model is not allowed."""
+    backend, loss = backend_of(fitted), tile.settings.loss
+    xp, difference = backend.xp, tile.y - fitted
     if loss == "poisson":
-        counted = task.y > 0
-        ratio = backend.keep(counted, difference) / backend.fill(~counted, 1, fitted)
+        counted = tile.y > 0
+        ratio = backend.keep(counted, difference) / xp.where(~counted, 1, fitted)
         # A count that is lost beside the model adds nothing, whatever its logarithm.
-        least, share = backend.limits(ratio.dtype).eps - 1, task.root**2
-        logs = xp.log1p(backend.fill(ratio < least, least, ratio))
-        deviance = 2 * xp.sum(share * task.y * logs - share * difference, axis=-1)
-        return backend.fill(xp.any(fitted < 0, axis=-1), float("nan"), deviance)
-    residual = task.root * difference
+        least, share = backend.finfo(ratio.dtype).eps - 1, tile.sqrt_weight**2
+        logs = xp.log1p(xp.where(ratio < least, least, ratio))
+        deviance = 2 * xp.sum(share * tile.y * logs - share * difference, axis=-1)
+        return xp.where(xp.any(fitted < 0, axis=-1), float("nan"), deviance)
+    residual = tile.sqrt_weight * difference
     if loss == "l2":
         return sum_of_squares(residual, -1)
     size = xp.abs(residual)
@@ -47,23 +47,23 @@ def cost_of(task: Task, fitted: Array, limit: Array | None) -> Array:
     return backend.dot(clipped, 2 * size - clipped, -1)
 
 
-def spread(task: Task, fitted: Array, rank: Array) -> Array:
+def sigma_hat(tile: NonlinearTile, fitted: Array, rank: Array) -> Array:
     """The multiplier of the covariance factor for Huber's loss, or -1 if there is none."""
     backend = backend_of(fitted)
-    xp, residual, limit = backend.xp, task.root * (task.y - fitted), _limit(task, fitted)
+    xp, residual, limit = backend.xp, tile.sqrt_weight * (tile.y - fitted), _limit(tile, fitted)
     inside = xp.abs(residual) <= limit
     length = norm(xp.where(inside, residual, limit))
-    return spread_of(length, backend.count(inside & _used(task)), task.count, rank)
+    return huber_sigma(length, backend.count(inside & _used(tile)), tile.count, rank)
 
 
-def _limit(task: Task, fitted: Array) -> Array:
-    if task.scale is not None:
-        return TURN * task.scale
+def _limit(tile: NonlinearTile, fitted: Array) -> Array:
+    if tile.scale is not None:
+        return HUBER_K * tile.scale
     backend = backend_of(fitted)
-    scale, _ = median_scale(task.root * (task.y - fitted), _used(task), task.count)
-    eps = backend.limits(fitted.dtype).eps
-    return TURN * nonzero(backend.fill(scale < eps * eps, eps * eps, scale))
+    scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), _used(tile), tile.count)
+    eps = backend.finfo(fitted.dtype).eps
+    return HUBER_K * nonzero(backend.xp.where(scale < eps * eps, eps * eps, scale))
 
 
-def _used(task: Task) -> Array:
-    return task.y == task.y if task.used is None else task.used
+def _used(tile: NonlinearTile) -> Array:
+    return tile.y == tile.y if tile.valid is None else tile.valid

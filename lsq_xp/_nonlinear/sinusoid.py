@@ -7,23 +7,21 @@ from typing import Any
 from .._backend import Array, Step, backend_of, common_backend, compiled
 from .._basis.parameter import Parameter
 from .._checks import check_flag
-from .._linalg.iterate import choose
-from .._linear.solution import Solution
-from .._piecewise import piecewise
-from .._result import Fit
-from .._samples import Coordinate, Samples, screen
+from .._data import Coordinate, Observations, Samples
+from .._distributed import distributed
+from .._result import Estimate, Fit
+from .._spectral.lomb_scargle import Series, footprint
+from .._spectral.peaks import SIDE, scan
 from .arguments import read_settings
-from .built_in import frame_of, read_built_in, slopes_matrix
+from .built_in import jacobian_matrix, origin_and_scale, read_built_in
 from .curve import Curve
 from .minimise import Outcome, blank_outcome, minimise
-from .peak_scan import SIDE, scan
+from .problem import NonlinearProblem, Settings, separable_problem
 from .result import as_fit
-from .spectrum import Series, footprint
 from .summary import summarise
-from .task import Job, Settings, separable_job
 
 
-@piecewise
+@distributed
 def fit_sinusoid(
     x: Any,
     y: Any,
@@ -99,7 +97,7 @@ def _terms(z: Array, rate: Array, *, phase: bool, offset: bool) -> list[Any]:
     return [xp.sin(rate * z), *([xp.cos(rate * z)] if phase else []), *[1.0] * offset]
 
 
-def _slopes(z: Array, *parameters: Array, phase: bool, offset: bool) -> list[Any]:
+def _jacobian(z: Array, *parameters: Array, phase: bool, offset: bool) -> list[Any]:
     sin, cos, *constant = _terms(z, parameters[-1], phase=True, offset=offset)
     turned = parameters[0] * cos - parameters[1] * sin if phase else parameters[0] * cos
     return [sin, *[cos] * phase, *constant, z * turned]
@@ -107,8 +105,10 @@ def _slopes(z: Array, *parameters: Array, phase: bool, offset: bool) -> list[Any
 
 @functools.cache
 def _curve(phase: bool, offset: bool) -> Curve:
-    terms, slopes = (functools.partial(f, phase=phase, offset=offset) for f in (_terms, _slopes))
-    return Curve.of(terms, jac=slopes, linear=1 + phase + offset)
+    terms, jacobian = (
+        functools.partial(f, phase=phase, offset=offset) for f in (_terms, _jacobian)
+    )
+    return Curve.of(terms, jac=jacobian, linear=1 + phase + offset)
 
 
 @compiled
@@ -121,15 +121,17 @@ def _solve(
     offset: bool,
     settings: Settings,
     absolute_sigma: bool,
-) -> tuple[Curve, Solution, Array]:
+) -> tuple[Curve, Estimate, Array]:
     """The solver sees A·sin Bz + C·cos Bz + d, where z is x within [-1, 1]."""
     backend, real = backend_of(samples.y), samples.dtype
     xp, still = backend.xp, backend.detach(samples)
-    origin, unit = frame_of(still, 0.5 if phase else zero)
+    origin, unit = origin_and_scale(still, 0.5 if phase else zero)
     curve = _curve(phase, offset)._replace(origin=origin, unit=unit)
 
     def scan_tile(tile: tuple[Samples, Coordinate, Array]) -> tuple[Array, Array]:
-        series = Series.of(screen(tile[0]), None if phase and offset else tile[1], centre=offset)
+        series = Series.of(
+            Observations.of(tile[0]), None if phase and offset else tile[1], centre=offset
+        )
         return scan(series, tile[2], band, phase, offset)
 
     size = footprint(samples.y.shape[1], SIDE, 1)
@@ -139,23 +141,25 @@ def _solve(
     )
     starts = xp.minimum(xp.maximum(starts, lower), upper)
 
-    def job_from(start: Array) -> Job:
-        return separable_job(curve, samples, settings, start, lower, upper)
+    def problem_from(start: Array) -> NonlinearProblem:
+        return separable_problem(curve, samples, settings, start, lower, upper)
 
-    def challenge(best: Outcome, at: Step) -> Outcome:
-        found = minimise(job_from(starts[:, at.j, None]))
-        return choose(_beats(found, best, samples.y.shape[1]) | (at.j == 0), found, best)
+    def keep_better(best: Outcome, at: Step) -> Outcome:
+        found = minimise(problem_from(starts[:, at.j, None]))
+        return backend.where_rows(
+            _beats(found, best, samples.y.shape[1]) | (at.j == 0), found, best
+        )
 
     blank = blank_outcome(starts.shape[0], len(settings.free), real, backend)
-    outcome = backend.sweep(starts.shape[1], challenge, blank)
+    outcome = backend.fori_loop(starts.shape[1], keep_better, blank)
     outcome = outcome._replace(status=xp.maximum(outcome.status, doubt))
-    return curve, *summarise(job_from(starts[:, :1]), outcome, absolute_sigma)
+    return curve, *summarise(problem_from(starts[:, :1]), outcome, absolute_sigma)
 
 
 def _beats(found: Outcome, best: Outcome, points: int) -> Array:
     """Whether the cost is lower, or ties within rounding at a longer period."""
     backend, rate = backend_of(found), found.theta[:, -1]
-    eps = backend.limits(rate.dtype).eps
+    eps = backend.finfo(rate.dtype).eps
     margin = 1e3 * eps * (backend.xp.sqrt(found.cost * points) + eps * rate**2)
     longer = rate < best.theta[:, -1]
     return (found.cost < best.cost - margin) | ((found.cost <= best.cost + margin) & longer)
@@ -168,17 +172,17 @@ def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> 
     xp, per_x = backend.xp, 1 / curve.unit[:, 0]
     *multipliers, rate = (backend.cast(working[:, k], per_x.dtype) for k in range(n))
     if not phase:
-        slopes = {(0, 0): 1.0, (n - 1, 1): per_x} | ({(1, 2): 1.0} if n == 3 else {})
+        jacobian = {(0, 0): 1.0, (n - 1, 1): per_x} | ({(1, 2): 1.0} if n == 3 else {})
         coef = [multipliers[0], rate * per_x, *multipliers[1:]]
-        return xp.stack(coef, axis=1), slopes_matrix(slopes, n, rate)
+        return xp.stack(coef, axis=1), jacobian_matrix(jacobian, n, rate)
     sin, cos = multipliers[:2]
     flat = (sin == 0) & (cos == 0)
-    sin = backend.fill(flat, 1, sin)
+    sin = xp.where(flat, 1, sin)
     size, shift = xp.hypot(sin, cos), curve.origin.minus(zero)[:, 0] * per_x
     turns = (xp.atan2(cos, sin) - rate * shift) / (2 * math.pi)
     angle = 2 * math.pi * (turns - xp.round(turns))
-    slopes = {(0, 0): sin / size, (1, 0): cos / size, (n - 1, 1): per_x, (n - 1, 2): -shift}
-    slopes |= {(0, 2): -cos / size / size, (1, 2): sin / size / size}
-    slopes |= {(2, 3): 1.0} if n == 4 else {}
+    jacobian = {(0, 0): sin / size, (1, 0): cos / size, (n - 1, 1): per_x, (n - 1, 2): -shift}
+    jacobian |= {(0, 2): -cos / size / size, (1, 2): sin / size / size}
+    jacobian |= {(2, 3): 1.0} if n == 4 else {}
     coef = [backend.keep(~flat, size), rate * per_x, angle, *multipliers[2:]]
-    return xp.stack(coef, axis=1), slopes_matrix(slopes, n, rate)
+    return xp.stack(coef, axis=1), jacobian_matrix(jacobian, n, rate)

@@ -41,7 +41,7 @@ def real_transform(rows: Array, radix: int | None) -> Array:
     their transforms again, and one last butterfly joins them.
     """
     backend, n = backend_of(rows), rows.shape[1]
-    xp, dtype = backend.xp, backend.complex_type(rows.dtype)
+    xp, dtype = backend.xp, backend.finfo(rows.dtype).complex
     if n % 2:
         return transform(backend.cast(rows, dtype), -1, radix)[:, : n // 2 + 1]
     packed = transform(backend.pairs_to_complex(rows), -1, radix)

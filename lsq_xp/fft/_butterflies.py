@@ -1,4 +1,7 @@
-"""The Cooley-Tukey transform of rows `(signals, n)`, in stages."""
+"""The Cooley-Tukey transform of rows `(signals, n)`, in stages.
+
+Van Loan, Computational Frameworks for the Fast Fourier Transform, chapters 1 and 2.
+"""
 
 import functools
 import math
@@ -46,7 +49,7 @@ def mixed_radix(rows: Array, sign: int) -> Array:
             values = backend.matmul(xp.reshape(values, (-1, p)), butterfly)
         else:
             values = backend.matmul(butterfly, xp.reshape(values, (-1, p, q)))
-            values = backend.scale(values, twiddles(backend, dtype, p, q, p * q, sign))
+            values *= twiddles(backend, dtype, p, q, p * q, sign)
     digits = xp.reshape(values, (signals, *stages))
     return xp.reshape(xp.permute_dims(digits, (0, *range(len(stages), 0, -1))), (signals, n))
 

@@ -45,4 +45,4 @@ def bit_reversal(n: int, *, xp: Any = None, device: Any = None) -> Array:
 
 
 def _complex_type(backend: Backend, dtype: DType) -> DType:
-    return backend.complex_type(requested_type(dtype, backend))
+    return backend.finfo(requested_type(dtype, backend)).complex

@@ -5,7 +5,7 @@ from typing import Any
 from .._arrays import read_numbers, working_type
 from .._backend import Array, backend_of, common_backend, compiled
 from .._checks import check_axis, check_choice, check_integer, length_of
-from .._piecewise import piecewise
+from .._distributed import distributed
 from ._any_length import inverse_real_transform, real_transform, transform
 
 MAX_LENGTH = 2**30
@@ -13,7 +13,7 @@ _TILE_VECTORS = 16  # enough for the padded stages of Bluestein's transform
 _FORWARD_EXPONENTS = {"backward": 0.0, "ortho": 0.5, "forward": 1.0}
 
 
-@piecewise
+@distributed
 def fft(
     x: Any,
     n: int | None = None,
@@ -41,7 +41,7 @@ def fft(
     return _along_axis("fft", x, n, axis, norm, radix)
 
 
-@piecewise
+@distributed
 def ifft(
     x: Any,
     n: int | None = None,
@@ -54,7 +54,7 @@ def ifft(
     return _along_axis("ifft", x, n, axis, norm, radix)
 
 
-@piecewise
+@distributed
 def rfft(
     x: Any,
     n: int | None = None,
@@ -67,7 +67,7 @@ def rfft(
     return _along_axis("rfft", x, n, axis, norm, radix)
 
 
-@piecewise
+@distributed
 def irfft(
     x: Any,
     n: int | None = None,
@@ -106,9 +106,9 @@ def _along_axis(kind: str, x: Any, n: Any, axis: Any, norm: Any, radix: Any) -> 
 @compiled
 def _apply(x: Array, *, kind: str, n: int, axis: int, scale: float, radix: int | None) -> Array:
     backend = backend_of(x)
-    xp, real = backend.xp, backend.real_type(working_type(x, backend))
+    xp, real = backend.xp, backend.finfo(working_type(x, backend)).real
     source, target = (
-        real if kind == name else backend.complex_type(real) for name in ("rfft", "irfft")
+        real if kind == name else backend.finfo(real).complex for name in ("rfft", "irfft")
     )
     taken, given = (n // 2 + 1 if kind == name else n for name in ("irfft", "rfft"))
 
@@ -130,6 +130,6 @@ def _apply(x: Array, *, kind: str, n: int, axis: int, scale: float, radix: int |
     batch = tuple(x.shape[:-1])
     if 0 in batch:
         return xp.moveaxis(backend.zeros((*batch, given), target), -1, axis)
-    footprint = _TILE_VECTORS * n * 2 * backend.itemsize(real)
+    footprint = _TILE_VECTORS * n * 2 * backend.finfo(real).itemsize
     rows = backend.map_tiles(transform_tile, backend.as_rows(x, batch, 1), footprint)
     return xp.moveaxis(xp.reshape(rows, (*batch, given)), -1, axis)

@@ -9,9 +9,6 @@ from tests.support.problems import LINE, METHODS
 
 # One object for every case, so that they share a compilation.
 CUBE = lsq.Functions(lambda x: x**3)
-FLUSHED_RECIPROCAL = pytest.mark.fails_on(
-    "jax", "jax-jit", reason="the reciprocal of a scale above 1 / tiny is flushed to zero"
-)
 
 
 @pytest.mark.parametrize("points", [3_000, 300_000])
@@ -61,7 +58,7 @@ def test_products_of_tiny_terms_may_underflow(backend):
     backend.assert_close(fit.coef, expected, scale=expected, cond=4, dtype="float32")
 
 
-@pytest.mark.parametrize("divisor", [5, pytest.param(1.5, marks=FLUSHED_RECIPROCAL)])
+@pytest.mark.parametrize("divisor", [5, 1.5])
 def test_lstsq_takes_the_largest_numbers(backend, divisor):
     huge = np.full(4, np.finfo(backend.real).max / divisor)
     backend.assert_close(backend.call(lsq.lstsq, np.ones((4, 1)), huge).x, huge[:1])
@@ -71,7 +68,7 @@ def test_pinv_takes_the_largest_tolerance(backend):
     backend.assert_equal(backend.call(lsq.pinv, np.ones((2, 4, 1)), rtol=1e200), 0)
 
 
-@pytest.mark.parametrize("unit", [1e11, pytest.param(1e12, marks=FLUSHED_RECIPROCAL)])
+@pytest.mark.parametrize("unit", [1e11, 1e12])
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_coefficient_that_underflows_is_never_ok(backend, method, gaps, unit):

@@ -223,7 +223,6 @@ def test_pinv_scales_each_matrix_apart(backend, dtype):
     assert_scaled(backend, found, expected, -of_a, dtype, cond=5)
 
 
-@pytest.mark.fails_on("jax", "jax-jit", reason="entries of the inverse of AᵀA are flushed to zero")
 def test_pinv_where_the_gram_matrix_nearly_overflows(backend, dtype):
     of_a = np.finfo(dtype).maxexp // 2 - np.arange(9)[:, None, None]
     a = rounded(matrices((len(of_a), 6, 3)), dtype)

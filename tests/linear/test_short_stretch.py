@@ -22,8 +22,6 @@ Y[0, KEPT:] = np.nan
 # The change of basis to powers of x cancels digits, whatever the solver.
 COEF_COND = 100
 
-SHARED_DOMAIN = "a traced or differentiated fit keeps every signal on the domain of the shared x"
-
 
 class Exact(NamedTuple):
     coef: np.ndarray
@@ -58,13 +56,11 @@ def test_alone(backend):
     assert_accurate(backend, backend.fit(X[:KEPT], Y[:1, :KEPT], BASIS))
 
 
-@pytest.mark.fails_on("jax-jit", reason=SHARED_DOMAIN)
 def test_among_signals_that_cover_all_of_x(backend):
     assert_accurate(backend, backend.fit(X, Y, BASIS))
 
 
 @differentiable
-@pytest.mark.fails_on("jax-jit", "torch", reason=SHARED_DOMAIN)
 def test_gradient_by_y(backend):
     mix = np.random.default_rng(1).standard_normal(KEPT)
 
@@ -77,7 +73,6 @@ def test_gradient_by_y(backend):
     backend.assert_close(backend.asarray(gradient(backend, loss, Y)[0]), expected, cond=10)
 
 
-@pytest.mark.fails_on("jax-jit", reason=SHARED_DOMAIN)
 @pytest.mark.parametrize("method", METHODS)
 def test_beside_a_point_that_is_far_away(backend, method):
     x = np.append(np.arange(1000.0), 1e20)

@@ -40,8 +40,8 @@ def test_a_split_batch_equals_its_loop(backend, name):
     assert_agree(job, sample, actual, Outcome(*map(np.vstack, loop)))
 
 
-@pytest.mark.parametrize("slab_bytes", [1, 5_000])
-def test_slabs_change_no_nonlinear_fit(backend, monkeypatch, slab_bytes):
+@pytest.mark.parametrize("kept_bytes", [1, 5_000])
+def test_bounding_its_memory_changes_no_nonlinear_fit(backend, monkeypatch, kept_bytes):
     def decay(x, size, rate):
         return size * np.exp(-rate * x)
 
@@ -52,7 +52,7 @@ def test_slabs_change_no_nonlinear_fit(backend, monkeypatch, slab_bytes):
     y[2, :, 3], y[4, ::2, 8] = np.nan, np.nan
     start = np.moveaxis(1.1 * truth[:, :, 0], 0, -1)
     whole = lsq.curve_fit(decay, x, y, start, axis=1)
-    monkeypatch.setattr(numpy_backend, "_SLAB_BYTES", slab_bytes)
+    monkeypatch.setattr(numpy_backend, "_BETWEEN_PASSES_BYTES", kept_bytes)
     split = lsq.curve_fit(decay, x, y, start, axis=1)
 
     assert whole.ok.sum() == 44

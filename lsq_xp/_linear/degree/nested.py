@@ -1,98 +1,109 @@
 """A fit in orthonormal polynomials whose covariance factor is triangular.
 
-Such a fit holds the fit of every lower degree too.
+Such a fit holds the fit of every lower degree too (Forsythe, J. SIAM 5, 1957).
 """
 
 from ..._arrays import batch_first, batch_last, identity, nonzero, sum_of_squares
-from ..._backend import Array, Step, backend_of, tree_map
-from ..._basis import Polynomial
-from ..._basis.orthogonal import OrthogonalForm, orthogonalise
-from ..._basis.recurrence import RecurrenceForm
-from ..._linalg.ladder import climb
-from ..._linalg.status import PENDING, Status
+from ..._backend import Array, Step, backend_of, compiled, tree_map
+from ..._basis.orthogonal import OrthogonalBasis, orthogonalise, stieltjes
+from ..._basis.recurrence import Interval, RecurrenceBasis
+from ..._data import Observations, Samples, valid_range
+from ..._linalg.normal_equations import solve_normal_equations
+from ..._linalg.problem import Solution
+from ..._linalg.solve import assign_status, is_rejected, solve
+from ..._linalg.status import Status
 from ..._linalg.triangular import diagonal_of
-from ..._samples import Layout, Samples
-from ..careful_route import solve_carefully
-from ..chebyshev_sums import FEW_TERMS
-from ..gram_route import solve_by_gram
-from ..model import Model
-from ..problem import pose
-from ..sensitivity import with_derivatives
-from ..solution import Solution, unsolved
-from ..solve import first_attempt
+from ..derivatives import differentiable
+from ..design import Design, LinearProblem
+from ..solve import empty_solution
 
 # Up to this κ² per term, a Cholesky factor gives the recurrence to within a few dozen roundings.
-_MILD = 100
+_MAX_COND2 = 100
 
 
-def solve_nested(samples: Samples, layout: Layout, degree: int) -> tuple[OrthogonalForm, Solution]:
+@compiled
+def solve_nested(samples: Samples, *, degree: int) -> tuple[OrthogonalBasis, Solution]:
     """A signal with too few distinct points is `RANK_DEFICIENT`; only one with none fails."""
-    backend = backend_of(samples.y)
-    eager = backend.on_host and not backend.compiles and not backend.differentiating(samples)
-    if not eager or degree >= FEW_TERMS or samples.y.shape[0] < 2:
-        return _by_recurrence(samples, degree)
-    model = Model.bind(Polynomial(degree), samples, layout)
-    assert isinstance(model.form, RecurrenceForm)
-    first, routes = first_attempt(model, "normal")
-    found = _from_chebyshev(model.form, climb(routes, first))
-    pending = found[1].status == PENDING
-    if not backend.any(pending):
-        return found
-    footprint = 4 * samples.y.shape[1] * backend.itemsize(samples.dtype)
-    return backend.redo(
-        lambda tile: _by_recurrence(tile, degree), samples, footprint, pending, found
+    backend, (signals, m) = backend_of(samples.y), samples.y.shape
+    fixed = backend.detach(samples)
+    if signals == 0:
+        basis = orthogonalise(samples, degree=degree)
+        return basis, empty_solution(LinearProblem(samples, Design.of(basis, samples)))
+    lower, upper = valid_range(fixed)
+    chebyshev = RecurrenceBasis(
+        interval=Interval(lower=lower, upper=upper), family="chebyshev", degree=degree
+    )
+    problem = LinearProblem(fixed, Design.of(chebyshev, fixed).with_shared_matrix(fixed))
+    basis, solution = backend.map_tiles(_solve_tile, problem, problem.footprint(4))
+    if not backend.differentiating(samples):
+        return basis, solution
+
+    def recurrence(
+        _: OrthogonalBasis, __: object, moved: tuple[Samples, Interval]
+    ) -> OrthogonalBasis:
+        """It holds all along, so it serves as its own step."""
+        return backend.map_differentiable(
+            lambda tile: stieltjes(Observations.of(tile[0]), degree, tile[1]), moved, 80 * m
+        )
+
+    basis = tree_map(lambda a: backend.xp.broadcast_to(a, (signals, a.shape[1])), basis)
+    basis = backend.implicit(basis, recurrence, (samples, basis.interval))
+    problem = LinearProblem(samples, Design.of(basis, samples))
+    return basis, differentiable(problem, solution, min_norm=False)
+
+
+def _solve_tile(tile: LinearProblem) -> tuple[OrthogonalBasis, Solution]:
+    samples, design = tile
+    assert isinstance(design.basis, RecurrenceBasis)
+    backend, degree, points = backend_of(samples.y), design.basis.degree, design.observe(samples)
+    problem = design.pose(points)
+    first, _ = solve_normal_equations(problem)
+    basis, solution, accepted = _from_chebyshev(design.basis, assign_status(problem, first))
+
+    def by_stieltjes(points: Observations) -> tuple[OrthogonalBasis, Solution]:
+        """Solve for the terms as computed: rounding can cost the recurrence its orthogonality."""
+        basis = stieltjes(points, degree)
+        design = Design.of(basis, points.samples)._replace(min_points=1)
+        return basis, solve(design.pose(points), "normal", last_resort="qr")
+
+    rejected = ~accepted | is_rejected(problem, first)
+    return backend.apply_where(
+        rejected, by_stieltjes, points, (basis, solution), problem.footprint(10, 2)
     )
 
 
-def _by_recurrence(samples: Samples, degree: int) -> tuple[OrthogonalForm, Solution]:
-    """Solve for the terms as computed: rounding can cost the recurrence its orthogonality."""
-    backend = backend_of(samples.y)
-    form = orthogonalise(samples, degree=degree)
-    problem = pose(form, samples)._replace(fewest=1)
-    still = backend.detach(problem)
-    solution = solve_by_gram(still, None) if samples.y.shape[0] else unsolved(still)
-    solution = climb([lambda rest: solve_carefully(still, rest, method="qr")], solution)
-    if backend.differentiating(problem):
-        solution = with_derivatives(problem, solution, min_norm=False)
-    return form, solution
-
-
-def _from_chebyshev(form: RecurrenceForm, solution: Solution) -> tuple[OrthogonalForm, Solution]:
-    """The rows of the Cholesky factor L are the orthonormal polynomials, as Chebyshev series.
+def _from_chebyshev(
+    chebyshev: RecurrenceBasis, solution: Solution
+) -> tuple[OrthogonalBasis, Solution, Array]:
+    """The rows of the factor Sᵀ are the orthonormal polynomials, as Chebyshev series.
 
     Their two leading coefficients give the recurrence: z·Tⱼ = λⱼ·Tⱼ₊₁ + …, for λ = 1, ½, ½, …
     """
-    backend, n = backend_of(solution), form.degree + 1
-    xp, real, signals = backend.xp, solution.rss.dtype, solution.status.shape[0]
+    backend, n = backend_of(solution.x), chebyshev.degree + 1
+    xp, factor = backend.xp, batch_last(backend.xp.real(solution.factor))
+    lead = diagonal_of(factor)
+    zero = xp.zeros_like(lead[:1, :])
+    second = xp.concat([zero, diagonal_of(factor[1:, : n - 1, :])]) if n > 1 else zero
+    rise = 0.5 + 0.5 * backend.cast(backend.arange(n) == 0, lead.dtype)[:, None]
+    beta = xp.concat([1 / lead[:1, :], (lead * rise)[: n - 1, :] / lead[1:, :]])
+    inherited = second * xp.concat([rise[:1, :], rise[: n - 1, :]])
+    alpha = (inherited - xp.concat([(beta * second)[1:, :], zero])) / lead
+    accepted = xp.sum(sum_of_squares(factor, -3), axis=0) < _MAX_COND2 * n * lead[0, :] ** 2
 
-    def convert(tile: Solution) -> tuple[Array, ...]:
-        factor = batch_last(backend.real(tile.factor))
-        lead = diagonal_of(factor)
-        zero = xp.zeros_like(lead[:1, :])
-        second = xp.concat([zero, diagonal_of(factor[1:, : n - 1, :])])
-        rise = 0.5 + 0.5 * backend.cast(backend.arange(n) == 0, real)[:, None]
-        beta = xp.concat([1 / lead[:1, :], (lead * rise)[: n - 1, :] / lead[1:, :]])
-        inherited = second * xp.concat([rise[:1, :], rise[: n - 1, :]])
-        alpha = (inherited - xp.concat([(beta * second)[1:, :], zero])) / lead
-        mild = xp.sum(sum_of_squares(factor, -3), axis=0) < _MILD * n * lead[0, :] ** 2
-        status = backend.fill(~mild | (tile.status != int(Status.OK)), PENDING, tile.status)
-        return batch_first(alpha), batch_first(beta), projections(tile), status
-
-    alpha, beta, coef, status = backend.map_tiles(convert, solution, 32 * n * n)
-    alpha, beta = (backend.own_rows(a, signals) for a in (alpha, beta))
-    interval = tree_map(lambda a: backend.own_rows(a, signals), form.interval)
-    factor = identity(n, coef.dtype, backend)[None, ...]
-    found = solution._replace(coef=coef, factor=factor, status=status)
-    return OrthogonalForm(interval=interval, alpha=alpha, beta=beta), found
+    interval = tree_map(backend.copy, chebyshev.interval)
+    basis = OrthogonalBasis(interval=interval, alpha=batch_first(alpha), beta=batch_first(beta))
+    z = projections(solution.x[:, 0, :], solution.factor)[:, None, :]
+    found = solution._replace(x=z, factor=identity(n, z.dtype, backend)[None, ...])
+    return basis, found, accepted & (solution.status == int(Status.OK))
 
 
-def projections(solution: Solution) -> Array:
-    """The z of coef = z·L, by back substitution: each term's share of y, after the lower ones."""
-    backend, n = backend_of(solution), solution.coef.shape[1]
+def projections(coef: Array, factor: Array) -> Array:
+    """The z of coef = z·Sᵀ, by back substitution: each term's share of y, after the lower ones."""
+    backend, n = backend_of(coef), coef.shape[1]
     xp = backend.xp
-    # Reversed, so that the sweep starts from the highest term.
-    factor = xp.flip(batch_last(solution.factor), axis=(0, 1))
-    coef = xp.flip(batch_last(solution.coef), axis=0)
+    # Reversed, so that the loop starts from the highest term.
+    factor = xp.flip(batch_last(factor), axis=(0, 1))
+    coef = xp.flip(batch_last(coef), axis=0)
 
     def next_term(z: Array, at: Step) -> Array:
         known = backend.dot(factor[at.before, at.j, :], backend.copy(z[at.before, :]), -2)
@@ -101,5 +112,5 @@ def projections(solution: Solution) -> Array:
         )
 
     return batch_first(
-        xp.flip(backend.sweep(n, next_term, backend.zeros(coef.shape, coef.dtype)), axis=0)
+        xp.flip(backend.fori_loop(n, next_term, backend.zeros(coef.shape, coef.dtype)), axis=0)
     )

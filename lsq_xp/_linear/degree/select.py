@@ -6,16 +6,15 @@ from ..._arrays import from_rows
 from ..._backend import common_backend
 from ..._basis import Orthogonal
 from ..._checks import check_choice, check_degree, check_flag, check_real
-from ..._piecewise import piecewise
-from ..._result import Fit
-from ..._samples import check_one_predictor, read_samples
-from ..assemble import assemble
+from ..._data import check_one_predictor, read_samples
+from ..._distributed import distributed
+from ..._result import Estimate, Fit, assemble
 from .criteria import truncate
 from .f_test import MOST_FREEDOM, critical_values
 from .nested import solve_nested
 
 
-@piecewise
+@distributed
 def select_degree(
     x: Any,
     y: Any,
@@ -60,14 +59,16 @@ def select_degree(
         given = {"sigma": sigma, "weights": weights, "where": where}
         samples, layout = read_samples(backend, x, y, axis=axis, nan_policy=nan_policy, **given)
         check_one_predictor(layout, "select_degree")
-        form, solution = solve_nested(samples, layout, basis.degree)
+        working, solution = solve_nested(samples, degree=basis.degree)
         table = None
         if criterion == "variance":
             sizes = min(samples.y.shape[1], MOST_FREEDOM), len(basis)
-            parts = 1 + backend.is_complex(samples.dtype)
+            parts = 1 + backend.finfo(samples.dtype).is_complex
             table = critical_values(backend, samples.dtype, alpha, *sizes, parts)
-        solution, variances = truncate(
-            solution, form.interval, table, absolute_sigma=absolute_sigma
+        estimate, variances = truncate(
+            Estimate.of(solution), working.interval, table, absolute_sigma=absolute_sigma
         )
-        result = assemble(form, basis._with(form, layout.batch), solution, layout, absolute_sigma)
+        result = assemble(
+            estimate, working, basis._with(working, layout.batch), layout, absolute_sigma
+        )
         return result._replace(degree=result.rank - 1, variances=from_rows(variances, layout.batch))

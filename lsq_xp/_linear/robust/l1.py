@@ -7,15 +7,14 @@ Mehrotra's predictor and corrector bring those products down together; each is a
 
 from typing import Any, NamedTuple
 
-from ..._arrays import nonzero, norm, sum_of_squares
-from ..._backend import Array, Step, backend_of
-from ..._linalg.iterate import Progress, choose, converge
-from .whitened import Whitened, least_nonzero, projector, ranked, solve
+from ..._arrays import nonzero, norm, sum_of_squares, vecmat
+from ..._backend import Array, Progress, Step, backend_of
+from .orthonormal import Orthonormal, least_nonzero, order_statistics, projector, solve
 
 MOST_STEPS = 100
 COST_POWER = 1
 _BOUNDARY = 0.99995  # the share of the way to a bound that a step may go
-_HALL_SHEATHER = 0.9716  # their bandwidth for the median, times the cube root of the points
+_HALL_SHEATHER = 0.9716  # their bandwidth for the median, times the cube sqrt_weight of the points
 
 
 class _Interior(NamedTuple):
@@ -27,7 +26,7 @@ class _Interior(NamedTuple):
     gap: Array  # x·v + s·w
 
 
-def minimise(system: Whitened, _scale: None, limit: int) -> tuple[Array, Array, Array, Array]:
+def minimise(system: Orthonormal, _scale: None, limit: int) -> tuple[Array, Array, Array, Array]:
     """z, the points that it interpolates, whether it converged, and the steps that it took.
 
     Only the side that an outlier lies on matters, yet each of its digits would cost steps. So wild
@@ -35,26 +34,26 @@ def minimise(system: Whitened, _scale: None, limit: int) -> tuple[Array, Array, 
     """
     backend, b = backend_of(system.b), system.b
     xp, size = backend.xp, backend.xp.abs(b)
-    (median,) = ranked(size, size > 0, backend.count(size > 0) // 2)
-    ceiling = median[:, None] / backend.limits(b.dtype).eps ** 0.5
+    (median,) = order_statistics(size, size > 0, backend.count(size > 0) // 2)
+    ceiling = median[:, None] / backend.finfo(b.dtype).eps ** 0.5
 
     def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        earlier, wanted, wild = state
-        unit = backend.fill(~xp.any(wild, axis=-1, keepdims=True), 1, ceiling)
-        side = backend.keep(wild, 1 - 2 * backend.cast(b < 0, b.dtype))
-        tame = system._replace(b=xp.where(wild, side, b / unit))
-        z, active, done, steps = _descend(tame, ~wanted, limit)
-        reached = wanted & xp.any(wild & (side * tame.residual(z) < 0.5), axis=-1)
-        found = choose(wanted, (z * unit, active, done, steps + earlier[3]), earlier)
-        return found, reached, xp.zeros_like(wild)
+        earlier, wanted, extreme = state
+        unit = xp.where(~xp.any(extreme, axis=-1, keepdims=True), 1, ceiling)
+        side = backend.keep(extreme, 1 - 2 * backend.cast(b < 0, b.dtype))
+        clipped = system._replace(b=xp.where(extreme, side, b / unit))
+        z, active, done, steps = _descend(clipped, ~wanted, limit)
+        reached = wanted & xp.any(extreme & (side * clipped.residual(z) < 0.5), axis=-1)
+        found = backend.where_rows(wanted, (z * unit, active, done, steps + earlier[3]), earlier)
+        return found, reached, xp.zeros_like(extreme)
 
-    everyone = xp.ones_like(system.used[:, 0])
-    blank = backend.zeros(system.q.shape[:2], b.dtype), xp.zeros_like(system.used), everyone
+    everyone = xp.ones_like(system.valid[:, 0])
+    blank = backend.zeros(system.q.shape[:2], b.dtype), xp.zeros_like(system.valid), everyone
     start = (*blank, backend.zeros(everyone.shape, xp.int32)), everyone, size > ceiling
-    return backend.repeat(lambda state: xp.any(state[1]), attempt, start)[0]
+    return backend.while_loop(lambda state: xp.any(state[1]), attempt, start)[0]
 
 
-def _descend(system: Whitened, skip: Array, limit: int) -> tuple[Array, Array, Array, Array]:
+def _descend(system: Orthonormal, skip: Array, limit: int) -> tuple[Array, Array, Array, Array]:
     backend = backend_of(system.b)
     xp, z = backend.xp, system.project(system.b)
     residual, floor = system.residual(z), least_nonzero(xp.abs(system.b))
@@ -62,18 +61,18 @@ def _descend(system: Whitened, skip: Array, limit: int) -> tuple[Array, Array, A
     slack = size / 2 + xp.mean(size, axis=-1, keepdims=True)
     point = _interior(half, half, slack - residual / 2, slack + residual / 2, residual)
     start = Progress(z, point, skip | _is_close(system, floor, z, point))
-    z, done, steps = converge(_step, (system, floor), start, limit)
+    z, done, steps = backend.iterate(_step, (system, floor), start, limit)
     return *_to_vertex(system, z), done, steps
 
 
-def _step(constants: tuple[Whitened, Array], progress: Progress) -> Progress:
+def _step(constants: tuple[Orthonormal, Array], progress: Progress) -> Progress:
     (system, floor), (x, s, v, w, residual, gap) = constants, progress.work
     backend, xp = backend_of(x), backend_of(x).xp
     weight = 1 / (v / x + w / s)
-    inverse, drift = system.inverse(weight), x - 0.5
+    inverse, infeasibility = system.inverse(weight), x - 0.5
 
     def direction(target: Array) -> tuple[Array, Array]:
-        dz = solve(inverse, system.project(weight * target + drift))
+        dz = solve(inverse, system.project(weight * target + infeasibility))
         return dz, weight * (target - system.fitted(dz))
 
     # The predictor aims at zero, and shows how far the gap can fall.
@@ -97,7 +96,7 @@ def _step(constants: tuple[Whitened, Array], progress: Progress) -> Progress:
     move = _length(-xp.min(of_x, axis=-1), xp.max(of_s, axis=-1)) * dx
     dual = _length(-xp.min(dv / v, axis=-1), -xp.min(dw / w, axis=-1))
     z = progress.answer + dual * dz
-    z = choose(xp.all(xp.isfinite(z), axis=-1), z, progress.answer)
+    z = backend.where_rows(xp.all(xp.isfinite(z), axis=-1), z, progress.answer)
     point = _interior(x + move, s - move, v + dual * dv, w + dual * dw, system.residual(z))
     return Progress(z, point, _is_close(system, floor, z, point))
 
@@ -106,7 +105,7 @@ def _length(first: Array, second: Array) -> Array:
     """The longest step up to 1, given the fastest relative falls of two positive vectors."""
     backend = backend_of(first)
     fall = backend.xp.maximum(first, second)[:, None]
-    return _BOUNDARY / backend.fill(fall < _BOUNDARY, _BOUNDARY, fall)
+    return _BOUNDARY / backend.xp.where(fall < _BOUNDARY, _BOUNDARY, fall)
 
 
 def _interior(x: Array, s: Array, v: Array, w: Array, residual: Array) -> _Interior:
@@ -114,26 +113,26 @@ def _interior(x: Array, s: Array, v: Array, w: Array, residual: Array) -> _Inter
     return _Interior(x, s, v, w, residual, backend.dot(x, v, -1) + backend.dot(s, w, -1))
 
 
-def _is_close(system: Whitened, floor: Array, z: Array, point: _Interior) -> Array:
+def _is_close(system: Orthonormal, floor: Array, z: Array, point: _Interior) -> Array:
     """Whether the gap is negligible beside the median residual, or is down to rounding.
 
     The cost would be no guide: one wild outlier can make it as large as it likes.
     """
     backend = backend_of(z)
-    eps, points = backend.limits(z.dtype).eps, nonzero(system.count)
+    eps, points = backend.finfo(z.dtype).eps, nonzero(system.count)
     mean_gap = point.gap / points
     larger = backend.count(backend.xp.abs(point.residual) > (mean_gap / eps ** (2 / 3))[:, None])
-    spare = backend.cast(system.count, larger.dtype) - backend.count(system.live)
+    spare = backend.cast(system.count, larger.dtype) - backend.count(system.independent)
     return (2 * larger > spare) | (mean_gap <= eps * (norm(z) / points**0.5 + floor))
 
 
-def _to_vertex(system: Whitened, z: Array) -> tuple[Array, Array]:
+def _to_vertex(system: Orthonormal, z: Array) -> tuple[Array, Array]:
     """Bring one more residual to zero for each term, holding the earlier ones and going downhill.
 
     The cost never rises, so from beside the optimum this ends exactly on it.
     """
     backend, n = backend_of(z), z.shape[1]
-    xp, eps = backend.xp, backend.limits(z.dtype).eps
+    xp, eps = backend.xp, backend.finfo(z.dtype).eps
     parallel = xp.sqrt(eps * sum_of_squares(system.q, -2))
     index = backend.arange(system.b.shape[1])
 
@@ -151,11 +150,11 @@ def _to_vertex(system: Whitened, z: Array) -> tuple[Array, Array]:
         sense = 1 - 2 * backend.cast(backend.dot(side, slope, -1) < 0, z.dtype)[:, None]
         direction, slope = sense * direction, sense * slope
         ahead = (xp.abs(slope) > parallel) & (side * slope >= 0)
-        distance = backend.fill(~ahead, float("inf"), residual / slope)
+        distance = xp.where(~ahead, float("inf"), residual / slope)
         nearest, length = xp.argmin(distance, axis=-1), xp.min(distance, axis=-1, keepdims=True)
         moves = xp.isfinite(length) & (xp.max(room, axis=-1, keepdims=True) > 0.5 / n)
         length = backend.keep(moves, length)
-        normal = backend.row_products(backend.row_products(pick(system.q, nearest), free), free)
+        normal = vecmat(vecmat(pick(system.q, nearest), free), free)
         normal = backend.keep(moves, normal / norm(normal)[:, None])
         return (
             z + length * direction,
@@ -164,28 +163,30 @@ def _to_vertex(system: Whitened, z: Array) -> tuple[Array, Array]:
             free - normal[:, :, None] * normal[:, None, :],
         )
 
-    start = z, system.residual(z), xp.zeros_like(system.used), projector(system.live, z)
-    z, _, active, _ = backend.sweep(n, next_point, start)
+    start = z, system.residual(z), xp.zeros_like(system.valid), projector(system.independent, z)
+    z, _, active, _ = backend.fori_loop(n, next_point, start)
     return z, active
 
 
-def newton_step(z: Array, active: Array, here: Whitened, moved: Whitened, *_scales: None) -> Array:
+def newton_step(
+    z: Array, active: Array, here: Orthonormal, moved: Orthonormal, *_scales: None
+) -> Array:
     """Near its optimum, the fit goes on interpolating the same points."""
     weight = backend_of(z).cast(active, z.dtype)
     return solve(here.inverse(weight), moved.project(weight * moved.residual(z)))
 
 
 def summarise(
-    system: Whitened, residual: Array, active: Array, _scale: None
+    system: Orthonormal, residual: Array, active: Array, _scale: None
 ) -> tuple[Array, Array]:
-    """The cost, and the estimator's spread 1 / 2f(0), with the density f read from quantiles."""
+    """The cost, and the estimator's σ̂ 1 / 2f(0), with the density f read from quantiles."""
     backend = backend_of(residual)
-    xp, rest = backend.xp, system.used & ~active
+    xp, rest = backend.xp, system.valid & ~active
     count = backend.cast(backend.count(rest), residual.dtype)
     low = xp.floor((count - 1) * (0.5 - _HALL_SHEATHER * nonzero(count) ** (-1 / 3)))
     low = backend.keep(low > 0, low)
     high = count - 1 - low
-    below, above = ranked(residual, rest, low, high)
-    spread = (above - below) * (count + 1) / (2 * nonzero(high - low))
+    below, above = order_statistics(residual, rest, low, high)
+    sigma_hat = (above - below) * (count + 1) / (2 * nonzero(high - low))
     cost = xp.sum(xp.abs(backend.keep(rest, residual)), axis=-1)
-    return cost, backend.fill(high <= low, -1, spread)
+    return cost, xp.where(high <= low, -1, sigma_hat)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._backend import common_backend
 from ..._checks import check_choice, check_flag
-from ..._piecewise import piecewise
+from ..._distributed import distributed
 from ..._result import Fit
 from ..arguments import read_settings
 from ..built_in import read_built_in
@@ -15,7 +15,7 @@ from .logarithms import solve_by_logarithms
 from .model import convert
 
 
-@piecewise
+@distributed
 def fit_exponential(
     x: Any,
     y: Any,

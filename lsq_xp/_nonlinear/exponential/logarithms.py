@@ -2,14 +2,14 @@
 
 from ..._arrays import norm
 from ..._backend import Array, backend_of, compiled
+from ..._data import Coordinate, Samples
 from ..._linalg.status import has_failed
-from ..._linear.solution import Solution
-from ..._samples import Coordinate, Samples
-from ..built_in import frame_of
+from ..._result import Estimate
+from ..built_in import origin_and_scale
 from ..curve import Curve
 from ..minimise import footprint
-from ..summary import solve_job
-from ..task import Job, Settings, Task, separable_job
+from ..problem import NonlinearProblem, NonlinearTile, Settings, separable_problem
+from ..summary import solve_problem
 from .model import curve_of
 
 
@@ -20,33 +20,37 @@ def _line(z: Array, first: Array, second: Array | None = None) -> Array:
 @compiled
 def solve_by_logarithms(
     samples: Samples, zero: Coordinate, *, amplitude: bool, settings: Settings, absolute_sigma: bool
-) -> tuple[Curve, Solution, Array]:
+) -> tuple[Curve, Estimate, Array]:
     backend = backend_of(samples.y)
-    xp, y = backend.xp, backend.cast(backend.all_rows(samples.y), samples.dtype)
+    xp, y = backend.xp, backend.cast(backend.take_rows(samples.y), samples.dtype)
     # Gaps stay gaps; any other y without a logarithm becomes infinite, which spoils its signal.
     positive = (y > 0) & xp.isfinite(y)
     logs = xp.where(
         positive,
-        xp.log(backend.fill(~positive, 1, y)),
-        backend.fill(y == y, float("inf"), backend.detach(y)),
+        xp.log(xp.where(~positive, 1, y)),
+        xp.where(y == y, float("inf"), backend.detach(y)),
     )
-    origin, unit = frame_of(backend.detach(samples), 0.5 if amplitude else zero)
+    origin, unit = origin_and_scale(backend.detach(samples), 0.5 if amplitude else zero)
     line = Curve.of(_line)._replace(origin=origin, unit=unit)
-    job = separable_job(
+    problem = separable_problem(
         line, samples._replace(y=logs), settings, backend.full((1, 1 + amplitude), 1, y.dtype)
     )
-    solution, steps = solve_job(job, absolute_sigma)
+    solution, steps = solve_problem(problem, absolute_sigma)
     curve, coef = curve_of(amplitude, False)._replace(origin=origin, unit=unit), solution.coef
     if amplitude:
-        slopes = xp.concat([xp.exp(coef[:, :1]), xp.ones_like(coef[:, 1:])], axis=1)
-        coef, steps = xp.concat([slopes[:, :1], coef[:, 1:]], axis=1), steps * slopes
-        solution = solution._replace(coef=coef, factor=solution.factor * slopes[:, None, :])
+        jacobian = xp.concat([xp.exp(coef[:, :1]), xp.ones_like(coef[:, 1:])], axis=1)
+        coef, steps = xp.concat([jacobian[:, :1], coef[:, 1:]], axis=1), steps * jacobian
+        solution = solution._replace(coef=coef, factor=solution.factor * jacobian[:, None, :])
 
-    def misfit_of(tile: tuple[Job, Array]) -> Array:
-        task = Task.of(tile[0])
-        fitted = task.evaluate(xp.matrix_transpose(tile[1]))
-        return norm(task.root * (task.y - fitted)) * task.unit
+    def residual_norm_of(both: tuple[NonlinearProblem, Array]) -> Array:
+        tile = NonlinearTile.of(both[0])
+        fitted = tile.evaluate(xp.matrix_transpose(both[1]))
+        return norm(tile.sqrt_weight * (tile.y - fitted)) * tile.unit
 
-    in_y = job._replace(curve=curve, samples=samples.only(~has_failed(solution.status)))
-    misfit = backend.map_smoothly(misfit_of, (in_y, coef), footprint(job))
-    return curve, solution._replace(rss=misfit * misfit, misfit=misfit), steps
+    in_y = problem._replace(curve=curve, samples=samples.only(~has_failed(solution.status)))
+    residual_norm = backend.map_differentiable(residual_norm_of, (in_y, coef), footprint(problem))
+    return (
+        curve,
+        solution._replace(rss=residual_norm * residual_norm, residual_norm=residual_norm),
+        steps,
+    )

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..._backend import Array, backend_of
-from ..._samples import Coordinate
-from ..built_in import slopes_matrix
+from ..._data import Coordinate
+from ..built_in import jacobian_matrix
 from ..curve import Curve
 
 
@@ -20,7 +20,7 @@ def _term_and_constant(z: Array, rate: Array) -> list[Any]:
     return [_growth(z, rate), 1.0]
 
 
-def _slopes(z: Array, size: Array, *others: Array) -> list[Any]:
+def _jacobian(z: Array, size: Array, *others: Array) -> list[Any]:
     growth = _growth(z, others[-1])
     return [growth, *[1.0] * (len(others) - 1), size * z * growth]
 
@@ -29,7 +29,7 @@ def curve_of(amplitude: bool, offset: bool) -> Curve:
     """The solver's parameters are (A, d, C) or, without an amplitude, (C, d)."""
     if not amplitude:
         return Curve.of(_growth)
-    return Curve.of(_term_and_constant if offset else _term, jac=_slopes, linear=1 + offset)
+    return Curve.of(_term_and_constant if offset else _term, jac=_jacobian, linear=1 + offset)
 
 
 def convert(
@@ -42,10 +42,10 @@ def convert(
     values = [backend.cast(working[:, k], per_x.dtype) for k in range(n)]
     if not amplitude:
         coef = xp.stack([values[0] * per_x, *values[1:]], axis=1)
-        return coef, slopes_matrix({(0, 0): per_x, (1, 1): 1.0}, n, values[0])
+        return coef, jacobian_matrix({(0, 0): per_x, (1, 1): 1.0}, n, values[0])
     size, *offset, rate = values
     shift = curve.origin.minus(zero)[:, 0] * per_x
     half = xp.exp(-rate * shift / 2)
-    slopes = {(0, 0): half * half, (n - 1, 0): -shift * size * half * half, (n - 1, 1): per_x}
+    jacobian = {(0, 0): half * half, (n - 1, 0): -shift * size * half * half, (n - 1, 1): per_x}
     coef = xp.stack([size * half * half, rate * per_x, *offset], axis=1)
-    return coef, slopes_matrix(slopes | ({(1, 2): 1.0} if offset else {}), n, rate)
+    return coef, jacobian_matrix(jacobian | ({(1, 2): 1.0} if offset else {}), n, rate)

@@ -1,0 +1,260 @@
+"""Runs an algorithm over a batch: in tiles, on some signals only, or until each has converged.
+
+A *batch* is a tree whose leaves have one row per signal, or a single row that all share. A *tile*
+is as many of its signals as are worked on at once. A *footprint* is the working memory that one
+signal needs, in bytes.
+"""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from .library import Array
+from .loops import Loops, T
+from .threads import heed_interrupt
+from .tree import batch_size, leaves, tree_map, with_leaves
+
+MEGABYTE = 2**20
+# Gathering the unfinished signals costs about a quarter of a step.
+_SHARE_LEFT = 0.75
+
+
+class Operand(NamedTuple):
+    """An argument of a call whose axes, all but the last `core`, broadcast against the batch."""
+
+    array: Array
+    core: int
+    #: For Dask's chunks of results, a result for no signals that stands in for them.
+    probe: Any = None
+
+
+class Progress(NamedTuple):
+    """The state of an iteration: trees with a row for each signal."""
+
+    answer: Any  # frozen once its signal is done
+    work: Any  # whatever else a step carries over; it may turn to garbage after that
+    done: Array
+
+
+class Executor(Loops):
+    # Rows
+
+    def as_rows(self, a: Array, batch: tuple[int, ...], core: int) -> Array:
+        """Broadcast all but the last `core` axes of `a` to `batch`, and merge them into one."""
+        tail = tuple(a.shape[a.ndim - core :])
+        return self.xp.reshape(self.xp.broadcast_to(a, batch + tail), (math.prod(batch), *tail))
+
+    def take_rows(self, batch: T, index: slice | Array | None = None) -> T:
+        """Some signals of a batch, or all, as plain arrays: `as_rows` may put off its copy."""
+
+        def take(a: Array) -> Array:
+            if a.shape[0] == 1:
+                return a
+            return a[index, ...] if isinstance(index, slice) else self.xp.take(a, index, axis=0)
+
+        return batch if index is None else tree_map(take, batch)
+
+    def where_rows(self, mask: Array, chosen: T, other: T) -> T:
+        """The rows of `chosen` where `mask` holds, and those of `other` elsewhere."""
+
+        def where(a: Array, b: Array) -> Array:
+            return a if a is b else self.xp.where(mask[(..., *[None] * (a.ndim - 1))], a, b)
+
+        return tree_map(where, chosen, other)
+
+    # Tiles
+
+    def block_length(self, points: int, footprint: int) -> int:
+        """How many `points` of one signal to take at once, if each has that `footprint`."""
+        if points * footprint <= max(48 * MEGABYTE, self._tile_bytes()):
+            return points
+        return max(1, self._tile_bytes() // footprint)
+
+    def map_tiles(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        """Apply `function` to each tile, and join the results. What all share stays shared."""
+        count = batch_size(batch)
+        if count == 1:
+            return function(batch)
+        size = self._tile_size(count, footprint)
+        if count <= size:
+            return function(self.take_rows(batch))
+        joined = Joined(self, count)
+        self._run(
+            lambda rows: joined.store(rows, function(self.take_rows(batch, rows))),
+            slices_of(count, size),
+            size * footprint,
+        )
+        return joined.result()
+
+    def map_differentiable(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        """As `map_tiles`, for a `function` through which derivatives are taken."""
+        return self.map_tiles(function, batch, footprint)
+
+    def map_passes(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        """Apply a `function` that maps over tiles several times, and keeps `footprint` between."""
+        return function(batch)
+
+    def is_distributed(self, a: Array) -> bool:
+        """Whether `a` lies in chunks or shards, on several workers or devices."""
+        return False
+
+    def map_distributed(
+        self, call: Callable[..., Any], operands: Sequence[Operand], batch: tuple[int, ...]
+    ) -> Any:
+        """`call(*arrays)`, for each chunk or shard of the batch, where it lies."""
+        return call(*(operand.array for operand in operands))
+
+    # Some signals only
+
+    def apply_where(
+        self,
+        mask: Array,
+        function: Callable[[Any], T],
+        batch: Any,
+        otherwise: T,
+        footprint: int,
+        *,
+        cheap: bool = False,
+    ) -> T:
+        """The rows of `function(batch)` where `mask` holds, written over those of `otherwise`.
+
+        Only those signals pay. A `cheap` function needs no more memory than the tile has, and
+        may instead run on all of it, where that costs less than to pick them out.
+        """
+        count = mask.shape[0]
+        if cheap and not self._should_wait(mask.shape[0] * footprint):
+            return self.where_rows(mask, function(batch), otherwise)
+        chosen = int(self.xp.count_nonzero(mask))
+        if chosen == 0:
+            return otherwise
+        if cheap and 2 * chosen > count:
+            results = function(batch)
+            return results if chosen == count else self.where_rows(mask, results, otherwise)
+        if chosen == count:
+            return self.map_tiles(function, batch, footprint)
+        index = self._positions(mask, chosen)
+        results = self.map_tiles(lambda i: function(self.take_rows(batch, i)), index, footprint)
+        return tree_map(functools.partial(self._overwrite, count, index), otherwise, results)
+
+    def select(
+        self,
+        mask: Array,
+        if_true: Callable[[Any], T],
+        if_false: Callable[[Any], T],
+        tile: Any,
+        footprint: int,
+    ) -> T:
+        """Each signal's row of one function or the other. Either may be run on any signal."""
+        if self._should_wait(mask.shape[0] * footprint):
+            chosen = int(self.xp.count_nonzero(mask))
+            if chosen in (0, mask.shape[0]):
+                return (if_true if chosen else if_false)(tile)
+            if 2 * chosen < mask.shape[0]:
+                mask, if_true, if_false = ~mask, if_false, if_true
+        return self.apply_where(~mask, if_false, tile, if_true(tile), footprint, cheap=True)
+
+    def iterate(
+        self, step: Callable[[Any, Progress], Progress], constants: Any, start: Progress, limit: int
+    ) -> tuple[Any, Array, Array]:
+        """Take `step(constants, progress)` until each signal is done, or `limit` times.
+
+        Returns the answers, whether each is done, and the steps that each took.
+        """
+        count, progress, results = start.done.shape[0], start, None
+        rows, steps = self.arange(count), self.zeros((count,), self.xp.int32)
+
+        def record() -> Any:
+            latest = progress.answer, progress.done, steps
+            if results is None:
+                return tree_map(self.copy, latest)
+            return tree_map(functools.partial(self._overwrite, count, rows), results, latest)
+
+        for _ in range(limit):
+            heed_interrupt()
+            left = int(self.xp.count_nonzero(~progress.done))
+            if left == 0:
+                break
+            if left <= _SHARE_LEFT * rows.shape[0]:
+                results, running = record(), self._positions(~progress.done, left)
+                kept = self.take_rows((constants, progress, steps, rows), running)
+                constants, progress, steps, rows = kept
+            progress, steps = self._advance(step, constants, progress, steps)
+        return record()
+
+    def _advance(
+        self, step: Callable[..., Progress], constants: Any, progress: Progress, steps: Array
+    ) -> tuple[Progress, Array]:
+        answer, work, done = step(constants, progress)
+        if self.may_any(progress.done):
+            answer = self.where_rows(progress.done, progress.answer, answer)
+        steps = steps + self.cast(~progress.done, steps.dtype)
+        return Progress(answer, work, done | progress.done), steps
+
+    # What a library may do its own way
+
+    def _tile_bytes(self) -> int:
+        return 32 * MEGABYTE
+
+    def _tile_size(self, count: int, footprint: int) -> int:
+        """Tiles come out nearly equal."""
+        most = max(1, self._tile_bytes() // max(footprint, 1))
+        return max(1, -(-count // max(1, -(-count // most))))
+
+    def _run(self, task: Callable[[slice], None], tiles: Sequence[slice], tile_bytes: int) -> None:
+        for rows in tiles:
+            task(rows)
+
+    def _positions(self, mask: Array, count: int) -> Array:
+        """The `count` indices at which a 1-D mask is set."""
+        return self.xp.argsort(self.xp.astype(~mask, self.xp.int8), stable=True)[:count]
+
+    def _empty_rows(self, like: Array, count: int) -> Array:
+        return self.xp.empty((count, *like.shape[1:]), dtype=like.dtype, device=self.device)
+
+    def _overwrite(self, count: int, index: Array, a: Array, rows: Array) -> Array:
+        if rows is a:
+            return a
+        if a.shape[0] != count:
+            a = self.assign(self._empty_rows(a, count), ..., a)
+        return self._put_rows(a, index, rows)
+
+    def _put_rows(self, a: Array, index: Array, rows: Array) -> Array:
+        """`a[index] = rows` for a rising `index`. The standard has no scatter, so this gathers."""
+        xp, everyone = self.xp, self.arange(a.shape[0], index.dtype)
+        last = self.full((), index.shape[0] - 1, index.dtype)
+        source = xp.minimum(self.cast(xp.searchsorted(index, everyone), index.dtype), last)
+        return self.where_rows(xp.take(index, source) == everyone, self.take_rows(rows, source), a)
+
+
+class Joined:
+    """Collects the results of tiles, from any thread. A leaf gets rows once two tiles differ."""
+
+    def __init__(self, executor: Executor, count: int) -> None:
+        self.executor, self.count, self.lock = executor, count, threading.Lock()
+        self.structure: Any = None
+        self.arrays: list[Array] = []
+
+    def store(self, rows: slice, tile: Any) -> None:
+        parts = leaves(tile)
+        with self.lock:
+            if self.structure is None:
+                self.structure = tree_map(id, tile)
+                self.arrays = [a if a.shape[0] == 1 else self._allocate(a) for a in parts]
+            for k, (whole, part) in enumerate(zip(self.arrays, parts, strict=True)):
+                if whole.shape[0] == 1 and part is not whole:
+                    self.arrays[k] = self.executor.assign(self._allocate(part), ..., whole)
+        for whole, part in zip(self.arrays, parts, strict=True):
+            if part is not whole:
+                whole[rows, ...] = part
+
+    def result(self) -> Any:
+        return with_leaves(self.structure, self.arrays)
+
+    def _allocate(self, like: Array) -> Array:
+        return self.executor._empty_rows(like, self.count)
+
+
+def slices_of(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -1,0 +1,98 @@
+"""The operations that the array API lacks, or that a library can do much faster its own way."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .library import Array, Library
+
+
+class Kernels(Library):
+    """Each is written here against the array API alone. Subclasses change only the speed."""
+
+    def assign(self, a: Array, index: Any, value: Array) -> Array:
+        """`a[index] = value`, in place where the library allows it."""
+        a[index] = value
+        return a
+
+    def subtract_at(self, a: Array, index: Any, value: Array) -> Array:
+        """`a[index] -= value`, in place where the library allows it."""
+        a[index] -= value
+        return a
+
+    def contiguous(self, a: Array) -> Array:
+        """`a` with its last axis innermost in memory, where the library shows the difference."""
+        return a
+
+    def workspace(self, a: Array) -> Array:
+        """A writable copy of a stack `(n, m, batch)`, laid out for loops over its columns."""
+        return self.assign(self.zeros(a.shape, a.dtype), ..., a)
+
+    def rounded(self, a: Array) -> Array:
+        """`a` as computed: a compiler may not merge the arithmetic before and after."""
+        return a
+
+    def stack_of(
+        self, operation: Callable[..., Array], pairs: Sequence[tuple[Array, Array]]
+    ) -> Array:
+        """Stack an `operation` of `xp` on each pair. The first of all has the shape of a result."""
+        return self.xp.stack([operation(a, b) for a, b in pairs])
+
+    def pairs_to_complex(self, a: Array) -> Array:
+        """Each two neighbours along the last axis as a real and an imaginary part."""
+        dtype = self.finfo(a.dtype).complex
+        return self.cast(a[..., 0::2], dtype) + 1j * self.cast(a[..., 1::2], dtype)
+
+    def complex_to_pairs(self, a: Array) -> Array:
+        """Undo `pairs_to_complex`."""
+        parts = self.xp.stack([self.xp.real(a), self.xp.imag(a)], axis=-1)
+        return self.xp.reshape(parts, (*a.shape[:-1], 2 * a.shape[-1]))
+
+    def conj(self, a: Array) -> Array:
+        """The conjugate; a real `a` itself."""
+        return self.xp.conj(a) if self.finfo(a.dtype).is_complex else a
+
+    def keep(self, mask: Array, a: Array) -> Array:
+        """`a` where `mask` holds, and zero elsewhere, even in place of NaN."""
+        return self.xp.where(mask, a, self.zeros((), a.dtype))
+
+    def count(self, mask: Array, axis: int = -1) -> Array:
+        return self.xp.astype(self.xp.count_nonzero(mask, axis=axis), self.xp.int32)
+
+    def dot(self, a: Array, b: Array, axis: int) -> Array:
+        """Σ a·b along a negative `axis`, with broadcasting and no conjugate."""
+        return self.xp.sum(a * b, axis=axis)
+
+    def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
+        """`a @ b` at full precision. `like` is an array whose memory order would suit it."""
+        return self.xp.matmul(a, b)
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """Σ a·b over the points, for each row of `a` `(…, batch, k, m)` with each of `b`.
+
+        `b` is `(…, batch or 1, n, m)`, and the result `(…, batch, k, n)`. Nothing is conjugated.
+        """
+        xp, (*outer, batch, k, m) = self.xp, a.shape
+        if b.shape[-3] != 1:
+            return self.matmul(a, xp.matrix_transpose(b))
+        rows = xp.reshape(a, (*outer, batch * k, m))
+        product = self.matmul(rows, self.contiguous(xp.matrix_transpose(b[..., 0, :, :])))
+        return xp.reshape(product, (*outer, batch, k, b.shape[-2]))
+
+    def qr(self, a: Array) -> tuple[Array, Array]:
+        """The library's thin Householder QR factorisation of a stack `(batch, m, n)`."""
+        return _unstacked(self.xp.linalg.qr, a)
+
+    def svd(self, a: Array) -> tuple[Array, Array, Array]:
+        """The library's thin SVD of a finite, tall stack, after a QR as LAPACK would take it."""
+        if a.shape[1] == a.shape[2]:
+            return _unstacked(self.xp.linalg.svd, a, full_matrices=False)
+        q, r = self.qr(a)
+        u, sigma, vh = self.svd(r)
+        return self.matmul(q, u), sigma, vh
+
+
+def _unstacked(factorise: Callable[..., Any], stack: Array, **options: Any) -> Any:
+    """A stack of one is passed as a plain matrix, for which libraries have better routines."""
+    if stack.shape[0] != 1:
+        return tuple(factorise(stack, **options))
+    return tuple([factor[None, ...] for factor in factorise(stack[0, ...], **options)])

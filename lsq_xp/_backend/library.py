@@ -1,0 +1,79 @@
+"""An array library on one device: its types, and how it makes arrays."""
+
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+DType: TypeAlias = Any
+
+
+class FloatInfo(NamedTuple):
+    """The precision in which a dtype is computed: single or double, real or complex."""
+
+    real: DType
+    complex: DType
+    is_complex: bool
+    is_floating: bool
+    bits: int  # of the real type
+    itemsize: int
+    eps: float
+    tiny: float
+    huge: float
+
+
+@functools.cache
+def _finfo(xp: Any, dtype: DType) -> FloatInfo:
+    is_complex = bool(xp.isdtype(dtype, "complex floating"))
+    is_floating = is_complex or bool(xp.isdtype(dtype, "real floating"))
+    double = is_floating and xp.finfo(dtype).bits > 32
+    types = (xp.float64, xp.complex128) if double else (xp.float32, xp.complex64)
+    info = np.finfo(np.float64 if double else np.float32)
+    itemsize = info.bits // (4 if is_complex else 8)
+    eps, tiny, huge = float(info.eps), float(info.tiny), float(info.max)
+    return FloatInfo(*types, is_complex, is_floating, info.bits, itemsize, eps, tiny, huge)
+
+
+class Library:
+    def __init__(self, xp: Any, device: Any) -> None:
+        self.xp = xp
+        self.device = device
+        self.finfo: Callable[[DType], FloatInfo] = functools.partial(_finfo, xp)
+
+    def active(self) -> AbstractContextManager[Any]:
+        """Surround a public call. A bad signal gets a status, not a floating-point warning."""
+        return np.errstate(all="ignore")
+
+    def default_float(self) -> DType:
+        info = self.xp.__array_namespace_info__()
+        return info.default_dtypes(device=self.device)["real floating"]
+
+    def has_float64(self) -> bool:
+        return "float64" in self.xp.__array_namespace_info__().dtypes(device=self.device)
+
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
+        """Move host data to this library and device."""
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def to_host(self, a: Array) -> Array:
+        """For plots alone."""
+        return np.asarray(a)
+
+    def full(self, shape: tuple[int, ...], value: complex, dtype: DType) -> Array:
+        return self.xp.full(shape, value, dtype=dtype, device=self.device)
+
+    def zeros(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        return self.xp.zeros(shape, dtype=dtype, device=self.device)
+
+    def arange(self, count: int, dtype: DType = None) -> Array:
+        return self.xp.arange(count, dtype=dtype, device=self.device)
+
+    def cast(self, a: Array, dtype: DType) -> Array:
+        return a if a.dtype == dtype else self.xp.astype(a, dtype)
+
+    def copy(self, a: Array) -> Array:
+        """An array that no write to `a` can reach, and the reverse."""
+        return self.xp.astype(a, a.dtype, copy=True)

@@ -1,0 +1,93 @@
+"""Branches and loops, as an eager library runs them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from .kernels import Kernels
+from .library import Array
+from .threads import heed_interrupt
+
+T = TypeVar("T")
+#: `step(pₖ₋₁, pₖ, *items)` gives the f and r of pₖ₊₁ = f·pₖ - r.
+Recurrence: TypeAlias = Callable[..., tuple[Array, Array]]
+# Bytes that take an accelerator about half a millisecond, some ten times the stall of a wait.
+_WORTH_A_WAIT = 2**28
+
+
+class Step(NamedTuple):
+    """The index of a loop over the columns of a factorisation, and the slices around it.
+
+    A compiled loop needs fixed shapes, so there the slices cover everything. A loop must
+    therefore hold zeros in what it has not reached, and ignore what it writes behind itself.
+    """
+
+    j: Any
+    before: slice
+    after: slice
+    onward: slice  # j and after
+
+
+class Loops(Kernels):
+    #: Whether reading a value is free. On an accelerator it stalls the queue.
+    _on_host = True
+
+    def is_concrete(self, a: Array) -> bool:
+        """Whether the values of `a` can be read at all. Under a trace they cannot."""
+        return True
+
+    def is_known(self, a: Array) -> bool:
+        """Whether the values of `a` can be read without waiting for them."""
+        return self._on_host and self.is_concrete(a)
+
+    def any(self, mask: Array) -> bool:
+        """False only if nothing is set. It waits for an accelerator."""
+        return not self.is_concrete(mask) or bool(self.xp.any(mask))
+
+    def may_any(self, mask: Array, saving: int = 0) -> bool:
+        """As `any`, but True rather than wait, unless a pass over `saving` bytes repays that."""
+        return not self._should_wait(saving) or self.any(mask)
+
+    def if_any(
+        self, mask: Array, work: Callable[[], T], shortcut: Callable[[], T], saving: int = 0
+    ) -> T:
+        """`work()`, or a `shortcut()` that gives the same if nothing is set. See `may_any`."""
+        return work() if self.may_any(mask, saving) else shortcut()
+
+    def fori_loop(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
+        for j in range(count):
+            heed_interrupt()
+            state = step(state, Step(j, slice(0, j), slice(j + 1, None), slice(j, None)))
+        return state
+
+    def while_loop(self, condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        while bool(condition(state)):
+            state = step(state)
+        return state
+
+    def scan(self, step: Callable[..., T], carry: T, *sequences: Any) -> T:
+        """Run `carry = step(carry, *items)` down lists of numbers or the rows of arrays."""
+        for items in _items_of(sequences):
+            heed_interrupt()
+            carry = step(carry, *items)
+        return carry
+
+    def recurrence(self, step: Recurrence, first: Array, second: Array, *sequences: Any) -> Array:
+        """Stack p₀, p₁ and, for each item, the next term of a three-term recurrence."""
+        terms = [self.xp.broadcast_to(first, second.shape), second]
+        for items in _items_of(sequences):
+            factor, rest = step(*terms[-2:], *items)
+            terms.append(factor * terms[-1] - rest)
+        return self.xp.stack(terms)
+
+    def compile(self, function: Callable[..., T], static: tuple[str, ...] | None = None) -> Any:
+        """With the names of its `static` options, a function is compiled once for all calls."""
+        return function
+
+    def _should_wait(self, saving: int) -> bool:
+        return self._on_host or saving > _WORTH_A_WAIT
+
+
+def _items_of(sequences: tuple[Any, ...]) -> Iterator[list[Any]]:
+    first = sequences[0]
+    for k in range(len(first) if isinstance(first, list) else first.shape[0]):
+        yield [s[k] if isinstance(s, list) else s[k, ...] for s in sequences]

@@ -1,0 +1,121 @@
+"""Turns what a solver found into the `Fit` that users see."""
+
+import math
+from typing import NamedTuple
+
+from .._arrays import from_rows
+from .._backend import Array, backend_of, batch_size, compiled, tree_map
+from .._basis import Basis, WorkingBasis
+from .._basis.working import change_basis, change_basis_exactly
+from .._data import Layout
+from .._linalg.problem import Solution
+from .._linalg.status import has_failed, mark_out_of_range, nan_where_failed
+from .fit import Fit
+
+
+class Estimate(NamedTuple):
+    """Rows for each signal, or one for all. A failed signal holds zeros, never NaN."""
+
+    coef: Array  # (signals, terms), in the working basis
+    factor: Array  # Sᵀ; the covariance is σ̂²·S·Sᴴ
+    rss: Array
+    residual_norm: Array  # √rss, which stays in range where rss does not
+    rank: Array
+    count: Array  # of the points used
+    status: Array
+    low: Array | None = None  # what `coef` misses, after refinement
+    cost: Array | None = None  # if it is not the rss
+    sigma_hat: Array | None = None  # if it is not √(rss / dof); negative if it is unknown
+    iterations: Array | None = None
+
+    @classmethod
+    def of(cls, solution: Solution, low: Array | None = None) -> "Estimate":
+        x, factor, rss, residual_norm, rank, status, count = solution
+        low = None if low is None else low[:, 0, :]
+        return cls(x[:, 0, :], factor, rss[:, 0], residual_norm[:, 0], rank, count, status, low)
+
+
+def assemble(
+    estimate: Estimate,
+    working: WorkingBasis,
+    basis: Basis | None,
+    layout: Layout,
+    absolute_sigma: bool,
+) -> Fit:
+    fit = _assemble(
+        estimate, working.without_callables(), layout=layout, absolute_sigma=absolute_sigma
+    )
+    if layout.batch != (1,):
+        working = tree_map(lambda a: from_rows(a, layout.batch, broadcast=False), working)
+    return fit._replace(basis=basis, _working_basis=working)
+
+
+@compiled
+def _assemble(
+    estimate: Estimate, working: WorkingBasis, *, layout: Layout, absolute_sigma: bool
+) -> Fit:
+    backend, batch, (signals, n) = backend_of(estimate.coef), layout.batch, estimate.coef.shape
+    xp, (coef, status) = backend.xp, _coefficients(estimate, working)
+    zeros, failed = backend.zeros((signals,), xp.int32), has_failed(status)
+    rank, status = estimate.rank + zeros, status + zeros
+    dof = estimate.count - rank
+    if estimate.sigma_hat is not None:
+        has_errors = (estimate.sigma_hat >= 0) & ~failed
+        sigma_hat = backend.keep(has_errors, estimate.sigma_hat)
+    elif absolute_sigma:
+        sigma_hat, has_errors = backend.full((1,), 1, estimate.rss.dtype), rank == n
+    else:
+        divisor = backend.cast(xp.where(dof > 0, dof, 1), estimate.rss.dtype)
+        sigma_hat, has_errors = estimate.residual_norm / xp.sqrt(divisor), (rank == n) & (dof > 0)
+    sums = estimate.rss, estimate.cost, estimate.residual_norm
+    if backend.may_any(failed):
+        coef, sums = tree_map(lambda a: nan_where_failed(status, a), (coef, sums))
+
+    def lay_out(rows: Array) -> Array:
+        leading = batch if rows.shape[0] == math.prod(batch) else (1,) * len(batch)
+        return xp.reshape(rows, leading + tuple(rows.shape[1:]))
+
+    rss, cost, residual_norm = sums
+    return tree_map(
+        lay_out,
+        Fit(
+            coef=backend.contiguous(backend.copy(coef)),
+            rss=rss,
+            cost=rss if cost is None else cost,
+            rank=rank,
+            dof=dof,
+            status=status,
+            iterations=estimate.iterations,
+            degree=None,
+            variances=None,
+            basis=None,
+            _working_basis=None,
+            _working_coef=estimate.coef,
+            _factor=estimate.factor,
+            _sigma_hat=sigma_hat,
+            _residual_norm=residual_norm,
+            _has_errors=has_errors,
+            _axis=layout.axis,
+            _several=layout.several,
+        ),
+    )
+
+
+def _coefficients(estimate: Estimate, working: WorkingBasis) -> tuple[Array, Array]:
+    """The coefficients of the user's terms, and the statuses with any that left the range."""
+    if not working.changes_basis:
+        return estimate.coef, estimate.status
+    backend, n = backend_of(estimate.coef), estimate.coef.shape[1]
+
+    def convert(tile: tuple[Array, Array | None, Array, WorkingBasis]) -> tuple[Array, Array]:
+        rows, low, status, basis = tile
+        coef, underflowed = change_basis(basis, rows[:, None, :])
+        if low is not None:
+            exact = backend.detach((basis, rows[:, None, :], low[:, None, :]))
+            coef = change_basis_exactly(coef, *exact)
+        lost = backend.xp.any(underflowed | ~backend.xp.isfinite(coef), axis=(1, 2))
+        return coef[:, 0, :], mark_out_of_range(status, lost)
+
+    footprint = 8 * n * (8 if batch_size(working) == 1 and estimate.low is None else 8 + 12 * n)
+    rows = estimate.coef, estimate.low, estimate.status, working
+    return backend.map_differentiable(convert, rows, footprint)

@@ -1,0 +1,168 @@
+"""The result of a fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._arrays import from_rows, samples_last, to_rows
+from .._backend import Array, Node, backend_of, common_backend, compiled, tree_map
+from .._basis import Basis
+from .._checks import broadcast_shapes, check_integer
+from .._data import read_predictors
+from .._distributed import distributed
+from .._linalg.status import has_failed, is_ok
+from .._linalg.warning import summary_of
+from .evaluation import band_at, covariance, curve_at, over_tiles, reported_errors, standard_errors
+from .plots import plot_fit
+
+
+class Fit(Node):
+    """The fits of a batch of signals. Immutable, callable, picklable, and a JAX pytree.
+
+    Attributes
+    ----------
+    coef : array, shape (*batch, n)
+        The coefficients, from the lowest term up; NaN for a failed signal.
+    rss, cost : array, shape batch
+        The weighted sum of squared residuals, and the objective that was minimised.
+    rank, dof : integer array, shape batch
+        The rank of the design, and the number of points used less that.
+    status : integer array, shape batch
+        Each signal's `Status`.
+    iterations : integer array or None
+        The steps that each signal took, for an iterative fit.
+    basis : Basis or None
+        For a linear fit, the basis with its domain filled in.
+    degree, variances : arrays or None
+        From `select_degree`: the chosen degree, and rss / dof for every degree.
+    """
+
+    coef: Array
+    rss: Array
+    cost: Array
+    rank: Array
+    dof: Array
+    status: Array
+    iterations: Array | None
+    basis: Basis | None
+    degree: Array | None
+    variances: Array | None
+    _residual_norm: Array  # √rss, in range where rss is not, and NaN where it is
+    # These have every batch axis, of length one where signals share them, and never hold NaN.
+    _working_basis: Any
+    _working_coef: Array  # the coefficients of `_working_basis`
+    _factor: Array  # F, whose covariance is Fᵀ·conj(F) times `_sigma_hat` squared
+    _sigma_hat: Array
+    _has_errors: Array
+    _axis: int
+    _several: bool
+    #: For Dask: the `Fit` of each chunk, in place of the private arrays above.
+    _chunks: Any = None
+    _static = ("_axis", "_several", "_chunks")
+
+    @property
+    def ok(self) -> Array:
+        """Whether each signal's status is `OK`."""
+        return is_ok(self.status)
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of `coef`, `(*batch, n, n)`.
+
+        It is scaled by `rss / dof` unless the fit had `absolute_sigma`, and NaN where that is
+        undefined or the rank is deficient.
+        """
+        return self._errors(covariance)
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors of `coef`, `(*batch, n)`: the root of the diagonal of `cov`."""
+        return self._errors(standard_errors)
+
+    def __call__(self, x: Any) -> Array:
+        """The fitted curves at x, laid out as in the fit. A scalar x has no sample axis."""
+        return self.derivative(x, 0)
+
+    @distributed
+    def derivative(self, x: Any, order: int = 1) -> Array:
+        """The derivative of the curves by x, for built-in bases. For dates it is per day."""
+        order = check_integer("order", order, least=0, most=1000)
+        with backend_of(self.status).active():
+            state = ((self._working_coef, 1), (has_failed(self.status), 0))
+        return self._along(x, curve_at, state, order=order)
+
+    @distributed
+    def band(self, x: Any) -> Array:
+        """The standard error of the curves at x. It is NaN where `cov` is."""
+        state = (
+            (self._working_coef, 1),
+            (self._factor, 2),
+            (self._sigma_hat, 0),
+            (self._has_errors, 0),
+        )
+        return self._along(x, band_at, state)
+
+    def plot(self, x: Any, y: Any, signals: Any = None, *, axes: Any = None) -> Any:
+        """Draw the data, curve, band and residuals of a few signals. It needs matplotlib.
+
+        Parameters
+        ----------
+        x, y : arrays
+            The data, as they were given to the fit.
+        signals : index or list of indices, optional
+            Each is a number, counted through the whole batch, or a tuple. Default: the first three.
+        axes : one or two matplotlib axes, optional
+            For the curves and, if there is a second, the residuals.
+
+        Returns
+        -------
+        tuple of matplotlib axes
+        """
+        return plot_fit(self, x, y, signals, axes)
+
+    def _with_operands(self, part: Callable[..., Any]) -> Any:
+        """What a piece of the batch needs of this fit, with its samples last."""
+        if self._chunks is not None:
+            return part(self._chunks.array, 0, self._chunks.probe)
+        rank = self.status.ndim
+        return tree_map(lambda a: part(a, a.ndim - rank), self._replace(basis=None, _axis=-1))
+
+    def _of_chunks(self, chunks: Any, member: Callable[..., Array]) -> "Fit":
+        """The lazy fit that this one, of no signals, stands for."""
+        public = [name for name in self._children if not name.startswith("_")]
+        lazy = {name: member(name) for name in public}
+        return self._replace(**dict.fromkeys(self._children) | lazy, _chunks=chunks)
+
+    def __repr__(self) -> str:
+        terms = self.basis or f"{getattr(self.coef, 'shape', ('some',))[-1]} parameters"
+        return f"Fit({terms}, dtype={getattr(self.coef, 'dtype', None)}{summary_of(self.status)})"
+
+    @distributed
+    def _errors(self, function: Callable[[Array], Array]) -> Array:
+        backend, batch = backend_of(self.status), tuple(self.status.shape)
+        with backend.active():
+            state = ((self._factor, 2), (self._sigma_hat, 0), (self._has_errors, 0))
+            rows = tuple(to_rows(array, batch, core) for array, core in state)
+            basis = tree_map(lambda a: to_rows(a, batch), self._working_basis.without_callables())
+            return from_rows(reported_errors(rows, basis, function=function), batch)
+
+    def _along(self, x: Any, function: Callable[..., Array], state: Any, **options: Any) -> Array:
+        """Apply `function` at x to tiles of `state`: arrays, each with its number of core axes."""
+        backend = common_backend(**{"the fit": self.status, "x": x})
+        if backend.xp is not backend_of(self.status).xp:
+            raise TypeError(f"x is a {backend.xp.__name__} array, but the fit was made with NumPy")
+        with backend.active():
+            predictors, _, several = read_predictors(x, backend, self._working_coef.dtype)
+            if several != self._several:
+                wanted = "a tuple of predictors" if self._several else "one array"
+                raise TypeError(f"x must be {wanted}, as it was in the fit")
+            scalar = all(p.high.ndim == 0 for p in predictors)
+            predictors = tree_map(lambda a: samples_last(a, self._axis), predictors)
+            shapes = {
+                f"x[{i}]" if several else "x": p.high.shape[:-1] for i, p in enumerate(predictors)
+            }
+            batch = broadcast_shapes(**{"the fit": tuple(self.status.shape)}, **shapes)
+            basis, points = tree_map(lambda a: to_rows(a, batch), (self._working_basis, predictors))
+            rows = tuple(to_rows(array, batch, core) for array, core in state)
+            run = over_tiles if basis.calls_user else compiled(over_tiles)
+            values = from_rows(run(rows, basis, points, function=function, **options), batch)
+            return values[..., 0] if scalar else backend.xp.moveaxis(values, -1, self._axis)

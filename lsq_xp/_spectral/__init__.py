@@ -1,0 +1,1 @@
+"""The Lomb-Scargle periodogram, and the search for its peaks."""
