@@ -55,7 +55,12 @@ def solve_normal_equations(problem: LeastSquares) -> tuple[Solution, Array]:
     accepted = in_range & (cond2 < max_cond2)
     inexact = accepted & (~well_conditioned | has_cancelled(rss, b_norm2, problem))
     x, rss = backend.apply_where(
-        inexact, _refine_once, (problem, factor, x), (x, rss), problem.footprint(4), cheap=True
+        inexact,
+        _refine_once,
+        (problem, factor, x, accepted & ~well_conditioned),
+        (x, rss),
+        problem.footprint(4),
+        cheap=True,
     )
 
     # Too few points are no reason to try another solver, but an infinite y outranks them.
@@ -80,7 +85,7 @@ def solve_cholesky_qr2(problem: LeastSquares, first: Solution) -> Solution:
 
     second = inverse_cholesky(backend.contiguous(problem.sum_over_blocks(gram_of_q)))
     factor = multiply(xp.permute_dims(second, (2, 1, 0)), first.factor)
-    x, rss = _refine_once((problem, factor, first.x))
+    x, rss = _refine_once((problem, factor, first.x, first.status == REJECTED))
     # The first factor did its part if the second is close to the identity.
     cond2 = xp.sum(_variances(second), axis=0)
     status = status_from((~(cond2 <= _WELL_CONDITIONED * n), REJECTED))
@@ -158,20 +163,23 @@ def _variances(inverse: Array) -> Array:
     return xp.where(diagonal_of(inverse) > 0, sum_of_squares(inverse, -2), math.inf)
 
 
-def _refine_once(arguments: tuple[LeastSquares, Array, Array]) -> tuple[Array, Array]:
-    """x + S·Sᴴ·AᴴW(b - A·x), the corrected seminormal equations, and its rss."""
-    problem, factor, x = arguments
+def _refine_once(arguments: tuple[LeastSquares, Array, Array, Array]) -> tuple[Array, Array]:
+    """The rss from the residuals, and x + S·Sᴴ·AᴴW(b - A·x) for the signals that need it."""
+    problem, factor, x, needed = arguments
     backend = problem.backend
-    xp, inverse = backend.xp, backend.xp.permute_dims(factor, (2, 1, 0))
+    xp, refining = backend.xp, backend.may_any(needed)
+    inverse = xp.permute_dims(factor, (2, 1, 0))
 
-    def measure(block: LeastSquares) -> tuple[Array, Array]:
+    def measure(block: LeastSquares) -> tuple[Array, Array | None]:
         b, weights = backend.cast(block.b, block.dtype), block.weights
-        excess = weights.zero_gaps(backend.subtract_at(block.matrix.apply(x, like=b), ..., b))
-        weighted = excess if weights.is_binary else weights.diagonal()[:, None, :] * excess
-        return real_dot(weighted, excess), block.matrix.adjoint(weighted)
+        negated = weights.zero_gaps(backend.subtract_at(block.matrix.apply(x, like=b), ..., b))
+        weighted = negated if weights.is_binary else weights.diagonal()[:, None, :] * negated
+        return real_dot(weighted, negated), block.matrix.adjoint(weighted) if refining else None
 
     rss, gradient = problem.sum_over_blocks(measure)
-    z = rmatvec(inverse, batch_last(gradient))
+    if gradient is None:
+        return x, rss
+    z = backend.keep(needed, rmatvec(inverse, batch_last(gradient)))
     rss = rss - batch_first(sum_of_squares(z, -2))
     return x - xp.permute_dims(matvec(inverse, z), (2, 0, 1)), xp.where(rss < 0, 0, rss)
 

@@ -90,8 +90,8 @@ class Projection(Node):
 
         def from_residuals(arguments: tuple[Array, Array]) -> Array:
             b, z = arguments
-            excess = backend.subtract_at(multiply(z, factors.q, like=b), ..., b)
-            return real_dot(excess, excess)
+            negated = backend.subtract_at(multiply(z, factors.q, like=b), ..., b)
+            return real_dot(negated, negated)
 
         if self.exact_rss:
             rss = from_residuals((b, z))

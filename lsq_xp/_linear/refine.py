@@ -11,7 +11,7 @@ from .design import LinearProblem
 @compiled
 def refine_fits(problem: LinearProblem, solution: Solution) -> tuple[Solution, Array]:
     """The refined solutions, and what their x misses."""
-    footprint = 16 * solution.x.shape[2] * problem.footprint(1, 0, whole=True)
+    footprint = problem.footprint(16 * solution.x.shape[2], 0, whole=True)
     return backend_of(solution.x).map_tiles(_refine_tile, (problem, solution), footprint)
 
 
