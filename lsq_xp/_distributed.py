@@ -1,6 +1,6 @@
-"""Lets a batched function take arrays that lie in pieces: Dask's chunks and JAX's shards.
+"""Lets a batched function take distributed arrays: Dask's chunks and JAX's shards.
 
-Each piece of the batch gets the plain call, with the samples last. An argument's name says how
+Each chunk or shard gets the plain call, with the samples last. An argument's name says how
 it is laid out, since that is the same throughout the library.
 """
 
@@ -31,7 +31,7 @@ _CORE_AXES = {"a": 2, "b": 2, "coef": 1, "p0": 1, "scale": 0, "origin": 0}
 
 
 class _Slot:
-    """Marks where a piece of an array goes among the arguments."""
+    """Marks where a chunk of an array goes among the arguments."""
 
     def __init__(self, index: int) -> None:
         self.index = index
@@ -39,16 +39,16 @@ class _Slot:
 
 @dataclass(frozen=True)
 class _Call:
-    """The plain call, waiting for its pieces."""
+    """The plain call, waiting for its chunks."""
 
     function: Callable[..., Any]
     arguments: dict[str, Any]
 
-    def __call__(self, *pieces: Array) -> Any:
+    def __call__(self, *chunks: Array) -> Any:
         def fill(value: Any) -> Any:
             if isinstance(value, list):
                 return [fill(item) for item in value]
-            return pieces[value.index] if isinstance(value, _Slot) else value
+            return chunks[value.index] if isinstance(value, _Slot) else value
 
         plain = self.function.__wrapped__  # type: ignore[attr-defined]
         return plain(**{name: tree_map(fill, value) for name, value in self.arguments.items()})
@@ -79,7 +79,7 @@ def distributed(function: F) -> F:
 
 
 def _in_order(arguments: dict[str, Any]) -> list[str]:
-    """The argument whose pieces the others should follow comes first."""
+    """The argument whose chunks the others should follow comes first."""
     return sorted(arguments, key=lambda name: name not in ("self", "y", "a"))
 
 
@@ -97,7 +97,7 @@ def _read(value: Any, name: str) -> Array:
 
 
 def _with_slots(name: str, value: Any, axis: int, parts: dict[str, Operand]) -> Any:
-    """`value` with a slot for each array that differs between pieces, which joins `parts`."""
+    """`value` with a slot for each array that differs between chunks, which joins `parts`."""
 
     def part(array: Array, core: int, probe: Any = None) -> Any:
         if array.ndim <= core and not is_foreign(array):

@@ -1,6 +1,7 @@
 """Arithmetic in twice the working precision, from ordinary array operations.
 
 Every product below is exact, so a compiler that fuses it with an addition changes nothing.
+Dekker, A floating-point technique for extending the available precision, Numer. Math. 18 (1971).
 """
 
 from typing import Any

@@ -43,7 +43,7 @@ def test_every_short_length(backend, radix):
 
 
 @pytest.mark.parametrize(("n", "radix"), [(96, None), (37, None), (6, 2)])
-def test_each_route(backend, n, radix):
+def test_each_algorithm(backend, n, radix):
     check_kinds(backend, n, radix)
 
 

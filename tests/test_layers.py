@@ -98,3 +98,10 @@ def test_only_the_backend_asks_which_library_it_has():
                 words |= {str(n.value) for n in ast.walk(node) if isinstance(n, ast.Constant)}
             words |= {getattr(node, "id", ""), getattr(node, "attr", "")}
         assert not {word.lower() for word in words} & LIBRARIES, module
+
+
+def test_no_algorithm_reads_the_private_traits_of_a_backend():
+    for module in (module for module in TREES if part_of(module) != "_backend"):
+        for node in ast.walk(TREES[module]):
+            if isinstance(node, ast.Attribute) and "backend" in ast.unparse(node.value)[-12:]:
+                assert not node.attr.startswith("_"), f"{module}: {ast.unparse(node)}"

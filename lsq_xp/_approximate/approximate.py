@@ -175,9 +175,9 @@ def _refine(
     traced = not backend.is_concrete(backend.detach(coarse.error))
     most = min(most, _MOST_VALUES // (math.prod(coarse.status.shape) + terms))
     # The rounding of x grows with its distance from zero, and its effect with the terms.
-    reach = host.move(largest(edges) / (edges[-1] - edges[0]), backend)[0]
+    offset = host.move(largest(edges) / (edges[-1] - edges[0]), backend)[0]
     tolerance = backend.finfo(coarse.error.dtype).eps * (
-        64 + 8 * terms * backend.cast(reach, coarse.error.dtype)
+        64 + 8 * terms * backend.cast(offset, coarse.error.dtype)
     )
     if traced:
         count *= _TRACED

@@ -1,4 +1,7 @@
-"""Rules for integrals over a domain that is cut at its breakpoints."""
+"""Rules for integrals over a domain that is cut at its breakpoints.
+
+The tanh-sinh rule is that of Takahasi and Mori, Publ. RIMS 9 (1974).
+"""
 
 import math
 from typing import NamedTuple

@@ -26,7 +26,7 @@ class Approximation(Node):
     basis: Basis
     error: Array
     status: Array
-    _fit: Fit | None  # evaluates in the well-conditioned form, where `coef` is not in it
+    _fit: Fit | None  # evaluates in the working basis, where `coef` is not in it
 
     @property
     def ok(self) -> Array:

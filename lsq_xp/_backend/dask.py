@@ -40,7 +40,7 @@ class Chunks:
 
 
 class _LazilyShared(Chunks):
-    """Where a shared input was lazy too, so that the probe saw only a stand-in for it."""
+    """Where a shared input was lazy too, so that the probe saw only a placeholder."""
 
     def _shared(self, pick: "_Pick", probe: Array) -> Array:
         from dask import delayed

@@ -12,6 +12,7 @@ from .loops import Recurrence
 _UNPACKED = 10**6  # multiplications, up to which OpenBLAS does not repack its operands
 _UNPACKED_INNER = 1200  # results, likewise, when both operands run along the sum
 _SMALL_GRAM = 32  # columns
+_FEW_ROWS = 3  # up to which a matrix-vector product for each beats gemm, which packs its operands
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay
 
@@ -91,6 +92,8 @@ class NumpyKernels(Backend):
             return a @ b.mT
         if len(b) == 1:
             return _inner_in_strips(b[0], a.reshape(batch * k, m)).T.reshape(batch, k, n)
+        if a is not b and k <= _FEW_ROWS and a.strides[2] == b.strides[2] == a.itemsize:
+            return (b[:, None] @ a[..., None])[..., 0]
         if a is not b or not 1 < n <= _SMALL_GRAM:
             return self.matmul(a, b.mT)
         # NumPy hands a matrix times its own transpose to syrk, which is slow on small ones.

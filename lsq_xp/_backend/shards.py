@@ -76,7 +76,7 @@ def map_shards(
         for spec, shape in zip(specs, shapes, strict=True)
     ]
     out_specs = jax.tree.map(
-        lambda whole, piece: PartitionSpec(*names * (whole.shape != piece.shape)),
+        lambda whole, shard: PartitionSpec(*names * (whole.shape != shard.shape)),
         result_for(shapes),
         result_for(local),
     )

@@ -14,7 +14,7 @@ _IN_A_TASK = contextvars.ContextVar("in_a_task", default=False)
 
 
 def in_a_task() -> bool:
-    """Whether this is one piece of a lazy call, which no user is waiting on directly."""
+    """Whether this is one chunk of a lazy call, which no user is waiting on directly."""
     return _IN_A_TASK.get()
 
 

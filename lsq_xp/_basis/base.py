@@ -178,8 +178,8 @@ class Sum(Basis):
         return self._join(tuple(part._working_basis(spec) for part in self._parts))
 
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
-        forms, parts = zip(*(part._bind(binding) for part in self._parts), strict=True)
-        return self._join(forms), Sum(_parts=parts)
+        workings, parts = zip(*(part._bind(binding) for part in self._parts), strict=True)
+        return self._join(workings), Sum(_parts=parts)
 
-    def _join(self, forms: tuple[WorkingBasis, ...]) -> WorkingBasis:
-        return JoinedBasis(parts=forms, dropped=self._dropped(), constant=self._constant())
+    def _join(self, workings: tuple[WorkingBasis, ...]) -> WorkingBasis:
+        return JoinedBasis(parts=workings, dropped=self._dropped(), constant=self._constant())

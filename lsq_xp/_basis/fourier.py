@@ -79,14 +79,14 @@ class Fourier(Basis):
         )
 
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
-        form, backend = self._working_basis(binding), binding.backend
+        working, backend = self._working_basis(binding), binding.backend
         # The rounding of x is an error in phase, which grows with the number of turns.
         lower, upper = binding.valid_range
         eps = backend.finfo(binding.dtype).eps ** (1 if lower.low is None else 2)
         furthest = backend.xp.maximum(abs(lower.values), abs(upper.values))
-        turns = furthest / backend.detach(form.period.values)
+        turns = furthest / backend.detach(working.period.values)
         binding.add_rounding_error(2 * math.pi * self.harmonics * eps * turns)
-        return form, self
+        return working, self
 
 
 def _term_count(harmonics: int, kind: str) -> int:

@@ -48,11 +48,11 @@ class Functions(Basis):
 
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
         # One signal shows whether the terms are complex, and any mistake in them, at once.
-        form, backend = self._working_basis(binding), binding.backend
+        working, backend = self._working_basis(binding), binding.backend
         first = backend.take_rows(binding.samples.x, slice(0, 1))
         trial = tree_map(lambda a: a[:, : min(a.shape[1], _LONGEST_TRIAL)], first)
-        dtype = form.columns(trial, binding.dtype).dtype
-        return form._replace(complex_terms=backend.finfo(dtype).is_complex), self
+        dtype = working.columns(trial, binding.dtype).dtype
+        return working._replace(complex_terms=backend.finfo(dtype).is_complex), self
 
 
 class FunctionBasis(WorkingBasis):

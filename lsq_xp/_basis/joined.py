@@ -56,13 +56,13 @@ class JoinedBasis(WorkingBasis):
 
     def _side_by_side(self, *columns: Array) -> Array:
         xp = backend_of(columns).xp
-        pieces = [
-            piece[run, ...]
-            for piece, dropped in zip(columns, self.dropped, strict=True)
-            for run in _around(dropped)
+        blocks = [
+            block[kept, ...]
+            for block, dropped in zip(columns, self.dropped, strict=True)
+            for kept in _around(dropped)
         ]
-        signals = next((piece.shape[1] for piece in pieces if piece.shape[1] != 1), 1)
-        return xp.concat([xp.broadcast_to(p, (p.shape[0], signals, p.shape[2])) for p in pieces])
+        signals = next((block.shape[1] for block in blocks if block.shape[1] != 1), 1)
+        return xp.concat([xp.broadcast_to(p, (p.shape[0], signals, p.shape[2])) for p in blocks])
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
         curves = (part.series(share, x, order) for part, _, share in self._shares(coef))
@@ -71,13 +71,13 @@ class JoinedBasis(WorkingBasis):
     def expand(self, rows: Array, low: Array | None = None) -> Array:
         backend = backend_of(rows)
         lows = [None] * len(self.parts) if low is None else [s for *_, s in self._shares(low)]
-        pieces, constants = [], []
+        blocks, constants = [], []
         for (part, dropped, share), part_low in zip(self._shares(rows), lows, strict=True):
             expanded = part.expand(share, part_low)
-            pieces += [expanded[..., run] for run in _around(dropped)]
+            blocks += [expanded[..., kept] for kept in _around(dropped)]
             if dropped is not None:
                 constants.append(expanded[..., dropped, None])
-        joined = backend.xp.concat(pieces, axis=-1)
+        joined = backend.xp.concat(blocks, axis=-1)
         # A shifted polynomial has a constant even without the term: it goes to the one that stays.
         for constant in constants:
             joined = joined + backend.keep(
@@ -100,13 +100,13 @@ class JoinedBasis(WorkingBasis):
         if not given:
             return None
         backend, signals = backend_of(given), batch_size(given)
-        one, pieces = backend.full((), 1, given[0].dtype), []
+        one, blocks = backend.full((), 1, given[0].dtype), []
         for part, dropped, unit in zip(self.parts, self.dropped, units, strict=True):
             whole = backend.xp.broadcast_to(
                 one if unit is None else unit, (signals, len(part.bounded))
             )
-            pieces += [whole[:, run] for run in _around(dropped)]
-        return backend.xp.concat(pieces, axis=-1)
+            blocks += [whole[:, kept] for kept in _around(dropped)]
+        return backend.xp.concat(blocks, axis=-1)
 
     def without_callables(self) -> WorkingBasis:
         return self._replace(parts=tuple(part.without_callables() for part in self.parts))
@@ -132,5 +132,5 @@ class JoinedBasis(WorkingBasis):
 
 
 def _around(index: int | None) -> list[slice]:
-    """The runs of terms that remain once the one at `index` is dropped."""
+    """The slices of terms that remain once the one at `index` is dropped."""
     return [slice(None)] if index is None else [slice(0, index), slice(index + 1, None)]

@@ -1,4 +1,7 @@
-"""Polynomials that are orthonormal on each signal's own points and weights."""
+"""Polynomials that are orthonormal on each signal's own points and weights.
+
+They come from Stieltjes's procedure (Gautschi, Orthogonal Polynomials, section 2.2).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -55,11 +58,11 @@ class Orthogonal(Basis):
         if self._found is not None:
             return super()._bind(binding)
         self._need_one_predictor(binding)
-        form = orthogonalise(binding.samples, degree=self.degree)
-        return form, self._with(form, binding.batch)
+        working = orthogonalise(binding.samples, degree=self.degree)
+        return working, self._with(working, binding.batch)
 
-    def _with(self, form: "OrthogonalBasis", batch: tuple[int, ...]) -> "Orthogonal":
-        return self._replace(_found=tree_map(lambda a: from_rows(a, batch), form))
+    def _with(self, working: "OrthogonalBasis", batch: tuple[int, ...]) -> "Orthogonal":
+        return self._replace(_found=tree_map(lambda a: from_rows(a, batch), working))
 
 
 class OrthogonalBasis(WorkingBasis):
@@ -100,7 +103,7 @@ class OrthogonalBasis(WorkingBasis):
         backend = backend_of(coef)
         xp, real = backend.xp, backend.finfo(coef.dtype).real
         if order == 0:
-            # The very terms that were fitted: where rounding has bent them, Clenshaw's sum differs.
+            # The very terms that were fitted: where rounding changed them, Clenshaw's sum differs.
             return combine(coef, self.columns(x, real))
         gain, alpha, beta, first = self._recurrence(real)
         later = xp.concat([(gain * beta)[1:, ...], xp.zeros_like(gain[:1, ...])])

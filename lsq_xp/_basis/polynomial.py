@@ -74,10 +74,10 @@ class Polynomial(Basis):
         if self._is_complete():
             lower, upper = binding.valid_range
             interval = Interval(lower=lower, upper=upper)
-            form = ShiftedChebyshevBasis(
+            working = ShiftedChebyshevBasis(
                 interval=interval, origin=origin, family="chebyshev", degree=self.degree
             )
-            return form, self
+            return working, self
         unit = scale_about(binding.valid_range, origin)
         return PowerBasis(origin=origin, unit=unit, powers=self.powers), self
 

@@ -1,4 +1,8 @@
-"""Polynomials defined by a three-term recurrence, on an interval mapped to [-1, 1]."""
+"""Polynomials defined by a three-term recurrence, on an interval mapped to [-1, 1].
+
+Series are summed by Clenshaw's recurrence (Mathematical Tables and Other Aids to Computation 9,
+1955).
+"""
 
 from collections.abc import Callable
 from typing import Any

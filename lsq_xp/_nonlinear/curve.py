@@ -26,7 +26,7 @@ class Curve(WorkingBasis):
     #: A built-in model sees (x - origin) / unit, on which its parameters are well-conditioned.
     origin: Coordinate | None
     unit: Array | None
-    #: Once fitted: a step for differences by each parameter, and the jacobian of those reported.
+    #: Once fitted: a step for differences by each parameter, and the Jacobian of those reported.
     steps: Array | None
     reporting: Array | None  # (signals, parameters²)
     _static = ("function", "jac", "linear", "several")
@@ -103,7 +103,7 @@ class Curve(WorkingBasis):
             raise ValueError(f"{name} must return {count} arrays, but it returned {len(returned)}")
         return [self._read(value, x, parameters, name) for value in returned]
 
-    # What a `Fit` asks of its form
+    # What a `Fit` asks of its working basis
 
     def curve(self, coef: Array, x: Predictors, order: int) -> Array:
         if order:

@@ -65,8 +65,8 @@ def curve_fit(
     scale : optional
         Huber's, as in `fit`.
     jac : callable, optional
-        `jac(x, a, b, ...)` returns the model's slope by each parameter. Without it, jacobian come
-        from the library's autodiff, or else from differences.
+        `jac(x, a, b, ...)` returns the model's derivative by each parameter. Without it, they
+        come from the library's autodiff, or else from differences.
     tol : float, optional
         A signal stops when a step would change its cost, or each parameter, by less than this
         share. Default: eps to the power 3/4.

@@ -22,7 +22,7 @@ _ORDERS = 2
 
 
 def safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
-    """The tile with no point at which the model, or its jacobian, could put NaN in a gradient."""
+    """The tile with no point at which the model, or its Jacobian, could put NaN in a gradient."""
     backend, good = backend_of(problem.start), ~has_failed(outcome.status)
     xp = backend.xp
     tile = NonlinearTile.of(problem._replace(samples=problem.samples.only(good)))
@@ -30,8 +30,8 @@ def safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
     if tile.valid is not None:
         still, theta = backend.detach(tile)._replace(valid=None), batch_last(outcome.theta)
         usable = xp.isfinite(still.evaluate(theta))
-        for slope in exact_jacobian(still, theta) or []:
-            usable = usable & xp.isfinite(slope)
+        for column in exact_jacobian(still, theta) or []:
+            usable = usable & xp.isfinite(column)
         x = fill_gaps(x, backend.detach(usable | tile.valid))
     return tile._replace(x=tree_map(lambda a: xp.where(good[:, None], a, backend.detach(a)), x))
 
@@ -46,7 +46,7 @@ def moving_solution(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array
         fitted, jacobian = tile.evaluate(theta), exact_jacobian(tile, theta)
         assert jacobian is not None
         sqrt_weight = weigh(tile, fitted).sqrt_weight if loss else tile.sqrt_weight
-        scaled = [slope * (sqrt_weight * units[k, :, None]) for k, slope in enumerate(jacobian)]
+        scaled = [column * (sqrt_weight * units[k, :, None]) for k, column in enumerate(jacobian)]
         return xp.stack(scaled, axis=1), sqrt_weight * (tile.y - fitted)
 
     def gram_of(jacobian: Array) -> Array:

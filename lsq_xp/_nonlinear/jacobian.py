@@ -1,4 +1,4 @@
-"""The jacobian of a model by its free parameters: given, by autodiff, or by differences."""
+"""The Jacobian of a model by its free parameters: given, by autodiff, or by differences."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Difference(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """The weighted jacobian in `units`, and then the residual."""
+    """The weighted Jacobian in `units`, and then the residual."""
 
     values: Array  # (signals, free + 1, points)
     #: Factors `(free + 1, signals)` that `values` still lack: they cost less on the sums.

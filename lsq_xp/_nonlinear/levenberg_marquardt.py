@@ -3,6 +3,7 @@
 A step solves (G + λD)·δ = g, where G and g are the normal equations of the linearised model and
 D follows the diagonal of G. Parameters are counted in units of their size at the start.
 Linear terms are not damped, and are solved for again after each step: that is variable projection.
+Nocedal and Wright, Numerical Optimization, section 10.3.
 """
 
 import functools

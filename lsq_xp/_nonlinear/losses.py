@@ -11,7 +11,7 @@ from .problem import NonlinearTile
 class Weighing(NamedTuple):
     """A loss near one set of fitted values."""
 
-    sqrt_weight: Array  # the square sqrt_weight of its weights
+    sqrt_weight: Array
     limit: Array | None  # where Huber's turns linear
 
 

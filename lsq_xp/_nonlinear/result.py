@@ -11,7 +11,7 @@ from .._linalg.warning import warn_of
 from .._result import Estimate, Fit, assemble
 from .curve import Curve
 
-#: Takes the solver's parameters to those reported, and gives its jacobian `(signals, n, n)`.
+#: Takes the solver's parameters to those reported, and gives its Jacobian `(signals, n, n)`.
 Conversion = Callable[[Curve, Array], tuple[Array, Array]]
 
 
@@ -27,11 +27,11 @@ def as_fit(
     if convert is not None:
         curve, solution = _as_reported(curve, solution, convert)
     result = assemble(solution, WorkingBasis(), None, layout, False)
-    form, working = tree_map(
+    basis, working = tree_map(
         lambda a: from_rows(a, layout.batch, broadcast=False), (curve, working)
     )
     warn_of(result.status, unconverged=unconverged)
-    return result._replace(_working_basis=form, _working_coef=working)
+    return result._replace(_working_basis=basis, _working_coef=working)
 
 
 def _as_reported(curve: Curve, solution: Estimate, convert: Conversion) -> tuple[Curve, Estimate]:

@@ -43,7 +43,7 @@ def band_at(
 
 
 def _without_gaps(x: Predictors) -> tuple[Predictors, Array]:
-    """x with a stand-in for NaN, which would otherwise reach the gradient, and where it stood."""
+    """x with a fill value for NaN, which would otherwise reach the gradient, and where it was."""
     backend = backend_of(x)
     missing = functools.reduce(lambda a, b: a | b, (p.high != p.high for p in x))
     return (fill_gaps(x, ~missing) if backend.may_any(missing) else x), missing

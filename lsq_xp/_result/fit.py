@@ -120,7 +120,7 @@ class Fit(Node):
         return plot_fit(self, x, y, signals, axes)
 
     def _with_operands(self, part: Callable[..., Any]) -> Any:
-        """What a piece of the batch needs of this fit, with its samples last."""
+        """What a chunk or shard needs of this fit, with its samples last."""
         if self._chunks is not None:
             return part(self._chunks.array, 0, self._chunks.probe)
         rank = self.status.ndim

@@ -22,18 +22,18 @@ def plot_fit(fit: Any, x: Any, y: Any, signals: Any, axes: Any) -> tuple[Any, ..
         axes = _pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     curves, *residuals = axes = tuple(xp.ravel(axes))
     for k, index in enumerate(chosen):
-        one, matvec = _one_fit(fit, index), f"C{k}"
+        one, colour = _one_fit(fit, index), f"C{k}"
         at, values = (_row(rows, index, 1) for rows in (x_rows, y_rows))
         known = at[xp.isfinite(at)]
         grid = known.min() + _span(known) * xp.linspace(0, 1, _GRID) if known.size else known
         curve, band, fitted = one(grid, "__call__"), one(grid, "band"), one(at, "__call__")
-        curves.plot(at, values.real, ".", color=matvec, markersize=4)
-        curves.plot(grid, curve, color=matvec, label=_label(fit.status, index))
+        curves.plot(at, values.real, ".", color=colour, markersize=4)
+        curves.plot(grid, curve, color=colour, label=_label(fit.status, index))
         curves.fill_between(
-            grid, curve - 2 * band, curve + 2 * band, color=matvec, alpha=0.2, linewidth=0
+            grid, curve - 2 * band, curve + 2 * band, color=colour, alpha=0.2, linewidth=0
         )
         for below in residuals:
-            below.plot(at, values.real - fitted, ".", color=matvec, markersize=4)
+            below.plot(at, values.real - fitted, ".", color=colour, markersize=4)
     curves.set_ylabel(_name(y, "y"))
     curves.legend(title="fit ± 2 standard errors")
     for below in residuals:

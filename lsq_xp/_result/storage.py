@@ -1,4 +1,4 @@
-"""The well-conditioned form of a linear fit, as plain arrays and a description that can be saved.
+"""The working basis of a linear fit, as plain arrays and a description that can be saved.
 
 This is a stored format: a name here may be added to, but never changed.
 """
@@ -23,14 +23,14 @@ WORKING = "working_coef"
 
 
 def describe(fit: Fit) -> list[dict[str, Any]] | None:
-    """Each part of the form, and the names of its arrays; None if it has a user's callable."""
-    form = (fit if fit._chunks is None else fit._chunks.probe)._working_basis
-    if form.calls_user:
+    """Each part of the basis, and the names of its arrays; None if it has a user's callable."""
+    working = (fit if fit._chunks is None else fit._chunks.probe)._working_basis
+    if working.calls_user:
         return None
-    dropped = form.dropped if isinstance(form, JoinedBasis) else (None,)
+    dropped = working.dropped if isinstance(working, JoinedBasis) else (None,)
     return [
         options | {"dropped": gone, "arrays": {role: f"part{k}_{role}" for role in arrays}}
-        for k, ((options, arrays), gone) in enumerate(zip(_parts(form), dropped, strict=True))
+        for k, ((options, arrays), gone) in enumerate(zip(_parts(working), dropped, strict=True))
     ]
 
 
@@ -40,26 +40,28 @@ def arrays_of(self: Fit) -> tuple[Array, ...]:
     backend, batch = backend_of(self.status), tuple(self.status.shape)
     xp = backend.xp
     rows = [array for _, arrays in _parts(self._working_basis) for array in arrays.values()]
-    spread = (xp.broadcast_to(backend.cast(a, xp.float64), (*batch, a.shape[-1])) for a in rows)
-    return nan_where_failed(self.status, self._working_coef), *map(backend.copy, spread)
+    broadcast = (xp.broadcast_to(backend.cast(a, xp.float64), (*batch, a.shape[-1])) for a in rows)
+    return nan_where_failed(self.status, self._working_coef), *map(backend.copy, broadcast)
 
 
-def _parts(form: WorkingBasis) -> list[tuple[dict[str, Any], dict[str, Array]]]:
-    return [_part(part) for part in (form.parts if isinstance(form, JoinedBasis) else (form,))]
+def _parts(working: WorkingBasis) -> list[tuple[dict[str, Any], dict[str, Array]]]:
+    return [
+        _part(part) for part in (working.parts if isinstance(working, JoinedBasis) else (working,))
+    ]
 
 
-def _part(form: WorkingBasis) -> tuple[dict[str, Any], dict[str, Array]]:
-    if isinstance(form, RecurrenceBasis):
-        return {"family": form.family, "degree": form.degree}, _ends(form.interval)
-    if isinstance(form, OrthogonalBasis):
-        recurrence = {"alpha": form.alpha, "beta": form.beta}
-        return {"family": "orthogonal"}, _ends(form.interval) | recurrence
-    if isinstance(form, PowerBasis):
-        arrays = _split("origin", form.origin) | {"unit": form.unit}
-        return {"family": "powers", "powers": form.powers}, arrays
-    assert isinstance(form, HarmonicBasis)
-    options = {"family": "fourier", "harmonics": form.harmonics, "kind": form.kind}
-    return options, _split("period", form.period) | _split("origin", form.origin)
+def _part(working: WorkingBasis) -> tuple[dict[str, Any], dict[str, Array]]:
+    if isinstance(working, RecurrenceBasis):
+        return {"family": working.family, "degree": working.degree}, _ends(working.interval)
+    if isinstance(working, OrthogonalBasis):
+        recurrence = {"alpha": working.alpha, "beta": working.beta}
+        return {"family": "orthogonal"}, _ends(working.interval) | recurrence
+    if isinstance(working, PowerBasis):
+        arrays = _split("origin", working.origin) | {"unit": working.unit}
+        return {"family": "powers", "powers": working.powers}, arrays
+    assert isinstance(working, HarmonicBasis)
+    options = {"family": "fourier", "harmonics": working.harmonics, "kind": working.kind}
+    return options, _split("period", working.period) | _split("origin", working.origin)
 
 
 def _ends(interval: Interval) -> dict[str, Array]:
@@ -86,11 +88,11 @@ def evaluate(description: list[dict[str, Any]], arrays: Mapping[str, Array], x: 
             _rebuild(part, {role: named[n] for role, n in part["arrays"].items()})
             for part in description
         ]
-        form = JoinedBasis(
+        working = JoinedBasis(
             parts=tuple(parts), dropped=tuple(p["dropped"] for p in description), constant=None
         )
         points = tree_map(lambda a: a[None, :], read_predictors(x, HOST, xp.float64)[0])
-        return from_rows(form.curve(named[WORKING], points, 0), batch)
+        return from_rows(working.curve(named[WORKING], points, 0), batch)
 
 
 def _rebuild(part: dict[str, Any], arrays: dict[str, Array]) -> WorkingBasis:

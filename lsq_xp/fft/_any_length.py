@@ -1,4 +1,8 @@
-"""The complex transform of rows of any length, and the real ones built on it."""
+"""The complex transform of rows of any length, and the real ones built on it.
+
+A length with large factors becomes a convolution (Bluestein, IEEE Trans. Audio Electroacoust. 18,
+1970).
+"""
 
 from .._backend import HOST, Array, backend_of, constant_table
 from ._butterflies import mixed_radix, next_power_of_two, next_smooth, radices, radix_2
@@ -20,11 +24,11 @@ def _bluestein(rows: Array, sign: int, radix: int | None) -> Array:
     """
     backend, (signals, n) = backend_of(rows), rows.shape
     length = (next_power_of_two if radix == 2 else next_smooth)(2 * n - 1)
-    sweep = chirp(backend, rows.dtype, n, sign)
+    phases = chirp(backend, rows.dtype, n, sign)
     padding = backend.zeros((signals, length - n), rows.dtype)
-    spectrum = transform(backend.xp.concat([rows * sweep, padding], axis=1), -1, radix)
+    spectrum = transform(backend.xp.concat([rows * phases, padding], axis=1), -1, radix)
     response = _chirp_response(backend, rows.dtype, n, length, sign)
-    return transform(spectrum * response, +1, radix)[:, :n] * sweep
+    return transform(spectrum * response, +1, radix)[:, :n] * phases
 
 
 @constant_table

@@ -128,10 +128,12 @@ def test_terms_keep_single_precision(backend, basis, terms):
 @pytest.mark.uncompiled
 @over(ALL)
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("route", ["clean", "gaps", "own-x"])
-def test_coefficients_and_covariance_belong_to_the_terms(backend, basis, terms, method, route):
-    x = own_x() if route == "own-x" else shared_x()
-    y, weights = (signals(x), None) if route == "clean" else (with_gaps(signals(x)), some_weights())
+@pytest.mark.parametrize("layout", ["clean", "gaps", "own-x"])
+def test_coefficients_and_covariance_belong_to_the_terms(backend, basis, terms, method, layout):
+    x = own_x() if layout == "own-x" else shared_x()
+    y, weights = (
+        (signals(x), None) if layout == "clean" else (with_gaps(signals(x)), some_weights())
+    )
     answer = reference.loop(terms(x), y, 1.0 if weights is None else weights)
     if method == "normal":
         answer = answer._replace(cond=answer.cond**2)

@@ -110,7 +110,7 @@ def test_small_residuals_are_not_lost_beside_a_large_signal(backend, gaps):
 
 
 @pytest.mark.only("strict")
-def test_only_hard_signals_pay_for_the_slower_route(backend, monkeypatch):
+def test_only_hard_signals_pay_for_the_slower_solver(backend, monkeypatch):
     # Work is counted as the elements of all arrays that array-api-strict makes.
     array_type = type(backend.asarray(0.0))
     make, sizes = array_type._new, []

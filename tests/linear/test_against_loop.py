@@ -64,7 +64,7 @@ def test_stderr_equals_statsmodels(backend, make_x, method):
 @pytest.mark.parametrize("gaps", [0, 0.2])
 @pytest.mark.parametrize("weight_shape", [None, (POINTS,), (SIGNALS, POINTS)], ids=str)
 @pytest.mark.parametrize("complex_", [False, True], ids=["real", "complex"])
-def test_every_route_equals_numpy(backend, make_x, method, gaps, weight_shape, complex_):
+def test_every_solver_equals_numpy(backend, make_x, method, gaps, weight_shape, complex_):
     x = make_x()
     y = with_gaps(signals(x) + 1j * signals(x, seed=9) if complex_ else signals(x), gaps)
     weights = None if weight_shape is None else some_weights(weight_shape)

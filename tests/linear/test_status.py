@@ -34,7 +34,7 @@ def test_status_is_an_integer_enum_with_ok_at_zero():
     assert Status.OK == 0
 
 
-def spoil(y, weights):
+def with_invalid_signals(y, weights):
     """Break signals 1 to 6, each in its own way, and return copies and the statuses."""
     y, weights = y.copy(), weights.copy()
     y[1, 3] = inf
@@ -51,7 +51,7 @@ def spoil(y, weights):
 @BY_METHOD
 def test_failed_signals_are_nan_and_issue_no_warning(backend, make_x, options):
     x = make_x()
-    y, weights, status = spoil(signals(x), some_weights())
+    y, weights, status = with_invalid_signals(signals(x), some_weights())
     fit = backend.fit(x, y, QUADRATIC, weights=weights, **options)
 
     ok = status == Status.OK
@@ -66,7 +66,7 @@ def test_failed_signals_are_nan_and_issue_no_warning(backend, make_x, options):
 
 def test_everything_derived_from_a_failed_signal_is_nan(backend):
     x = shared_x()
-    y, weights, status = spoil(signals(x), some_weights())
+    y, weights, status = with_invalid_signals(signals(x), some_weights())
     fit = backend.fit(x, y, QUADRATIC, weights=weights)
     for member in fit.stderr, fit.cov, fit(backend.asarray(x)), fit.band(backend.asarray(x)):
         values = backend.to_numpy(member)
@@ -80,7 +80,7 @@ def test_failed_signals_change_no_bit_of_their_neighbours(backend, make_x, optio
     x, weights = make_x(), some_weights()
     y = with_gaps(signals(x))
     before = backend.fit(x, y, QUADRATIC, weights=weights, **options)
-    y, weights, status = spoil(y, weights)
+    y, weights, status = with_invalid_signals(y, weights)
     after = backend.fit(x, y, QUADRATIC, weights=weights, **options)
     for name in "coef", "rss", "dof":
         old, new = (backend.to_numpy(getattr(fit, name)) for fit in (before, after))

@@ -95,7 +95,7 @@ class Recipe:
         return Signals(x, y.astype(self.dtype), options, self.batch, self.axis)
 
     def _missing(self, rng, count, points):
-        # A third of the signals stay whole, so that one batch takes several routes.
+        # A third of the signals stay whole, so that one batch takes several solvers.
         lost = rng.integers(0, self.points + 1, (count, 1)) * (np.arange(count) % 3 < 2)[:, None]
         place = np.broadcast_to(np.arange(points), (count, points))
         if self.gaps == "scattered":

@@ -38,7 +38,7 @@ def units(dtype):
     return {"huge": huge, "tiny": 1 / huge, "subnormal": float(np.finfo(dtype).tiny) / 16}
 
 
-def spoiled(benign, dtype):
+def invalid_variants(benign, dtype):
     """Each hostile version of an array, by name."""
     one = np.arange(benign.size).reshape(benign.shape) == PLACE
     values = {"nan": np.nan, "+inf": np.inf, "-inf": -np.inf, "zero": 0}
@@ -84,7 +84,11 @@ class Batch:
         self.eps, self.floor = float(np.finfo(dtype).eps), resolution(backend, dtype)
         benign = {"x": X, "y": y, "sigma": SPREAD, "weights": SPREAD}
         self.benign = {k: benign[k].astype(dtype) for k in {"x", "y", *targets.split()}}
-        kinds = [(k, *kind) for k in targets.split() for kind in spoiled(benign[k], dtype).items()]
+        kinds = [
+            (k, *kind)
+            for k in targets.split()
+            for kind in invalid_variants(benign[k], dtype).items()
+        ]
         self.names = ["benign"] * (2 * len(kinds) + 1)
         self.names[1::2] = [f"{target}: {name}" for target, name, _ in kinds]
         self.arrays = dict(self.benign)

@@ -50,8 +50,8 @@ class Job:
     def outcome(self, backend, signals, drawn):
         fit = self.call(backend, signals)
         unit = signals.y_unit / signals.sigma_unit
-        misfit = np.sqrt(rows(backend, fit.rss, signals).astype(float)) / unit
-        values = np.hstack([weighted_curve(backend, fit, signals, drawn), misfit])
+        residual_norm = np.sqrt(rows(backend, fit.rss, signals).astype(float)) / unit
+        values = np.hstack([weighted_curve(backend, fit, signals, drawn), residual_norm])
         return Outcome(rows(backend, fit.status, signals), rows(backend, fit.dof, signals), values)
 
     def doubt(self, signals):

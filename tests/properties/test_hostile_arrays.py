@@ -10,7 +10,14 @@ from numpy.polynomial.legendre import leggauss, legvander
 
 import lsq_xp as lsq
 from lsq_xp import Status
-from tests.properties.hostile import DTYPES, PLACE, as_seen, interleaved, resolution, spoiled
+from tests.properties.hostile import (
+    DTYPES,
+    PLACE,
+    as_seen,
+    interleaved,
+    invalid_variants,
+    resolution,
+)
 from tests.support.backends import ROUNDINGS
 from tests.support.problems import matrices, right_sides
 
@@ -21,7 +28,7 @@ pytestmark = pytest.mark.parametrize("dtype", DTYPES)
 
 
 def stack_of(benign, dtype):
-    kinds = spoiled(benign, dtype)
+    kinds = invalid_variants(benign, dtype)
     kinds["one entry"] = np.where(np.isnan(kinds["single"]), 0, benign)
     names = ["benign"] * (2 * len(kinds) + 1)
     names[1::2] = kinds

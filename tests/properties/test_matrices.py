@@ -83,14 +83,16 @@ def test_lstsq_equals_its_loop_and_numpys(backend, data, method, sides):
     for index in np.ndindex(a.shape[:-2]):
         left, right = a[index].astype(complex), b[index].astype(complex)
         x = np.linalg.lstsq(left, right, rcond=stack.rtol)[0]
-        misfit = np.linalg.norm(right - left @ x, axis=0)
+        residual_norm = np.linalg.norm(right - left @ x, axis=0)
         # Wedin's bound: the condition number is squared only on the residual.
-        size = np.linalg.norm(x) + stack.cond * np.linalg.norm(misfit) / stack.unit
+        size = np.linalg.norm(x) + stack.cond * np.linalg.norm(residual_norm) / stack.unit
         alone = map(backend.to_numpy, backend.call(lsq.lstsq, a[index], b[index], **options))
         for found, rss, *counts in [each[index] for each in batch], alone:
             assert counts == [stack.rank, status]
             assert_small(backend, found - x, stack, stack.cond * size)
-            assert_small(backend, np.sqrt(rss) - misfit, stack, stack.cond * np.linalg.norm(right))
+            assert_small(
+                backend, np.sqrt(rss) - residual_norm, stack, stack.cond * np.linalg.norm(right)
+            )
 
 
 @given(data=st.data())
@@ -108,7 +110,7 @@ def test_gram_schmidt_is_orthonormal_at_any_condition(backend, data):
 @pytest.mark.only("numpy")
 def test_a_split_stack_equals_a_loop(backend):
     a, b = right_sides((20_011, 24, 5)), right_sides((20_011, 24, 1))[::-1]
-    a[::7, :, 4] = a[::7, :, 0]  # these take the slower route, within each tile
+    a[::7, :, 4] = a[::7, :, 0]  # these take the slower solver, within each tile
     chosen = np.arange(0, len(a), 690)
     inverse = np.linalg.pinv(a[chosen], rtol=1e-10)
     cond = np.max(np.linalg.matrix_norm(a[chosen], ord=2) * np.linalg.matrix_norm(inverse, ord=2))

@@ -18,7 +18,7 @@ def test_residuals_are_orthogonal_to_the_basis(backend, name, data):
     q = np.linalg.qr(root[..., None] * job.design(signals)).Q
     y = root * np.nan_to_num(signals.y)
     projection = (q @ (q.mT @ y[..., None]))[..., 0]
-    misfit = np.linalg.norm(y - projection, axis=-1, keepdims=True)
+    residual_norm = np.linalg.norm(y - projection, axis=-1, keepdims=True)
     dof = np.count_nonzero(root, axis=-1, keepdims=True) - q.shape[-1]
-    expected = Outcome(np.zeros_like(dof), dof, np.hstack([projection, misfit]))
+    expected = Outcome(np.zeros_like(dof), dof, np.hstack([projection, residual_norm]))
     assert_agree(job, signals, job.outcome(backend, signals, signals), expected)

@@ -1,7 +1,8 @@
 """Critical values of the F-test for nested fits.
 
 If q more terms explain only noise, and ν degrees of freedom are left after them, then the ratio
-of the new rss to the old follows a beta distribution with parameters ν/2 and q/2.
+of the new rss to the old follows a beta distribution with parameters ν/2 and q/2 (Seber and
+Lee, Linear Regression Analysis, chapter 4).
 """
 
 import math

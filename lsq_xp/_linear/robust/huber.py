@@ -1,8 +1,10 @@
 """Huber's loss: quadratic up to 1.345 scales, and linear beyond.
 
-The optimum has Q·ψ(r) = 0, where ψ clips the residuals. That is distributed linear in z, and so is
+The optimum has Q·ψ(r) = 0, where ψ clips the residuals. That is piecewise linear in z, and so is
 the median that sets the scale. Newton's method therefore lands on it exactly once it has the
 right piece. Where a Newton step does not help, a step of reweighted least squares always does.
+
+Huber and Ronchetti, Robust Statistics, chapter 7; Madsen and Nielsen, BIT 30 (1990).
 """
 
 from typing import NamedTuple
@@ -23,7 +25,7 @@ class _Clipping(NamedTuple):
 
     residual: Array
     limit: Array  # (signals, 1): where the loss turns linear
-    limit_gradient: Array  # the slope of `limit` by each residual
+    limit_gradient: Array  # the derivative of `limit` by each residual
 
     @property
     def clipped(self) -> Array:
@@ -49,7 +51,7 @@ def _clip(system: Orthonormal, residual: Array, scale: Array | None) -> _Clippin
 
 
 def median_scale(residual: Array, valid: Array, count: Array) -> tuple[Array, Array]:
-    """The scale `(signals, 1)` that the median |residual| implies, and its slope by each."""
+    """The scale `(signals, 1)` that the median |residual| implies, and its gradient."""
     backend = backend_of(residual)
     xp, still = backend.xp, backend.detach(residual)
     size = xp.abs(still)

@@ -3,6 +3,8 @@
 The dual programme is to maximise b·u with Q·u = 0 and |u| ≤ 1. With x = (1 + u) / 2 and
 s = 1 - x, and the residual split as w - v, the optimum has x·v = s·w = 0 and all four ≥ 0.
 Mehrotra's predictor and corrector bring those products down together; each is a weighted fit.
+
+This is the Frisch-Newton method of Portnoy and Koenker, Statistical Science 12 (1997).
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +16,7 @@ from .orthonormal import Orthonormal, least_nonzero, order_statistics, projector
 MOST_STEPS = 100
 COST_POWER = 1
 _BOUNDARY = 0.99995  # the share of the way to a bound that a step may go
-_HALL_SHEATHER = 0.9716  # their bandwidth for the median, times the cube sqrt_weight of the points
+_HALL_SHEATHER = 0.9716  # their bandwidth for the median, times the cube root of the points
 
 
 class _Interior(NamedTuple):

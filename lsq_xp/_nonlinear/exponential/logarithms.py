@@ -23,7 +23,7 @@ def solve_by_logarithms(
 ) -> tuple[Curve, Estimate, Array]:
     backend = backend_of(samples.y)
     xp, y = backend.xp, backend.cast(backend.take_rows(samples.y), samples.dtype)
-    # Gaps stay gaps; any other y without a logarithm becomes infinite, which spoils its signal.
+    # Gaps stay gaps; any other y without a logarithm becomes infinite, which fails its signal.
     positive = (y > 0) & xp.isfinite(y)
     logs = xp.where(
         positive,
