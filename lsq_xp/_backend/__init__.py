@@ -16,7 +16,7 @@ from .library import Array, DType
 from .loops import Step
 from .numpy import NUMPY as HOST
 from .tables import constant_table
-from .threads import heed_interrupt, in_a_task
+from .threads import caller_is_waiting, heed_interrupt, in_a_task
 from .tree import Node, batch_size, leaves, tree_map
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "Step",
     "backend_of",
     "batch_size",
+    "caller_is_waiting",
     "common_backend",
     "compiled",
     "constant_table",

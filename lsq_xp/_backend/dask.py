@@ -11,7 +11,7 @@ from .base import Backend
 from .executor import Operand
 from .foreign import is_foreign
 from .library import Array
-from .threads import as_a_task
+from .threads import as_a_probe, as_a_task
 from .tree import leaves, with_leaves
 
 
@@ -97,9 +97,8 @@ class DaskBackend(Backend):
                 )
         # A call on no signals finds any mistake at once, and the shapes and types of the result.
         task = _Task(call)
-        probe = task(
-            *(_placeholder(operand, len(batch), k == 0) for k, operand in enumerate(operands))
-        )
+        with as_a_probe():
+            probe = task(*(_placeholder(a, len(batch), k == 0) for k, a in enumerate(operands)))
         axes, chunks, arguments = tuple(range(len(batch))), _batch_chunks(operands, batch), []
         for k, (array, core, _) in enumerate(operands):
             rank = array.ndim - core

@@ -11,11 +11,27 @@ from .blas import LOAN
 # A signal does not always wake a waiting thread, and is handled only once that thread runs.
 _NAP_SECONDS = 0.02
 _IN_A_TASK = contextvars.ContextVar("in_a_task", default=False)
+_IN_A_PROBE = contextvars.ContextVar("in_a_probe", default=False)
 
 
 def in_a_task() -> bool:
     """Whether this is one chunk of a lazy call, which no user is waiting on directly."""
     return _IN_A_TASK.get()
+
+
+def caller_is_waiting() -> bool:
+    """Whether a warning about the arguments would reach whoever passed them."""
+    return _IN_A_PROBE.get() or not _IN_A_TASK.get()
+
+
+@contextmanager
+def as_a_probe() -> Iterator[None]:
+    """Surround the task on no signals by which a lazy call checks its arguments."""
+    token = _IN_A_PROBE.set(True)
+    try:
+        yield
+    finally:
+        _IN_A_PROBE.reset(token)
 
 
 @contextmanager
