@@ -3,6 +3,7 @@ site_dir: build/manual
 nav:
   - Start: index.md
   - Guides:
+      - data.md
       - fitting.md
       - robust.md
       - nonlinear.md

@@ -8,7 +8,6 @@ from ._linalg.gram_schmidt import gram_schmidt
 from ._linalg.lstsq import lstsq
 from ._linalg.pinv import pinv
 from ._linalg.status import Status
-from ._linalg.warning import FitWarning
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit, fit_separable
@@ -16,6 +15,7 @@ from ._nonlinear.exponential.fit import fit_exponential
 from ._nonlinear.sinusoid import fit_sinusoid
 from ._result import Fit
 from ._spectral.periodogram import Periodogram, periodogram
+from ._warnings import FitWarning
 
 __version__ = "0.1.0"
 

@@ -3,16 +3,20 @@
 import math
 from typing import Any
 
-from ._backend import Array, Backend, DType, backend_of, host
+from ._backend import Array, Backend, DType, Reading, backend_of, host, read
 from ._checks import pad_shape
 
 
 def read_numbers(value: Any, name: str, backend: Backend) -> Array:
     """An array of numbers on the backend. A masked element becomes NaN."""
-    array, mask = host.read(value, name)
-    if host.time_kind(array):
-        raise TypeError(f"{name} must hold numbers, but it holds times ({array.dtype})")
-    return host.move(host.with_nan(array, mask), backend)
+    return host.move(read_without_times(value, name).filled(), backend)
+
+
+def read_without_times(value: Any, name: str) -> Reading:
+    reading = read(value, name)
+    if reading.unit is not None and reading.unit.is_time:
+        raise TypeError(f"{name} must hold numbers, but it holds times ({reading.unit.name})")
+    return reading
 
 
 def requested_type(dtype: Any, backend: Backend) -> DType:

@@ -4,6 +4,7 @@ Each chunk or shard gets the plain call, with the samples last. An argument's na
 it is laid out, since that is the same throughout the library.
 """
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
@@ -15,14 +16,17 @@ from ._backend import (
     Array,
     Node,
     Operand,
+    Reading,
     backend_of,
     distributed_backend,
     host,
     is_foreign,
     may_be_distributed,
+    read,
     tree_map,
 )
 from ._checks import broadcast_shapes, check_axis
+from ._data import is_several, warn_of_columns
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -69,6 +73,9 @@ def distributed(function: F) -> F:
             name: _with_slots(name, arguments[name], axis, parts) for name in _in_order(arguments)
         }
         shapes = {name: tuple(p.array.shape[: p.array.ndim - p.core]) for name, p in parts.items()}
+        if backend.lazy and "y" in parts:
+            along = (name for name in _ALONG_SAMPLES if name in parts and parts[name].core)
+            warn_of_columns({name: tuple(parts[name].array.shape) for name in along})
         slots |= {"axis": -1} if "axis" in slots else {}
         result = backend.map_distributed(
             _Call(call, slots), list(parts.values()), broadcast_shapes(**shapes)
@@ -87,57 +94,53 @@ def _sample_axis(arguments: dict[str, Any]) -> int:
     if "axis" not in arguments:
         return getattr(arguments.get("self"), "_axis", -1)
     name = "y" if "y" in arguments else "x"
-    return check_axis(arguments["axis"], _read(arguments[name], name).ndim, name)
-
-
-def _read(value: Any, name: str) -> Array:
-    return (
-        value if hasattr(value, "mask") and hasattr(value, "filled") else host.read(value, name)[0]
-    )
+    return check_axis(arguments["axis"], read(arguments[name], name).numbers.ndim, name)
 
 
 def _with_slots(name: str, value: Any, axis: int, parts: dict[str, Operand]) -> Any:
     """`value` with a slot for each array that differs between chunks, which joins `parts`."""
 
     def part(array: Array, core: int, probe: Any = None) -> Any:
-        if array.ndim <= core and not is_foreign(array):
-            return array
+        if not is_foreign(array):
+            # A lazy call must not see what the caller writes to its arguments afterwards.
+            array = host.frozen_copy(array)
+            if array.ndim <= core:
+                return array
         label = name if name not in parts else f"{name} (array {len(parts)})"
         parts[label] = Operand(array, min(core, array.ndim), probe)
         return _Slot(len(parts) - 1)
 
-    def along_samples(item: Any) -> Any:
-        array = _read(item, name)
-        return (
-            part(samples_last(array, axis) if array.ndim else array, 1)
-            if array.ndim or is_foreign(array)
-            else item
-        )
+    def of_arrays(item: Any, core: int, axis: int = -1) -> Any:
+        if isinstance(item, int | float):
+            return item
+        reading = read(item, name)
+        slots = tree_map(lambda a: part(samples_last(a, axis) if a.ndim else a, core), reading)
+        return slots.numbers if reading.unit is None and reading.mask is None else slots
 
     def parameters(item: Any) -> Any:
         if not isinstance(item, list | tuple):
-            return item if host.is_plain(item) else part(_read(item, name), 1)
-        plain = (isinstance(entry, list | tuple) or host.is_plain(entry) for entry in item)
-        return [
-            entry if keep else part(_read(entry, name), 0)
-            for entry, keep in zip(item, plain, strict=True)
-        ]
+            return of_arrays(item, 1)
+        return [entry if isinstance(entry, list | tuple) else of_arrays(entry, 0) for entry in item]
 
     if value is None:
         return None
-    if isinstance(value, Node):
+    if isinstance(value, Node) and not isinstance(value, Reading):
         return value._with_operands(part)  # type: ignore[attr-defined]
-    if name == "x" and isinstance(value, tuple) and not all(map(host.is_plain, value)):
-        return tuple(map(along_samples, value))
+    if name == "x" and is_several(value):
+        return tuple(of_arrays(item, 1, axis) for item in value)
     if name in _ALONG_SAMPLES:
-        return along_samples(value)
+        return of_arrays(value, 1, axis)
     if name == "p0":
         return parameters(value)
     if name == "bounds" and isinstance(value, list | tuple):
         return tuple(map(parameters, value))
-    if name in _CORE_AXES and not host.is_plain(value):
-        return part(_read(value, name), _CORE_AXES[name])
-    return value
+    if name in _CORE_AXES:
+        return of_arrays(value, _CORE_AXES[name])
+    return (
+        copy.deepcopy(value)
+        if isinstance(value, list | tuple) or hasattr(value, "shape")
+        else value
+    )
 
 
 def _with_axis(result: Any, arguments: dict[str, Any], axis: int) -> Any:
@@ -145,7 +148,6 @@ def _with_axis(result: Any, arguments: dict[str, Any], axis: int) -> Any:
     if isinstance(result, Node):
         return result._replace(_axis=axis) if hasattr(result, "_axis") else result
     x = arguments.get("x")
-    first = x[0] if isinstance(x, tuple) and not all(map(host.is_plain, x)) else x
-    if axis == -1 or x is None or not _read(first, "x").ndim:
+    if axis == -1 or x is None or not read(x[0] if is_several(x) else x, "x").numbers.ndim:
         return result
     return backend_of(result).xp.moveaxis(result, -1, axis)

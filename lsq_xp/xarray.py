@@ -13,18 +13,19 @@ except ImportError:
     ) from None
 
 from ._arrays import samples_last
-from ._backend import HOST, Array, host
+from ._backend import HOST, Array, Reading, Unit, backend_of, is_foreign, leaves, read, tree_map
 from ._basis import Basis
 from ._basis.parameter import align_parameters
+from ._data import on_axis, read_real
 from ._linalg.status import Status
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit
-from ._result import Fit, storage
+from ._result import Fit, prediction, storage
 
 __all__ = ["DataArrayAccessor", "DatasetAccessor"]
 
-_FORMAT = 1
 _VERSION, _DIM, _FORM, _TIME = "lsq_xp_format", "lsq_xp_dim", "lsq_xp_form", "lsq_xp_x_is_date"
+_X_UNIT, _Y_UNIT = "lsq_xp_x_unit", "lsq_xp_y_unit"
 _RESERVED = ("term", "coef", "stderr", "rss", "dof", "status")
 
 
@@ -51,8 +52,9 @@ class DataArrayAccessor:
         result = fit(x, y, align_parameters(basis, align), **options)
         dataset = self._dataset(dim, result, basis._labels())
         dataset.attrs["lsq_xp_basis"] = repr(basis)
-        if (description := storage.describe(result)) is not None:
-            names = [name for part in description for name in part["arrays"].values()]
+        known = not any(is_foreign(a) and backend_of(a).lazy for a in leaves((x, basis)))
+        if (description := storage.describe(result, known=known)) is not None:
+            names = [storage.MULTIPLIER, *_variables_of(description)]
             working, *arrays = storage.arrays_of(result)
             # A dimension of its own, so that selecting or sorting terms cannot change the curve.
             dataset[storage.WORKING] = (*dataset["status"].dims, "working_term"), working
@@ -63,7 +65,7 @@ class DataArrayAccessor:
                     if long
                     else (batch, array[..., 0])
                 )
-            dates = host.time_kind(host.read(x, "x")[0]) == "date"
+            dates = result._units[0] is not None and result._units[0].calendar is not None
             dataset.attrs |= {_FORM: json.dumps(description), _TIME: int(dates)}
         return dataset
 
@@ -94,15 +96,16 @@ class DataArrayAccessor:
         if taken := [n for n in _RESERVED if n != dim and (n in array.dims or n in array.coords)]:
             raise ValueError(f"the result needs the name {taken[0]!r}; rename it in the array")
         options = {name: _lay_out(array, dim, name, value) for name, value in options.items()}
-        x = options.pop("x") if "x" in options else _data(array[dim])
+        x = options.pop("x") if "x" in options else array[dim].data
         return x, array.transpose(..., dim).data, options
 
     def _dataset(self, dim: Hashable, result: Fit, labels: Sequence[str]) -> Any:
         array = self._array
         batch = tuple(name for name in array.dims if name != dim)
-        unique = [
-            name if labels.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(labels)
-        ]
+        units = {
+            _X_UNIT: storage.unit_as_text(result._units[0]),
+            _Y_UNIT: storage.unit_as_text(read(array.data, "y").unit),
+        }
         flags = {
             "flag_values": [int(code) for code in Status],
             "flag_meanings": " ".join(code.name for code in Status),
@@ -116,8 +119,8 @@ class DataArrayAccessor:
                 "status": (batch, result.status, flags),
             },
             coords={name: c for name, c in array.coords.items() if dim not in c.dims}
-            | {"term": xr.Variable("term", HOST.asarray(unique, object))},
-            attrs=array.attrs | {_VERSION: _FORMAT, _DIM: str(dim)},
+            | {"term": xr.Variable("term", HOST.asarray(_unique(labels), object))},
+            attrs=array.attrs | {_VERSION: storage.FORMAT, _DIM: str(dim)} | units,
         )
 
 
@@ -129,58 +132,124 @@ class DatasetAccessor:
         self._dataset = dataset
 
     def predict(self, coordinate: Any) -> Any:
-        """The fitted curves at a scalar or 1-D `coordinate`, whose dimension comes last."""
-        dataset, description = self._dataset, self._description()
-        if not isinstance(coordinate, xr.DataArray):
-            dim, values = dataset.attrs[_DIM], coordinate
-            coordinate = xr.DataArray(0, coords={dim: values}, dims=[dim] * HOST.xp.ndim(values))[
-                dim
-            ]
-        if coordinate.ndim > 1 or set(coordinate.dims) & set(dataset["coef"].dims):
-            raise ValueError(
-                f"coordinate must be a scalar or have one new dimension, not {coordinate.dims}"
-            )
-        x = HOST.xp.atleast_1d(_data(coordinate.compute()))
-        if dataset.attrs[_TIME] and x.dtype.kind == "U":
-            x = x.astype("datetime64")
-        if x.dtype.kind == "M" and not dataset.attrs[_TIME]:
-            raise TypeError("coordinate holds dates, but the fit was made against numbers")
-        names = [storage.WORKING, *(n for part in description for n in part["arrays"].values())]
-        batch = dataset["status"].dims
-        cores = [[d for d in dataset[name].dims if d not in batch] for name in names]
+        """The fitted curves at a scalar or 1-D `coordinate`, whose dimension comes last.
+
+        It follows `coef`, also where that has been edited or averaged.
+        """
+        dataset, (description, unit) = self._dataset, self._description()
+        coordinate, x = self._locate(coordinate, unit)
+        variables = {name: dataset[name] for name in self._needed(description)}
+        terms = _unique(prediction.terms_of(description))
+        if "coef" in dataset and set(terms) <= set(dataset["coef"].indexes.get("term", ())):
+            variables["coef"] = dataset["coef"].sel(term=terms)
+        batch = {d for v in variables.values() for d in v.dims if not _is_core(d, description)}
+        if set(coordinate.dims) & (batch | {"term"}):
+            raise ValueError(f"coordinate must have a new dimension, not {coordinate.dims}")
+        cores = [[d for d in v.dims if d not in batch] for v in variables.values()]
 
         def evaluate(*arrays: Array) -> Array:
             rows = (a if core else a[..., None] for a, core in zip(arrays, cores, strict=True))
-            return storage.evaluate(description, dict(zip(names, rows, strict=True)), x)
+            return prediction.predict(description, dict(zip(variables, rows, strict=True)), x)
 
         dim = coordinate.dims[0] if coordinate.ndim else "lsq_xp_point"
         curves = xr.apply_ufunc(
             evaluate,
-            *(dataset[name] for name in names),
+            *variables.values(),
             input_core_dims=cores,
             output_core_dims=[[dim]],
             dask="parallelized",
             output_dtypes=[dataset[storage.WORKING].dtype],
-            dask_gufunc_kwargs={"output_sizes": {dim: x.shape[0]}, "allow_rechunk": True},
+            dask_gufunc_kwargs={"output_sizes": {dim: x.numbers.shape[0]}, "allow_rechunk": True},
+            keep_attrs=False,
         )
-        curves = (curves if coordinate.ndim else curves.squeeze(dim)).assign_coords(
-            coordinate.coords
-        )
-        return curves.rename(None).assign_attrs(
-            {k: v for k, v in dataset.attrs.items() if not str(k).startswith("lsq_xp_")}
-        )
+        curves = curves if coordinate.ndim else curves.squeeze(dim)
+        own = {k: v for k, v in dataset.attrs.items() if not str(k).startswith("lsq_xp_")}
+        return curves.assign_coords(coordinate.coords).rename(None).assign_attrs(own)
 
-    def _description(self) -> Any:
+    def _description(self) -> tuple[storage.Description, Unit | None]:
+        """The stored basis, and the unit of its x."""
         attrs = self._dataset.attrs
         if _VERSION not in attrs:
-            raise ValueError(f"predict needs the result of .lsq.fit, with its attribute {_VERSION}")
-        if attrs[_VERSION] != _FORMAT:
+            raise ValueError(
+                f"predict needs the result of .lsq.fit, with its attribute {_VERSION}; "
+                "to keep attributes through arithmetic, use xarray's option keep_attrs"
+            )
+        if attrs[_VERSION] not in range(1, storage.FORMAT + 1):
             raise ValueError(
                 f"this Dataset has format {attrs[_VERSION]}, which needs a newer lsq_xp"
             )
         if _FORM not in attrs:
-            raise TypeError("predict needs a fit of built-in bases: callables are not stored")
-        return json.loads(attrs[_FORM])
+            raise TypeError(
+                f"predict needs a fit of built-in bases, with its attribute {_FORM}: callables "
+                "are not stored"
+            )
+        description = json.loads(attrs[_FORM])
+        if attrs[_VERSION] > 1:
+            return description, storage.unit_from_text(attrs[_X_UNIT])
+        dates = read(HOST.xp.datetime64("1970"), "x").unit if attrs[_TIME] else None
+        basis = attrs.get("lsq_xp_basis", "")
+        return storage.from_format_1(description, basis, self._dataset.sizes), dates
+
+    def _needed(self, description: storage.Description) -> list[str]:
+        names = [storage.WORKING, *_variables_of(description)]
+        if missing := [name for name in names if name not in self._dataset]:
+            raise ValueError(f"predict needs the variable {missing[0]!r}, which has been dropped")
+        return names + [storage.MULTIPLIER] * (storage.MULTIPLIER in self._dataset)
+
+    def _locate(self, coordinate: Any, unit: Unit | None) -> tuple[Any, Reading]:
+        """The coordinate with its labels, and its values as a 1-D x in the unit of the fit."""
+        labelled = isinstance(coordinate, xr.DataArray)
+        values = coordinate.compute().data if labelled else coordinate
+        if unit is not None and unit.calendar is not None and _is_text(values):
+            values = _parse_dates(HOST.xp.asarray(values), unit.calendar)
+        x = read_real(values, "coordinate")
+        if x.numbers.ndim > 1:
+            raise ValueError(f"coordinate must be a scalar or 1-D, not of shape {x.numbers.shape}")
+        if x.is_date and (unit is None or unit.calendar is None):
+            raise TypeError("coordinate holds dates, but the fit was made against numbers")
+        if not labelled:
+            dim, dims = self._dataset.attrs[_DIM], [self._dataset.attrs[_DIM]] * x.numbers.ndim
+            coordinate = xr.DataArray(0, coords={dim: _labels(values, x)}, dims=dims)[dim]
+        x = on_axis(x, unit, "coordinate", "the x of the fit")
+        return coordinate, tree_map(lambda a: a if a.ndim else a[None], x)
+
+
+def _variables_of(description: storage.Description) -> list[str]:
+    return [name for part in description for name in part["arrays"].values()]
+
+
+def _is_core(dim: Hashable, description: storage.Description) -> bool:
+    return dim in ("term", "working_term", *(f"part{k}_order" for k in range(len(description))))
+
+
+def _unique(labels: Sequence[str]) -> list[str]:
+    return [name if labels.count(name) == 1 else f"{name}_{k}" for k, name in enumerate(labels)]
+
+
+def _is_text(values: Any) -> bool:
+    if isinstance(values, list | tuple):
+        return any(isinstance(item, str) for item in values)
+    return isinstance(values, str) or getattr(getattr(values, "dtype", None), "kind", "") == "U"
+
+
+def _parse_dates(text: Array, calendar: str) -> Array:
+    try:
+        if calendar == "standard":
+            return text.astype("datetime64")
+        dates = [
+            xr.date_range(str(t), periods=1, calendar=calendar, use_cftime=True)[0]
+            for t in text.flat
+        ]
+    except ValueError as error:
+        raise ValueError(f"coordinate holds text that is not a date: {error}") from None
+    return HOST.asarray(dates, object).reshape(text.shape)
+
+
+def _labels(values: Any, x: Reading) -> Any:
+    """The values as an index can hold them: times as they came, and quantities as numbers."""
+    if x.is_time and not hasattr(values, "jd1"):
+        return values
+    return values.datetime64 if x.is_date else backend_of(x.numbers).to_host(x.numbers)
 
 
 def _lay_out(array: Any, dim: Hashable, name: str, value: Any) -> Any:
@@ -190,7 +259,8 @@ def _lay_out(array: Any, dim: Hashable, name: str, value: Any) -> Any:
     along_samples = name in ("x", "sigma", "weights", "where")
     if not isinstance(value, xr.DataArray):
         if along_samples and array.ndim > 1 and getattr(value, "shape", None) == array.shape:
-            return samples_last(value, array.dims.index(dim) - array.ndim)
+            axis = array.dims.index(dim) - array.ndim
+            return tree_map(lambda a: samples_last(a, axis), read(value, name))
         return value
     last = (dim,) if along_samples else ("term",) * ("term" in value.dims)
     dims = *(d for d in array.dims if d != dim), *last
@@ -198,14 +268,8 @@ def _lay_out(array: Any, dim: Hashable, name: str, value: Any) -> Any:
         raise ValueError(f"{name} has the dimension {extra[0]!r}, which does not fit {array.dims}")
     value = _in_order_of(array, value, name)
     if value.dims in ((), last):
-        return _data(value)
-    return _data(value.expand_dims([d for d in dims if d not in value.dims]).transpose(*dims))
-
-
-def _data(array: Any) -> Array:
-    """The values; times with a zone come as a pandas array, which the fits can read."""
-    data = array.data
-    return data if hasattr(data, "strides") or hasattr(data, "chunks") else host.read(data, "x")[0]
+        return value.data
+    return value.expand_dims([d for d in dims if d not in value.dims]).transpose(*dims).data
 
 
 def _in_order_of(array: Any, value: Any, name: str) -> Any:

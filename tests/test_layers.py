@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 import sys
 from pathlib import Path
 
@@ -14,6 +15,7 @@ PACKAGE = Path(lsq_xp.__file__).parent
 #: From the bottom up. A part may import only those before it.
 LAYERS = [
     "_backend",
+    "_warnings",
     "_checks",
     "_arrays",
     "_doubled",
@@ -101,7 +103,8 @@ def test_only_the_backend_asks_which_library_it_has():
 
 
 def test_no_algorithm_reads_the_private_traits_of_a_backend():
+    is_backend = re.compile(r"(backend|backend_of\([^()]*\))$")
     for module in (module for module in TREES if part_of(module) != "_backend"):
         for node in ast.walk(TREES[module]):
-            if isinstance(node, ast.Attribute) and "backend" in ast.unparse(node.value)[-12:]:
+            if isinstance(node, ast.Attribute) and is_backend.search(ast.unparse(node.value)):
                 assert not node.attr.startswith("_"), f"{module}: {ast.unparse(node)}"

@@ -9,6 +9,8 @@ from .._arrays import largest, norm, requested_type
 from .._backend import (
     Array,
     DType,
+    Reading,
+    Unit,
     backend_of,
     common_backend,
     host,
@@ -83,17 +85,17 @@ def approximate(
         backend = common_backend(basis=basis, domain=domain, breakpoints=breakpoints)
     with backend.active():
         real = backend.finfo(requested_type(dtype, backend)).real
-        edges = read_edges(basis, domain, breakpoints, backend, real)
-        transformable = _is_transformable(basis, edges, weight)
-        basis = on_domain(basis, edges)
+        edges, unit = read_edges(basis, domain, breakpoints, backend, real)
+        transformable = _is_transformable(basis, edges, unit, weight)
+        basis = on_domain(basis, edges, unit)
         if transformable:
             # Even nodes suit the FFT, but converge quickly only for a smooth function.
             first = 2 ** (4 * len(basis) - 1).bit_length()
-            attempt = functools.partial(_on_even_nodes, f, basis, edges)
+            attempt = functools.partial(_on_even_nodes, f, basis, edges, unit)
             result = _refine(attempt, edges, first, 9 * first)
             if not backend_of(result.status).any(is_doubtful(result.status)):
                 return result
-        attempt = functools.partial(_on_pieces, f, basis, edges, weight)
+        attempt = functools.partial(_on_pieces, f, basis, edges, unit, weight)
         first = 128 + 8 * len(basis)
         most = min(_MOST_NODES, _MOST_WORK // len(basis) ** 2) // (edges.shape[0] - 1)
         result = _refine(attempt, edges, first, most)
@@ -101,7 +103,7 @@ def approximate(
         return result
 
 
-def _is_transformable(basis: Basis, edges: Array, weight: Any) -> bool:
+def _is_transformable(basis: Basis, edges: Array, unit: Unit | None, weight: Any) -> bool:
     """Whether this is a classic series of many terms, on a domain without breakpoints."""
     backend = backend_of(edges)
     if len(basis) < _FEWEST_TRANSFORMED or edges.shape[0] > 2 or backend.differentiating(edges):
@@ -109,15 +111,20 @@ def _is_transformable(basis: Basis, edges: Array, weight: Any) -> bool:
     if not backend.is_concrete(edges):
         return False
     if isinstance(basis, Chebyshev) and weight == "chebyshev":
+        if any(end.number is None or end.unit != unit for end in basis._domain or ()):
+            return False
         ends = [end.number for end in basis._domain or ()]
         return ends in ([], [float(edges[0]), float(edges[1])])
     if not isinstance(basis, Fourier) or weight != "uniform" or basis._period.number is None:
         return False
     slack = 4 * backend.finfo(edges.dtype).eps
-    return math.isclose(float(edges[1] - edges[0]), basis._period.number, rel_tol=slack)
+    period = float(basis._period.read(unit, difference=True, owner="domain").numbers)
+    return math.isclose(float(edges[1] - edges[0]), period, rel_tol=slack)
 
 
-def _on_pieces(f: Any, basis: Basis, edges: Array, weight: Any, count: int) -> _Attempt:
+def _on_pieces(
+    f: Any, basis: Basis, edges: Array, unit: Unit | None, weight: Any, count: int
+) -> _Attempt:
     x, weights, crowded = double_exponential(edges, count, chebyshev=weight == "chebyshev")
     values = sample(f, x, "f")
     density = sample_weight(weight, x) if callable(weight) else None
@@ -125,6 +132,7 @@ def _on_pieces(f: Any, basis: Basis, edges: Array, weight: Any, count: int) -> _
     weights = host.move(weights, backend)
     if density is not None:
         weights = weights * backend.cast(host.move(density, backend), weights.dtype)
+    x = Reading(x, unit=unit)
     fit = fit_quietly(x, values, basis, weights=weights)
     assert fit.basis is not None
     result = Approximation(
@@ -144,19 +152,20 @@ def _on_pieces(f: Any, basis: Basis, edges: Array, weight: Any, count: int) -> _
     )
 
 
-def _on_even_nodes(f: Any, basis: Basis, edges: Array, count: int) -> _Attempt:
+def _on_even_nodes(f: Any, basis: Basis, edges: Array, unit: Unit | None, count: int) -> _Attempt:
     """A Chebyshev series is the cosine series of f(cos θ), so both kinds are Fourier fits."""
     x, weight, _ = (chebyshev_nodes if isinstance(basis, Chebyshev) else midpoints)(edges, count)
     values, series = sample(f, x, "f"), basis
     backend = common_backend(**{"the points": x, "f's result": values})
     xp, values = backend.xp, host.move(values, backend)
+    x = Reading(x, unit=unit)
     if isinstance(basis, Chebyshev):
         values, weight = xp.concat([values, xp.flip(values, axis=-1)], axis=-1), weight / 2
         x, series = backend.arange(2 * count), Fourier(basis.degree, 2 * count, "cos", origin=-0.5)
     fit, sqrt_weight = fit_quietly(x, values, series), math.sqrt(float(weight))
     result = Approximation(
         coef=fit.coef,
-        basis=basis,
+        basis=basis._in_units((unit,)),
         error=sqrt_weight * fit._residual_norm,
         status=fit.status,
         _fit=None,

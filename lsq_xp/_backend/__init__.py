@@ -2,6 +2,7 @@
 
 from . import host
 from .base import Backend
+from .containers import DAY, DIMENSIONLESS, Reading, Unit, read
 from .dispatch import (
     backend_of,
     common_backend,
@@ -20,6 +21,8 @@ from .threads import caller_is_waiting, heed_interrupt, in_a_task
 from .tree import Node, batch_size, leaves, tree_map
 
 __all__ = [
+    "DAY",
+    "DIMENSIONLESS",
     "HOST",
     "Array",
     "Backend",
@@ -27,7 +30,9 @@ __all__ = [
     "Node",
     "Operand",
     "Progress",
+    "Reading",
     "Step",
+    "Unit",
     "backend_of",
     "batch_size",
     "caller_is_waiting",
@@ -41,6 +46,7 @@ __all__ = [
     "is_foreign",
     "leaves",
     "may_be_distributed",
+    "read",
     "requested_backend",
     "slices_of",
     "tree_map",

@@ -9,7 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .base import Backend
-from .foreign import is_foreign
+from .foreign import is_foreign, unwrapped
 from .library import Array
 from .numpy import NUMPY
 from .tree import first_leaf, leaves
@@ -80,9 +80,11 @@ def common_backend(**arguments: Any) -> Backend:
 
 
 def _items(argument: Any) -> list[Any]:
-    """The leaves of an argument, and the entries of any lists among them."""
+    """The leaves of an argument and the entries of any lists among them, less their wrappers."""
     return [
-        item for leaf in leaves(argument) for item in (leaf if isinstance(leaf, list) else [leaf])
+        item if type(item) in (float, int, np.ndarray) else unwrapped(item)
+        for leaf in leaves(argument)
+        for item in (leaf if isinstance(leaf, list) else [leaf])
     ]
 
 

@@ -1,91 +1,14 @@
-"""Reads what lives on the host: numbers, lists, masked arrays, dates and pandas objects."""
+"""Moves numbers from the host to a backend, and keeps the digits that its types would lose."""
 
-import sys
 from typing import Any
 
 import numpy as np
 
 from .base import Backend
 from .dispatch import backend_of
-from .foreign import is_foreign
+from .foreign import is_foreign, unwrapped
 from .library import Array, DType
 from .numpy import NUMPY
-from .objects import from_objects
-
-_TICKS_PER_DAY = {"D": 1, "h": 24, "m": 1440} | {
-    unit: 86400 * 1000**power for power, unit in enumerate(["s", "ms", "us", "ns", "ps"])
-}
-
-
-def read(value: Any, name: str) -> tuple[Array, Array | None]:
-    """`value` as an array of numbers or times, and the mask of its masked elements, if any."""
-    if is_foreign(value) or (type(value) is np.ndarray and value.dtype.kind in "biufcmM"):
-        return value, None
-    if type(value).__module__.startswith("xarray") and getattr(value, "chunks", None):
-        raise TypeError(f"{name} is a lazy DataArray; pass its .data, or use the .lsq accessor")
-    mask = None
-    if isinstance(value, list | tuple) and any(map(is_foreign, value)):
-        backend = backend_of(next(filter(is_foreign, value)))
-        return backend.xp.stack([move(read(item, name)[0], backend) for item in value]), None
-    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value):
-        value = np.ma.stack(value)
-    if isinstance(value, np.ma.MaskedArray):
-        mask = None if value.mask is np.ma.nomask else value.mask
-        value = value.data
-    pandas = sys.modules.get("pandas")
-    if pandas is not None and type(value).__module__.startswith("pandas"):
-        from .pandas import read_pandas
-
-        value = read_pandas(value, name)
-    try:
-        array = np.asarray(value)
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"{name} must be one rectangular array (pad ragged signals with NaN), but this "
-            f"{type(value).__name__} is not: {error}"
-        ) from None
-    if array.dtype.kind == "O":
-        array = from_objects(array, name)
-    if array.dtype.kind not in "biufcmM":
-        raise TypeError(f"{name} must hold numbers, but it holds {_describe(array)}")
-    return array, mask
-
-
-def _describe(array: Array) -> str:
-    return "text" if array.dtype.kind in "UST" else f"dtype {array.dtype}"
-
-
-def time_kind(array: Array) -> str | None:
-    """Whether `array` holds a "date" or a "duration"; None for numbers."""
-    return None if is_foreign(array) else {"M": "date", "m": "duration"}.get(array.dtype.kind)
-
-
-def in_days(times: Array, name: str) -> tuple[Array, Array | None]:
-    """Dates as days since 1970, or durations as days: the nearest floats, and what they miss.
-
-    The second part is given only where it matters, for times finer than a millisecond.
-    """
-    unit, _ = np.datetime_data(times.dtype)
-    if unit in ("Y", "M"):
-        if times.dtype.kind == "m":
-            raise ValueError(f"{name} is in months or years, whose length varies; give it in days")
-        unit = "D"
-    unit = {"W": "D", "generic": "D", "fs": "ps", "as": "ps"}.get(unit, unit)
-    ticks = times.astype(f"{times.dtype.kind}8[{unit}]").astype(np.int64)
-    per_day = _TICKS_PER_DAY[unit]
-    whole = np.where(ticks < 0, -(-ticks // per_day), ticks // per_day)
-    fraction = (ticks - whole * per_day) / per_day
-    days = np.where(np.isnat(times), np.nan, whole + fraction)
-    if unit not in ("us", "ns", "ps"):
-        return days, None
-    return days, np.nan_to_num((whole - days) + fraction)
-
-
-def with_nan(array: Array, mask: Array | None) -> Array:
-    """`array` with its masked elements missing."""
-    if mask is None:
-        return array
-    return np.where(mask, np.array("NaT", array.dtype) if time_kind(array) else np.nan, array)
 
 
 def move(array: Array, backend: Backend) -> Array:
@@ -126,7 +49,7 @@ def split(array: Array, rest: Array | None, bits: int) -> tuple[Array, Array | N
         array, rest = coarse.astype(float), (array - coarse).astype(float)
     elif array.dtype.kind != "f":
         if bits == 64:
-            return array, None
+            return array, rest
         array = array.astype(float)
     if array.itemsize <= dtype.itemsize:
         return array, rest
@@ -137,7 +60,10 @@ def split(array: Array, rest: Array | None, bits: int) -> tuple[Array, Array | N
 
 def is_plain(value: Any) -> bool:
     """Whether `value` is a single number or time on the host."""
-    return not is_foreign(value) and np.ndim(value) == 0
+    value = unwrapped(value)
+    if is_foreign(value) or isinstance(value, list | tuple):
+        return False
+    return len(value.shape) == 0 if hasattr(value, "shape") else np.ndim(value) == 0
 
 
 def frozen_copy(array: Array) -> Array:
@@ -145,6 +71,7 @@ def frozen_copy(array: Array) -> Array:
     if is_foreign(array):
         with backend_of(array).active():
             return backend_of(array).copy(array)
-    array = np.array(array)
-    array.flags.writeable = False
-    return array
+    # An axis that was broadcast stays so, and takes no memory.
+    array = np.asarray(array)
+    distinct = array[(*(slice(0, 1 if stride == 0 else None) for stride in array.strides), ...)]
+    return np.broadcast_to(np.array(distinct), array.shape)

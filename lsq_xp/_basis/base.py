@@ -1,12 +1,12 @@
 """What every basis offers, and the sum of two."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
-from .._arrays import from_rows, samples_last, to_rows, working_type
-from .._backend import Array, Backend, DType, Node, common_backend, host, leaves, tree_map
+from .._arrays import from_rows, read_numbers, samples_last, to_rows, working_type
+from .._backend import Array, Backend, DType, Node, common_backend, leaves, tree_map
 from .._checks import broadcast_shapes, check_terms
-from .._data import Predictors, read_predictors
+from .._data import Predictors, Units, read_predictors
 from .._distributed import distributed
 from .binding import BatchSpec, Binding
 from .joined import JoinedBasis
@@ -19,6 +19,14 @@ class Basis(Node):
     This class is for annotations and `isinstance`, not to be made or subclassed. Two bases are
     equal if their options are, and any arrays that they hold are the very same objects.
     """
+
+    #: In the basis of a fit, the units of its x, to which a later x is converted.
+    _units: Units | None = None
+    _static: ClassVar[tuple[str, ...]] = ("_units",)
+
+    def __init_subclass__(cls) -> None:
+        cls._static = ("_units", *(name for name in cls._static if name != "_units"))
+        super().__init_subclass__()
 
     def __len__(self) -> int:
         """The number of terms."""
@@ -52,7 +60,7 @@ class Basis(Node):
         """Σ coef·term at x `(..., m)`, for `coef` `(..., n)`. A scalar x has no axis m."""
         backend = common_backend(coef=coef, x=x, basis=self)
         with backend.active():
-            coef = host.move(host.with_nan(*host.read(coef, "coef")), backend)
+            coef = read_numbers(coef, "coef", backend)
             if coef.ndim == 0 or coef.shape[-1] != len(self):
                 raise ValueError(
                     f"coef must have shape (..., {len(self)}) for {self!r}, "
@@ -67,7 +75,8 @@ class Basis(Node):
     def _locate(
         self, backend: Backend, x: Any, least: DType, coef_batch: tuple[int, ...]
     ) -> tuple[BatchSpec, Predictors, bool]:
-        predictors, _, several = read_predictors(x, backend, least)
+        fitted = next(filter(None, (part._units for part in self._summands())), None)
+        predictors, _, several, units = read_predictors(x, backend, least, fitted)
         scalar = all(p.high.ndim == 0 for p in predictors)
         predictors = tree_map(lambda a: samples_last(a, -1), predictors)
         shapes = {
@@ -75,7 +84,7 @@ class Basis(Node):
         }
         batch = broadcast_shapes(**shapes, coef=coef_batch, **self._batches())
         rows = backend.take_rows(tree_map(lambda a: to_rows(a, batch), predictors))
-        return BatchSpec(backend, predictors[0].dtype, batch, several), rows, scalar
+        return BatchSpec(backend, predictors[0].dtype, batch, several, units), rows, scalar
 
     def _batches(self) -> dict[str, tuple[int, ...]]:
         """The shapes of the parameters that have one value per signal."""
@@ -100,6 +109,10 @@ class Basis(Node):
 
     def _summands(self) -> tuple["Basis", ...]:
         return (self,)
+
+    def _in_units(self, units: Units) -> "Basis":
+        """This basis, as that of a fit whose x had these units."""
+        return self._replace(_units=units if any(units) else None)
 
     def _labels(self) -> tuple[str, ...]:
         """A name for each term."""
@@ -135,7 +148,7 @@ def _identity(tree: Any) -> Any:
     """What makes two bases equal: their options, and the very same arrays."""
     if isinstance(tree, Node):
         children, static = tree._flatten()
-        return type(tree), static, _identity(children)
+        return type(tree), static[isinstance(tree, Basis) :], _identity(children)
     return tuple(map(_identity, tree)) if isinstance(tree, tuple) else id(tree)
 
 
@@ -152,6 +165,9 @@ class Sum(Basis):
 
     def _with_operands(self, part: Callable[[Array, int], Any]) -> Basis:
         return self._replace(_parts=tuple(basis._with_operands(part) for basis in self._parts))
+
+    def _in_units(self, units: Units) -> Basis:
+        return self._replace(_parts=tuple(part._in_units(units) for part in self._parts))
 
     def _dropped(self) -> tuple[int | None, ...]:
         constants = [part._constant() for part in self._parts]

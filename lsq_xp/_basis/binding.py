@@ -4,7 +4,7 @@ import functools
 
 from .._arrays import from_rows, to_rows
 from .._backend import Array, Backend, DType, backend_of, host, tree_map
-from .._data import Coordinate, Layout, Range, Samples, finite_range, place, valid_range
+from .._data import Coordinate, Layout, Range, Samples, Units, finite_range, place, valid_range
 from .parameter import Parameter
 
 
@@ -12,18 +12,15 @@ class BatchSpec:
     """The backend, precision and batch for which a basis is evaluated."""
 
     def __init__(
-        self, backend: Backend, dtype: DType, batch: tuple[int, ...], several: bool
+        self, backend: Backend, dtype: DType, batch: tuple[int, ...], several: bool, units: Units
     ) -> None:
         self.backend, self.dtype, self.batch, self.several = backend, dtype, batch, several
+        self.unit = units[0]
 
     def place(self, parameter: Parameter, *, positive: bool = False) -> Coordinate:
-        """A parameter as a column `(signals or 1, 1)`."""
+        """A parameter as a column `(signals or 1, 1)`. A `positive` one is a length along x."""
         backend = self.backend
-        placed = place(parameter.read(), backend, self.dtype)
-        if parameter.rest is not None:
-            placed = placed._replace(
-                low=backend.cast(host.move(parameter.rest, backend), self.dtype)
-            )
+        placed = place(parameter.read(self.unit, difference=positive), backend, self.dtype)
         placed = tree_map(lambda a: to_rows(a[..., None], self.batch), placed)
         placed = backend.take_rows(placed)
         if parameter.array is None:
@@ -40,7 +37,8 @@ class Binding(BatchSpec):
     """The samples that a basis is to be fitted to, and the range of their x."""
 
     def __init__(self, samples: Samples, layout: Layout) -> None:
-        super().__init__(backend_of(samples.y), samples.x[0].dtype, layout.batch, layout.several)
+        dtype = samples.x[0].dtype
+        super().__init__(backend_of(samples.y), dtype, layout.batch, layout.several, layout.units)
         self.samples, self.own_x = samples, layout.own_x
         #: The rounding error of the terms, where x itself is too coarse for them.
         self.rounding_error: Array | None = None
@@ -72,7 +70,7 @@ class Binding(BatchSpec):
             None if a is None else host.frozen_copy(from_rows(a[:, 0], batch))
             for a in (measured.values, measured.low)
         ]
-        return Parameter(scalar=None, array=array, rest=rest)
+        return Parameter(scalar=None, array=array, rest=rest, name="domain", unit=self.unit)
 
 
 def place_option(

@@ -17,7 +17,8 @@ def read_domain(domain: Any) -> tuple[Parameter, Parameter]:
         lower, upper = domain if isinstance(domain, tuple | list) else _ends_of(domain)
     except (TypeError, ValueError):
         raise ValueError(f"domain must be a pair (lower, upper), not {domain!r:.60}") from None
-    ends = Parameter.of(lower, "domain"), Parameter.of(upper, "domain")
+    start = Parameter.of(lower, "domain")
+    ends = start, Parameter.of(upper, "domain").beside(start)
     first, last = (end.number for end in ends)
     if first is not None and last is not None and first >= last:
         raise ValueError(f"domain must have lower < upper, but it is {domain!r}")
@@ -64,7 +65,8 @@ class _OnDomain(Basis):
 
     def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
         self._need_one_predictor(spec)
-        lower, upper = (spec.place(end) for end in self._domain or _STANDARD)
+        standard = (end._replace(unit=spec.unit) for end in _STANDARD)
+        lower, upper = (spec.place(end) for end in self._domain or standard)
         return self._on(Interval(lower=lower, upper=upper))
 
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:

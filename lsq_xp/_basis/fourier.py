@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._backend import Array, DType, backend_of, host
+from .._backend import Array, DType, backend_of
 from .._checks import check_choice, check_integer, check_terms
 from .._data import Coordinate, Predictors
 from .base import Basis
@@ -36,8 +36,6 @@ class Fourier(Basis):
         kind = check_choice("kind", kind, ("full", "cos", "sin", "complex"))
         harmonics = check_integer("harmonics", harmonics, least=int(kind == "sin"))
         check_terms("harmonics", _term_count(harmonics, kind))
-        if host.time_kind(host.read(period, "period")[0]) == "date":
-            raise TypeError(f"period must be a number or a duration, not the date {period!r:.60}")
         length = Parameter.of(period, "period", positive=True)
         start = Parameter.of(origin, "origin")
         self.__setstate__(

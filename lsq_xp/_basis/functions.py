@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._backend import Array, Backend, DType, backend_of, host, is_foreign, tree_map
+from .._arrays import read_numbers
+from .._backend import Array, Backend, DType, backend_of, is_foreign, tree_map
 from .._checks import check_terms
 from .._data import Predictors, fill_gaps
 from .base import Basis
@@ -145,7 +146,7 @@ def read_result(value: Any, shape: tuple[int, ...], backend: Backend, name: str)
             f"{name} returned a {type(value).__module__} array, but the data are in "
             f"{backend.xp.__name__}; write it with the data's own library"
         )
-    array = host.move(host.with_nan(*host.read(value, f"the result of {name}")), backend)
+    array = read_numbers(value, f"the result of {name}", backend)
     fits = array.ndim <= len(shape) and all(
         got in (1, wanted) for got, wanted in zip(array.shape[::-1], shape[::-1], strict=False)
     )

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._arrays import from_rows, nonzero, norm, to_rows
-from .._backend import Array, DType, Step, backend_of, compiled, host, tree_map
+from .._backend import Array, DType, Reading, Step, backend_of, compiled, host, tree_map
 from .._checks import check_degree
-from .._data import Observations, Predictors, Samples, own_range
+from .._data import Coordinate, Observations, Predictors, Samples, own_range, place
 from .base import Basis
 from .binding import BatchSpec, Binding
 from .recurrence import Interval, clenshaw
@@ -45,18 +45,29 @@ class Orthogonal(Basis):
     def _with_operands(self, part: Callable[[Array, int], Any]) -> Basis:
         return tree_map(lambda a: part(a, 1), self)
 
-    def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
+    def _working_basis(self, spec: BatchSpec) -> "OrthogonalBasis":
         self._need_one_predictor(spec)
         if self._found is None:
             raise ValueError(
                 "Orthogonal has no terms until a fit has found them; use the fit's own `basis`"
             )
-        rows = tree_map(lambda a: to_rows(host.move(a, spec.backend), spec.batch), self._found)
+        found, unit = self._found, self._units and self._units[0]
+        if unit and spec.unit and unit != spec.unit:
+
+            def convert(end: Coordinate) -> Coordinate:
+                reading = Reading(end.values, end.low, unit=unit).to(spec.unit, "basis", "x")
+                return place(reading, spec.backend, end.dtype)
+
+            lower, upper = convert(found.interval.lower), convert(found.interval.upper)
+            found = found._replace(interval=Interval(lower=lower, upper=upper))
+        rows = tree_map(lambda a: to_rows(host.move(a, spec.backend), spec.batch), found)
         return spec.backend.take_rows(rows)
 
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
         if self._found is not None:
-            return super()._bind(binding)
+            working = self._working_basis(binding)
+            same = self._units in (None, (binding.unit,))
+            return working, self if same else self._with(working, binding.batch)
         self._need_one_predictor(binding)
         working = orthogonalise(binding.samples, degree=self.degree)
         return working, self._with(working, binding.batch)

@@ -1,9 +1,18 @@
 """Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
 
-from .coordinate import Coordinate, Predictors, fill_gaps, place, read_real
+from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real
 from .observations import Observations, Samples, uses_any
 from .ranges import Range, finite_range, own_range, own_ranges, scale_about, valid_range
-from .samples import Layout, check_one_predictor, check_real_y, read_predictors, read_samples
+from .samples import (
+    Layout,
+    Units,
+    check_one_predictor,
+    check_real_y,
+    is_several,
+    read_predictors,
+    read_samples,
+    warn_of_columns,
+)
 from .weights import Weights
 
 __all__ = [
@@ -13,11 +22,14 @@ __all__ = [
     "Predictors",
     "Range",
     "Samples",
+    "Units",
     "Weights",
     "check_one_predictor",
     "check_real_y",
     "fill_gaps",
     "finite_range",
+    "is_several",
+    "on_axis",
     "own_range",
     "own_ranges",
     "place",
@@ -27,4 +39,5 @@ __all__ = [
     "scale_about",
     "uses_any",
     "valid_range",
+    "warn_of_columns",
 ]

@@ -1,10 +1,28 @@
 """Positions on the x axis, held precisely enough to be centred before they are rounded."""
 
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from typing import Any
 
 from .._arrays import working_type
-from .._backend import Array, Backend, DType, Node, backend_of, host, is_foreign, tree_map
+from .._backend import (
+    HOST,
+    Array,
+    Backend,
+    DType,
+    Node,
+    Reading,
+    Unit,
+    backend_of,
+    host,
+    is_foreign,
+    read,
+    tree_map,
+)
 from .._doubled import Doubled
+from .._warnings import warn
+
+_YEARS = 1500, 2500  # of the records and projections that people fit
 
 
 class Coordinate(Node):
@@ -37,22 +55,57 @@ class Coordinate(Node):
 Predictors = tuple[Coordinate, ...]
 
 
-class Reading(NamedTuple):
-    """Real numbers as they were given, with times in days."""
-
-    numbers: Array
-    rest: Array | None = None
-    mask: Array | None = None
-
-
 def read_real(value: Any, name: str) -> Reading:
-    array, mask = host.read(value, name)
-    array = host.with_nan(array, mask)
-    if host.time_kind(array):
-        return Reading(*host.in_days(array, name), mask)
-    if backend_of(array).xp.isdtype(array.dtype, "complex floating"):
-        raise TypeError(f"{name} must be real, but its dtype is {array.dtype}")
-    return Reading(array, None, mask)
+    """Real numbers or times, with NaN for those that are masked."""
+    reading = read(value, name)
+    if backend_of(reading.numbers).finfo(reading.numbers.dtype).is_complex:
+        raise TypeError(f"{name} must be real, but its dtype is {reading.numbers.dtype}")
+    return reading if reading.mask is None else reading._replace(numbers=reading.filled())
+
+
+def on_axis(reading: Reading, unit: Unit | None, name: str, owner: str = "x") -> Reading:
+    """Positions in the `unit` of `owner`, with a warning if only one of the two holds dates."""
+    if unit is reading.unit:
+        return reading
+    converted = reading.to(unit, name, owner)
+    if reading.is_date and (unit is None or unit.calendar is None):
+        dates, numbers = name, owner
+    elif unit and unit.calendar and not reading.is_date and not _are_days(reading, unit):
+        dates, numbers = owner, name
+    else:
+        return converted
+    warn(
+        f"{dates} holds dates but {numbers} does not, so the dates count as days since 1970-01-01. "
+        "Give dates for both, or numbers for both."
+    )
+    return converted
+
+
+def _are_days(reading: Reading, dates: Unit) -> bool:
+    """Whether numbers may well be days since 1970: they lie near the `dates`, and are not years."""
+    if is_foreign(reading.numbers) or reading.numbers.size == 0:
+        return reading.unit is None  # such an array cannot hold dates, and is not read here
+    least, most = _extremes(reading.numbers)
+    first, last = dates.span or (least, most)
+    # Julian dates, seconds since 1970 and days since the start all lie further off than this.
+    margin = max(last - first, abs(first + last) / 4)
+    near = not (most < first - margin or least > last + margin)
+    return reading.unit is None and near and not _YEARS[0] <= least <= most <= _YEARS[1]
+
+
+def with_span(reading: Reading) -> Unit | None:
+    """The unit of an x that is being fitted, with the range of its dates."""
+    if reading.unit is None or not reading.is_date or is_foreign(reading.numbers):
+        return reading.unit
+    return dataclasses.replace(reading.unit, span=_extremes(reading.numbers))
+
+
+def _extremes(numbers: Array) -> tuple[float, float]:
+    values = HOST.cast(numbers, HOST.xp.float64)
+    least, most = (
+        f.reduce(values, axis=None, initial=math.nan) for f in (HOST.xp.fmin, HOST.xp.fmax)
+    )
+    return float(least), float(most)
 
 
 def coordinate_type(readings: list[Reading], backend: Backend, least: DType) -> DType:
@@ -77,7 +130,10 @@ def place(reading: Reading, backend: Backend, dtype: DType) -> Coordinate:
     else:
         exact = numbers.dtype != xp.float64 or dtype == xp.float64
     if exact:
-        return Coordinate(high=numbers, low=None, dtype=dtype)
+        low = (
+            None if reading.rest is None else backend.cast(host.move(reading.rest, backend), dtype)
+        )
+        return Coordinate(high=numbers, low=low, dtype=dtype)
     high = backend.cast(numbers, dtype)
     low = backend.cast(numbers - backend.cast(high, numbers.dtype), dtype)
     return Coordinate(high=high, low=backend.keep(xp.isfinite(low), low), dtype=dtype)

@@ -1,12 +1,29 @@
 """Checks the data of a call, and lays it out a signal to a row."""
 
+import math
 from typing import Any, NamedTuple
 
-from .._arrays import samples_last, to_rows, working_type
-from .._backend import Array, Backend, DType, backend_of, host, in_a_task, leaves, tree_map
+from .._arrays import read_without_times, samples_last, to_rows, working_type
+from .._backend import (
+    Array,
+    Backend,
+    DType,
+    Reading,
+    Unit,
+    backend_of,
+    host,
+    in_a_task,
+    leaves,
+    read,
+    tree_map,
+)
 from .._checks import broadcast_shapes, check_axis, check_choice
-from .coordinate import Predictors, coordinate_type, place, read_real
+from .._warnings import warn
+from .coordinate import Predictors, coordinate_type, on_axis, place, read_real, with_span
 from .observations import Samples, has_nan
+
+#: The unit of each predictor; None for plain numbers.
+Units = tuple[Unit | None, ...]
 
 
 class Layout(NamedTuple):
@@ -16,6 +33,8 @@ class Layout(NamedTuple):
     axis: int  # of the samples, counted from the end
     several: bool  # x was a tuple of predictors
     own_x: bool  # x had batch axes
+    units: Units
+    y_unit: Unit | None
 
 
 def check_one_predictor(layout: Layout, function: str) -> None:
@@ -28,16 +47,27 @@ def check_real_y(samples: Samples) -> None:
         raise TypeError("y must be real for this fit, but it is complex")
 
 
+def is_several(x: Any) -> bool:
+    """Whether x is a tuple of predictors, and not one of numbers."""
+    return isinstance(x, tuple) and not all(map(host.is_plain, x))
+
+
 def read_predictors(
-    x: Any, backend: Backend, least: DType
-) -> tuple[Predictors, tuple[Array, ...], bool]:
-    """x on the backend, the masks of its masked elements, and whether it was several predictors."""
-    several = isinstance(x, tuple) and not all(map(host.is_plain, x))
+    x: Any, backend: Backend, least: DType, fitted: Units | None = None
+) -> tuple[Predictors, tuple[Array, ...], bool, Units]:
+    """x on the backend, the masks of its masked elements, whether it was a tuple, and its units.
+
+    Those are the units in which x was `fitted`, if it has been.
+    """
+    several = isinstance(x, tuple) and is_several(x)
     names = [f"x[{i}]" for i in range(len(x))] if several else ["x"]
-    readings = [read_real(*named) for named in zip(x if several else [x], names, strict=True)]
+    readings = list(map(read_real, x if several else [x], names))
+    if fitted is not None and len(fitted) == len(readings):
+        readings = list(map(on_axis, readings, fitted, names, ["the x of the fit"] * len(names)))
     dtype = coordinate_type(readings, backend, least)
-    masks = tuple(host.move(r.mask, backend) for r in readings if r.mask is not None)
-    return tuple(place(reading, backend, dtype) for reading in readings), masks, several
+    masks = tuple([host.move(r.mask, backend) for r in readings if r.mask is not None])
+    predictors = tuple([place(reading, backend, dtype) for reading in readings])
+    return predictors, masks, several, tuple([r.unit and with_span(r) for r in readings])
 
 
 def read_samples(
@@ -57,19 +87,21 @@ def read_samples(
     check_choice("nan_policy", nan_policy, ("omit", "propagate", "raise"))
     if sigma is not None and weights is not None:
         raise ValueError("give sigma or weights, not both: weights are 1 / sigma**2")
-    y, y_mask = _read_y(y, backend)
+    y, y_mask, y_unit = _read_y(y, backend)
     axis, dtype = check_axis(axis, y.ndim, "y"), working_type(y, backend)
-    predictors, x_masks, several = read_predictors(x, backend, dtype)
+    predictors, x_masks, several, units = read_predictors(x, backend, dtype)
     if any(p.high.ndim == 0 for p in predictors):
         raise ValueError(f"x must have one value per sample ({y.shape[axis]}), but it is a scalar")
-    sigma, sigma_mask = _read_errors(sigma, "sigma", backend)
-    weights, weights_mask = _read_errors(weights, "weights", backend)
+    sigma, sigma_mask = _read_errors(sigma, "sigma", backend, y_unit)
+    weights, weights_mask = _read_errors(weights, "weights", backend, y_unit)
     given = {"y": y, "sigma": sigma, "weights": weights, "where": _read_where(where, backend)}
     given |= {f"x[{i}]" if several else "x": p.high for i, p in enumerate(predictors)}
 
     points = y.shape[axis]
-    batches = {n: _batch_of(n, a, y, axis) for n, a in given.items() if a is not None}
-    batch = broadcast_shapes(**batches, **(other_batches or {}))
+    shapes = {n: _shape_of(n, a, y, axis) for n, a in given.items() if a is not None}
+    batch = broadcast_shapes(**{n: s[:-1] for n, s in shapes.items()}, **(other_batches or {}))
+    if batch:
+        warn_of_columns(shapes)
 
     def lay_out(array: Array) -> Array:
         array = samples_last(array, axis)
@@ -94,46 +126,83 @@ def read_samples(
         samples = _with_one_gap(samples, backend)
     if nan_policy == "raise":
         _refuse_nan(samples, backend)
-    return samples, Layout(batch, axis, several, any(p.high.ndim > 1 for p in predictors))
+    own_x = any(p.high.ndim > 1 for p in predictors)
+    return samples, Layout(batch, axis, several, own_x, units, y_unit)
 
 
-def _read_y(value: Any, backend: Backend) -> tuple[Array, Array | None]:
-    y, mask = host.read(value, "y")
-    if host.time_kind(y):
-        raise TypeError(f"y must hold numbers, but it holds times ({y.dtype})")
-    if y.ndim == 0:
+def _read_y(value: Any, backend: Backend) -> tuple[Array, Array | None, Unit | None]:
+    y = read_without_times(value, "y")
+    if y.numbers.ndim == 0:
         raise ValueError("y must have an axis of samples, but it is a scalar")
-    return host.move(y, backend), None if mask is None else host.move(mask, backend)
+    mask = None if y.mask is None else host.move(y.mask, backend)
+    return host.move(y.numbers, backend), mask, y.unit
 
 
-def _read_errors(value: Any, name: str, backend: Backend) -> tuple[Array | None, Array | None]:
+def _read_errors(
+    value: Any, name: str, backend: Backend, y_unit: Unit | None
+) -> tuple[Array | None, Array | None]:
     if value is None:
         return None, None
-    array, mask = host.read(value, name)
-    source = backend_of(array)
-    if host.time_kind(array) or source.xp.isdtype(array.dtype, "complex floating"):
-        raise TypeError(f"{name} must be real numbers, but its dtype is {array.dtype}")
+    errors = read_without_times(value, name)
+    if backend_of(errors.numbers).finfo(errors.numbers.dtype).is_complex:
+        raise TypeError(f"{name} must be real numbers, but its dtype is {errors.numbers.dtype}")
+    if errors.unit is not None and y_unit is not None:
+        errors = _in_unit_of_y(errors, errors.unit, y_unit, name)
     if isinstance(value, float | int):
         return host.move_number(value, backend), None
-    array = host.move(array, backend)
+    array = host.move(errors.numbers, backend)
     if backend.xp.isdtype(array.dtype, "bool"):
         array = backend.cast(array, backend.xp.int8)
-    return array, None if mask is None else host.move(mask, backend)
+    return array, None if errors.mask is None else host.move(errors.mask, backend)
+
+
+def _in_unit_of_y(errors: Reading, own: Unit, y_unit: Unit, name: str) -> Reading:
+    if name == "weights":
+        # Weights in any other unit, such as exposure times, are only relative.
+        inverse_variance = own.dimension == (y_unit**-2).dimension
+        return (
+            errors.to(y_unit**-2, name, "1 / y²", difference=True) if inverse_variance else errors
+        )
+    if own.name == "mag" and own.dimension != y_unit.dimension:
+        warn(f"sigma is in mag and y in {y_unit.name}, so it is taken as given; convert one.")
+        return errors
+    return errors.to(y_unit, name, "y", difference=True)
 
 
 def _read_where(value: Any, backend: Backend) -> Array | None:
     if value is None:
         return None
-    array, mask = host.read(value, "where")
-    if host.time_kind(array) or not backend_of(array).xp.isdtype(array.dtype, "bool"):
+    where = read(value, "where")
+    if not backend_of(where.numbers).xp.isdtype(where.numbers.dtype, "bool"):
         raise TypeError(
-            f"where must be boolean, True at the points to use, but its dtype is {array.dtype}; "
-            "pass a comparison such as `mask == 0`, with any missing values filled in"
+            "where must be boolean, True at the points to use, but its dtype is "
+            f"{where.numbers.dtype}; pass a comparison such as `mask == 0`, with any missing "
+            "values filled in"
         )
-    return host.move(array if mask is None else array & ~mask, backend)
+    return host.move(where.numbers if where.mask is None else where.numbers & ~where.mask, backend)
 
 
-def _batch_of(name: str, array: Array, y: Array, axis: int) -> tuple[int, ...]:
+def warn_of_columns(shapes: dict[str, tuple[int, ...]]) -> None:
+    """Warn of a column that was meant to run along the samples. Shapes have the samples last."""
+    *batch, points = shapes["y"]
+    for name, (*own, length) in shapes.items():
+        if name == "y" or length != 1 or not 1 < max(own, default=1) == math.prod(own):
+            continue
+        fits = math.prod(broadcast_shapes(y=(*batch,), **{name: (*own,)}))
+        if max(own) == points and fits > math.prod(batch):
+            arrays = name
+        elif points == 1 and name.startswith("x") and own == batch:
+            arrays = f"{name} and y"
+        else:
+            continue
+        warn(
+            f"{name} is a column, whose values lie across the batch and not along the samples, so "
+            f"this is a batch of {fits:,} fits. If you meant otherwise, flatten {arrays}."
+        )
+        return
+
+
+def _shape_of(name: str, array: Array, y: Array, axis: int) -> tuple[int, ...]:
     *batch, length = samples_last(array, axis).shape
     stretches = length == 1 and array.ndim != 1
     if length != y.shape[axis] and not stretches:
@@ -141,7 +210,7 @@ def _batch_of(name: str, array: Array, y: Array, axis: int) -> tuple[int, ...]:
             f"{name} of shape {tuple(array.shape)} has {length} samples, but y of shape "
             f"{tuple(y.shape)} has {y.shape[axis]} along axis {axis % y.ndim}; they must match"
         )
-    return tuple(batch)
+    return (*batch, length)
 
 
 def _with_one_gap(samples: Samples, backend: Backend) -> Samples:

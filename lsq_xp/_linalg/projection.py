@@ -1,7 +1,7 @@
 """Many right-hand sides for one factorisation: each costs a single product with Q."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from .._arrays import multiply, sum_of_squares
 from .._backend import Array, Node
@@ -23,7 +23,7 @@ class Projection(Node):
     usable: Array  # (1,)
     #: Whether the rss always comes from the residuals, and so has all its digits.
     exact_rss: bool
-    _static = ("exact_rss",)
+    _static: ClassVar[tuple[str, ...]] = ("exact_rss",)
 
     @classmethod
     def of(cls, problem: LeastSquares, method: str, *, exact_rss: bool = False) -> Self:

@@ -1,15 +1,8 @@
 """Sums up the statuses of a batch for people: in a warning, or in a `repr`."""
 
-import sys
-import warnings
-
 from .._backend import Array, backend_of, in_a_task
+from .._warnings import warn
 from .status import Status, is_doubtful
-
-
-class FitWarning(UserWarning):
-    """Some signals got an answer that is neither `OK` nor NaN."""
-
 
 _REMEDIES = {
     Status.OUT_OF_RANGE: "a coefficient overflows or underflows; set origin or use other units",
@@ -48,13 +41,4 @@ def warn_of(
         for code, remedy in _REMEDIES.items()
         if code in counts
     ]
-    warnings.warn(". ".join(parts) + ". See `status`.", FitWarning, stacklevel=_callers_level())
-
-
-def _callers_level() -> int:
-    """The `stacklevel`, for the calling function, of the first frame outside this package."""
-    package = __name__.partition(".")[0]
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
-        level, frame = level + 1, frame.f_back
-    return level
+    warn(". ".join(parts) + ". See `status`.")

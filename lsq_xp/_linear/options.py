@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .._backend import Array, backend_of
+from .._backend import DIMENSIONLESS, Array, backend_of
 from .._basis.binding import place_option
 from .._basis.parameter import Parameter
 from .._checks import check_choice, check_flag, check_integer
@@ -49,7 +49,7 @@ def read_scale(scale: Any) -> tuple[Parameter | None, dict[str, tuple[int, ...]]
     if scale is None:
         return None, {}
     parameter = Parameter.of(scale, "scale", positive=True)
-    return parameter, parameter.batch("scale")
+    return parameter, parameter.batch()
 
 
 def place_scale(
@@ -58,5 +58,9 @@ def place_scale(
     if scale is None:
         return samples, None
     backend = backend_of(samples.y)
-    samples, column = place_option(scale, samples, layout, positive=True)
+    if scale.unit is not None and layout.y_unit is not None:
+        # The scale is that of √weight × residual.
+        wanted = (layout.y_unit, "y") if samples.sigma is None else (DIMENSIONLESS, "y / sigma")
+        scale = Parameter.of(scale.read(wanted[0], difference=True, owner=wanted[1]), "scale")
+    samples, column = place_option(scale._replace(unit=None), samples, layout, positive=True)
     return samples, backend.cast(column.values, backend.finfo(samples.dtype).real)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._arrays import read_numbers, to_rows, working_type
-from .._backend import Array, Backend, DType, backend_of, host, in_a_task
+from .._backend import Array, Backend, DType, backend_of, host, in_a_task, read
 from .._checks import broadcast_shapes, check_integer, check_real, check_terms, length_of
 from .._data import Samples
 from .._linear.options import check_max_iter
@@ -91,9 +91,7 @@ def _refuse(wrong: Array, sources: Sequence[Any], complaint: str) -> None:
 
 
 def _precision_of(y: Any, backend: Backend) -> DType:
-    array = host.read(y, "y")[0]
-    if host.time_kind(array):
-        return backend.default_float()
+    array = read(y, "y").numbers
     return backend.finfo(
         working_type(host.move(array[(slice(0, 0),) * array.ndim], backend), backend)
     ).real

@@ -21,7 +21,7 @@ def read_built_in(
     name: str, backend: Backend, x: Any, y: Any, origin: Any, **options: Any
 ) -> tuple[Samples, Layout, Coordinate]:
     parameter = Parameter.of(origin, "origin")
-    batches = parameter.batch("origin")
+    batches = parameter.batch()
     samples, layout = read_samples(backend, x, y, other_batches=batches, **options)
     check_real_y(samples)
     check_one_predictor(layout, name)

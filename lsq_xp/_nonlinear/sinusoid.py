@@ -56,7 +56,7 @@ def fit_sinusoid(
         `coef` is (a, b, φ, d), less those switched off. b > 0; with a phase, a ≥ 0 and |φ| ≤ π.
         A signal whose span would need over 10⁹ frequencies is `NOT_CONVERGED`.
     """
-    shortest, longest = _read_periods(periods)
+    periods = _read_periods(periods)
     phase, offset = check_flag("phase", phase), check_flag("offset", offset)
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
     given = {"sigma": sigma, "weights": weights, "where": where}
@@ -65,7 +65,8 @@ def fit_sinusoid(
         samples, layout, zero = read_built_in(
             "fit_sinusoid", backend, x, y, origin, axis=axis, nan_policy=nan_policy, **given
         )
-        band = backend.asarray([1 / longest, 1 / shortest], zero.dtype)
+        lengths = (period.read(layout.units[0], difference=True) for period in periods[::-1])
+        band = backend.asarray([1 / float(length.numbers) for length in lengths], zero.dtype)
         settings = read_settings(samples, 2 + phase + offset, max_iter=100)
         found = _solve(
             samples,
@@ -80,16 +81,16 @@ def fit_sinusoid(
         return as_fit(*found, layout, convert, "narrow the range of periods")
 
 
-def _read_periods(periods: Any) -> tuple[float, float]:
+def _read_periods(periods: Any) -> tuple[Parameter, Parameter]:
+    complaint = f"periods must be numbers or durations (shortest, longest), not {periods!r:.60}"
     try:
-        shortest, longest = (Parameter.of(period, "periods").number for period in periods)
-        if shortest is not None and longest is not None and 0 < shortest < longest:
-            return shortest, longest
+        shortest, longest = (Parameter.of(period, "periods", positive=True) for period in periods)
     except (TypeError, ValueError):
-        pass
-    raise ValueError(
-        f"periods must be two numbers or durations, 0 < shortest < longest, not {periods!r:.60}"
-    )
+        raise ValueError(complaint) from None
+    longest = longest.beside(shortest, difference=True)
+    if shortest.number is None or longest.number is None or shortest.number >= longest.number:
+        raise ValueError(complaint)
+    return shortest, longest
 
 
 def _terms(z: Array, rate: Array, *, phase: bool, offset: bool) -> list[Any]:

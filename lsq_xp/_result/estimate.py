@@ -47,7 +47,9 @@ def assemble(
     )
     if layout.batch != (1,):
         working = tree_map(lambda a: from_rows(a, layout.batch, broadcast=False), working)
-    return fit._replace(basis=basis, _working_basis=working)
+    if basis is not None:
+        basis = basis._in_units(layout.units)
+    return fit._replace(basis=basis, _working_basis=working, _units=layout.units)
 
 
 @compiled
@@ -97,6 +99,7 @@ def _assemble(
             _has_errors=has_errors,
             _axis=layout.axis,
             _several=layout.several,
+            _units=layout.units,
         ),
     )
 

@@ -7,7 +7,7 @@ from .._arrays import from_rows, samples_last, to_rows
 from .._backend import Array, Node, backend_of, common_backend, compiled, tree_map
 from .._basis import Basis
 from .._checks import broadcast_shapes, check_integer
-from .._data import read_predictors
+from .._data import Units, read_predictors
 from .._distributed import distributed
 from .._linalg.status import has_failed, is_ok
 from .._linalg.warning import summary_of
@@ -55,9 +55,10 @@ class Fit(Node):
     _has_errors: Array
     _axis: int
     _several: bool
+    _units: Units  # of x
     #: For Dask: the `Fit` of each chunk, in place of the private arrays above.
     _chunks: Any = None
-    _static = ("_axis", "_several", "_chunks")
+    _static = ("_axis", "_several", "_units", "_chunks")
 
     @property
     def ok(self) -> Array:
@@ -151,7 +152,8 @@ class Fit(Node):
         if backend.xp is not backend_of(self.status).xp:
             raise TypeError(f"x is a {backend.xp.__name__} array, but the fit was made with NumPy")
         with backend.active():
-            predictors, _, several = read_predictors(x, backend, self._working_coef.dtype)
+            least = self._working_coef.dtype
+            predictors, _, several, _ = read_predictors(x, backend, least, self._units)
             if several != self._several:
                 wanted = "a tuple of predictors" if self._several else "one array"
                 raise TypeError(f"x must be {wanted}, as it was in the fit")

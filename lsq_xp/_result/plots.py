@@ -4,7 +4,8 @@ import math
 from typing import Any
 
 from .._arrays import samples_last
-from .._backend import HOST, Array, backend_of, host, tree_map
+from .._backend import HOST, Array, Reading, backend_of, host, read, tree_map
+from .._data import on_axis, read_real
 from .._linalg.status import Status
 
 _GRID = 300
@@ -15,18 +16,26 @@ def plot_fit(fit: Any, x: Any, y: Any, signals: Any, axes: Any) -> tuple[Any, ..
     if fit._several:
         raise TypeError("plot needs one predictor x, but this fit has several")
     chosen, xp = _indices(signals, tuple(fit.status.shape)), HOST.xp
+    (unit,) = fit._units
+    positions = on_axis(read_real(x, "x"), unit, "x", "the x of the fit")
     x_rows, y_rows = (
-        samples_last(host.with_nan(*host.read(v, n)), fit._axis) for v, n in ((x, "x"), (y, "y"))
+        samples_last(a, fit._axis) for a in (positions.numbers, read(y, "y").filled())
     )
+    # Matplotlib counts dates in days too, but from an epoch that can be set.
+    is_date, shift = unit is not None and unit.calendar == "standard", 0.0
+    if is_date:
+        shift = _dates().date2num(xp.datetime64("1970-01-01"))
     if axes is None:
         axes = _pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     curves, *residuals = axes = tuple(xp.ravel(axes))
     for k, index in enumerate(chosen):
         one, colour = _one_fit(fit, index), f"C{k}"
         at, values = (_row(rows, index, 1) for rows in (x_rows, y_rows))
+        at = read(at, "x").filled().astype(float)
         known = at[xp.isfinite(at)]
-        grid = known.min() + _span(known) * xp.linspace(0, 1, _GRID) if known.size else known
+        grid = xp.linspace(known.min(), known.max(), _GRID) if known.size else known
         curve, band, fitted = one(grid, "__call__"), one(grid, "band"), one(at, "__call__")
+        at, grid = at + shift, grid + shift
         curves.plot(at, values.real, ".", color=colour, markersize=4)
         curves.plot(grid, curve, color=colour, label=_label(fit.status, index))
         curves.fill_between(
@@ -40,10 +49,11 @@ def plot_fit(fit: Any, x: Any, y: Any, signals: Any, axes: Any) -> tuple[Any, ..
         below.axhline(0, color="0.5", linewidth=0.8)
         below.set_ylabel("residual")
     axes[-1].set_xlabel(_name(x, "x"))
-    if host.time_kind(x_rows) == "date":
-        from matplotlib.dates import ConciseDateFormatter
-
-        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
+    if is_date:
+        for each in axes:
+            each.xaxis_date()
+        locator = axes[-1].xaxis.get_major_locator()
+        axes[-1].xaxis.set_major_formatter(_dates().ConciseDateFormatter(locator))
     return axes
 
 
@@ -67,6 +77,13 @@ def _pyplot() -> Any:
     except ImportError:
         raise ImportError('plot needs matplotlib: install it, or lsq_xp\'s extra "plot"') from None
     return plt
+
+
+def _dates() -> Any:
+    _pyplot()
+    from matplotlib import dates
+
+    return dates
 
 
 def _indices(signals: Any, batch: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -104,12 +121,8 @@ def _one_fit(fit: Any, index: tuple[int, ...]) -> Any:
     if fit._chunks is None:
         with backend_of(fit.status).active():
             fit = tree_map(lambda a: _pick(a, index, a.ndim - len(index)), fit._replace(basis=None))
-    return lambda x, member: _row(getattr(fit, member)(x), index, 1).real
-
-
-def _span(values: Array) -> Array:
-    span = values.max() - values.min()
-    return span.astype("m8[us]") if host.time_kind(values) else span
+    (unit,) = fit._units
+    return lambda x, member: _row(getattr(fit, member)(Reading(x, unit=unit)), index, 1).real
 
 
 def _label(status: Array, index: tuple[int, ...]) -> str:

@@ -3,59 +3,82 @@
 This is a stored format: a name here may be added to, but never changed.
 """
 
+import dataclasses
+import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from .._arrays import from_rows, to_rows
-from .._backend import HOST, Array, backend_of, tree_map
-from .._basis import WorkingBasis
+from .._backend import HOST, Array, Unit, backend_of, read
+from .._basis import Fourier, Polynomial, WorkingBasis
 from .._basis.fourier import HarmonicBasis
 from .._basis.joined import JoinedBasis
 from .._basis.orthogonal import OrthogonalBasis
-from .._basis.polynomial import PowerBasis
+from .._basis.polynomial import PowerBasis, ShiftedChebyshevBasis
 from .._basis.recurrence import Interval, RecurrenceBasis
-from .._data import Coordinate, read_predictors
+from .._data import Coordinate
 from .._distributed import distributed
 from .._linalg.status import nan_where_failed
 from .fit import Fit
 
+FORMAT = 2
 WORKING = "working_coef"
+#: Ones, which show afterwards what arithmetic has been done to all the variables at once.
+MULTIPLIER = "part_multiplier"
+#: For each summand of the basis: its family, its options and the names of its arrays.
+Description = list[dict[str, Any]]
+
+_SYMBOLS = {"chebyshev": "T", "legendre": "P", "orthogonal": "p"}
 
 
-def describe(fit: Fit) -> list[dict[str, Any]] | None:
-    """Each part of the basis, and the names of its arrays; None if it has a user's callable."""
+def describe(fit: Fit, *, known: bool) -> Description | None:
+    """None if the basis has a user's callable. Values that all share are noted, if `known`."""
     working = (fit if fit._chunks is None else fit._chunks.probe)._working_basis
     if working.calls_user:
         return None
     dropped = working.dropped if isinstance(working, JoinedBasis) else (None,)
-    return [
-        options | {"dropped": gone, "arrays": {role: f"part{k}_{role}" for role in arrays}}
-        for k, ((options, arrays), gone) in enumerate(zip(_parts(working), dropped, strict=True))
-    ]
+    description = []
+    with backend_of(working).active():
+        for k, ((options, arrays), gone) in enumerate(zip(_parts(working), dropped, strict=True)):
+            # Powers mean the same whatever interval they were solved on.
+            roles = [r for r in arrays if "origin" in r or "as_powers" not in options]
+            single = {r: arrays[r] for r in roles if known and set(arrays[r].shape) == {1}}
+            shared = {role: float(a[(0,) * a.ndim]) for role, a in single.items()}
+            names = {role: f"part{k}_{role}" for role in arrays}
+            description.append(options | {"dropped": gone, "arrays": names, "shared": shared})
+    return description
 
 
 @distributed
 def arrays_of(self: Fit) -> tuple[Array, ...]:
-    """The working coefficients, then the arrays in the order of `describe`, all `(*batch, k)`."""
+    """The working coefficients, ones, and the arrays in the order of `describe`: `(*batch, k)`."""
     backend, batch = backend_of(self.status), tuple(self.status.shape)
     xp = backend.xp
-    rows = [array for _, arrays in _parts(self._working_basis) for array in arrays.values()]
-    broadcast = (xp.broadcast_to(backend.cast(a, xp.float64), (*batch, a.shape[-1])) for a in rows)
-    return nan_where_failed(self.status, self._working_coef), *map(backend.copy, broadcast)
+    with backend.active():
+        wide = xp.float64 if backend.has_float64() else xp.float32
+        rows = [array for _, arrays in _parts(self._working_basis) for array in arrays.values()]
+        rows.insert(0, backend.full((1,), 1, wide))
+        whole = (xp.broadcast_to(backend.cast(a, wide), (*batch, a.shape[-1])) for a in rows)
+        return nan_where_failed(self.status, self._working_coef), *map(backend.copy, whole)
 
 
 def _parts(working: WorkingBasis) -> list[tuple[dict[str, Any], dict[str, Array]]]:
-    return [
-        _part(part) for part in (working.parts if isinstance(working, JoinedBasis) else (working,))
-    ]
+    return list(map(_part, working.parts if isinstance(working, JoinedBasis) else (working,)))
 
 
 def _part(working: WorkingBasis) -> tuple[dict[str, Any], dict[str, Array]]:
     if isinstance(working, RecurrenceBasis):
-        return {"family": working.family, "degree": working.degree}, _ends(working.interval)
+        options, ends = (
+            {"family": working.family, "degree": working.degree},
+            _ends(working.interval),
+        )
+        if isinstance(working, ShiftedChebyshevBasis):
+            return options | {"as_powers": True}, ends | _split("origin", working.origin)
+        return options, ends
     if isinstance(working, OrthogonalBasis):
         recurrence = {"alpha": working.alpha, "beta": working.beta}
-        return {"family": "orthogonal"}, _ends(working.interval) | recurrence
+        options = {"family": "orthogonal", "degree": len(working.bounded) - 1}
+        return options, _ends(working.interval) | recurrence
     if isinstance(working, PowerBasis):
         arrays = _split("origin", working.origin) | {"unit": working.unit}
         return {"family": "powers", "powers": working.powers}, arrays
@@ -72,43 +95,45 @@ def _split(role: str, x: Coordinate) -> dict[str, Array]:
     return {role: x.values, f"{role}_low": 0 * x.values if x.low is None else x.low}
 
 
-def evaluate(description: list[dict[str, Any]], arrays: Mapping[str, Array], x: Array) -> Array:
-    """The curves at a 1-D x, from NumPy arrays `(*batch, k)` by name."""
-    xp = HOST.xp
-    batch = xp.broadcast_shapes(*(a.shape[:-1] for a in arrays.values()))
-    with HOST.active():
-        whole = (xp.broadcast_to(a, (*batch, a.shape[-1])) for a in arrays.values())
-        rows = [HOST.take_rows(to_rows(a, batch)) for a in whole]
-        # What every signal shares is evaluated once.
-        named = {
-            n: a[:1] if n != WORKING and (a == a[:1]).all() else a
-            for n, a in zip(arrays, rows, strict=True)
-        }
-        parts = [
-            _rebuild(part, {role: named[n] for role, n in part["arrays"].items()})
-            for part in description
-        ]
-        working = JoinedBasis(
-            parts=tuple(parts), dropped=tuple(p["dropped"] for p in description), constant=None
-        )
-        points = tree_map(lambda a: a[None, :], read_predictors(x, HOST, xp.float64)[0])
-        return from_rows(working.curve(named[WORKING], points, 0), batch)
-
-
-def _rebuild(part: dict[str, Any], arrays: dict[str, Array]) -> WorkingBasis:
-    def coordinate(role: str) -> Coordinate:
-        return Coordinate(high=arrays[role], low=arrays[f"{role}_low"], dtype=HOST.xp.float64)
-
+def labels_of(part: Mapping[str, Any]) -> tuple[str, ...]:
+    """The labels of all the terms of a part, with any constant that it dropped."""
     if part["family"] == "fourier":
-        period, origin = coordinate("period"), coordinate("origin")
-        return HarmonicBasis(
-            period=period, origin=origin, harmonics=part["harmonics"], kind=part["kind"]
-        )
-    if part["family"] == "powers":
-        return PowerBasis(
-            origin=coordinate("origin"), unit=arrays["unit"], powers=tuple(part["powers"])
-        )
-    interval = Interval(lower=coordinate("lower"), upper=coordinate("upper"))
-    if part["family"] == "orthogonal":
-        return OrthogonalBasis(interval=interval, alpha=arrays["alpha"], beta=arrays["beta"])
-    return RecurrenceBasis(interval=interval, family=part["family"], degree=part["degree"])
+        return Fourier(part["harmonics"], 1, part["kind"])._labels()
+    if part["family"] == "powers" or part.get("as_powers"):
+        return Polynomial(part.get("powers") or part["degree"])._labels()
+    return tuple(f"{_SYMBOLS[part['family']]}{k}" for k in range(part["degree"] + 1))
+
+
+def unit_as_text(unit: Unit | None) -> str:
+    # Without the span, so that results of different periods have the same attribute.
+    return json.dumps(unit and dataclasses.asdict(dataclasses.replace(unit, span=None)))
+
+
+def unit_from_text(text: str) -> Unit | None:
+    if (fields := json.loads(text)) is None:
+        return None
+    return Unit(**fields | {k: tuple(map(tuple, fields[k])) for k in ("dimension", "reference")})
+
+
+def from_format_1(description: Description, basis: str, sizes: Mapping[Any, int]) -> Description:
+    """Format 1 has the origin of a `Polynomial` only in the text of its basis, if at all."""
+    texts, upgraded = basis.split(" + "), []
+    for k, part in enumerate(description):
+        part, text = part | {"shared": {}}, texts[k] if len(texts) == len(description) else ""
+        if part["family"] == "orthogonal":
+            part["degree"] = sizes[f"part{k}_order"] - 1
+        if part["family"] == "chebyshev" and not text.startswith("Chebyshev"):
+            part |= {"as_powers": True, "shared": _origin_in(text)}
+        upgraded.append(part)
+    return upgraded
+
+
+def _origin_in(text: str) -> dict[str, float]:
+    found = re.fullmatch(r"Polynomial\(\d+(?:, origin=(.*))?\)", text)
+    given = "" if found is None else found[1] or "0"
+    if date := re.fullmatch(r"(?:np.datetime64|Timestamp)\('([-\d:.T ]+)'\)", given):
+        origin = read(HOST.xp.datetime64(date[1]), "origin")
+        return {"origin": float(origin.numbers), "origin_low": float(origin.rest or 0)}
+    if number := re.fullmatch(r"(?:np\.(?:float64|u?int\d+)\()?([-+\d.e]+)\)?", given):
+        return {"origin": float(number[1]), "origin_low": 0.0}
+    return {}

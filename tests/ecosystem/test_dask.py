@@ -26,7 +26,7 @@ def da():
 
 def members(fit, x=X):
     found = fit.coef, fit.stderr, fit.cov, fit.rss, fit.dof, fit.status, fit.ok, fit.iterations
-    return *found, fit(x), fit.band(x), fit(0.5)
+    return *found, fit(x), fit.band(x), fit(x[1] if x.ndim == 1 else 0.5)
 
 
 def own_x(lazy):

@@ -100,7 +100,7 @@ def test_bad_calls(xr, cube):
     with refused("accessor"):
         lsq.fit(DATES, cube.chunk(), LINE, axis=0)
     with refused("format"):
-        cube.lsq.fit("time", LINE).assign_attrs(lsq_xp_format=2).lsq.predict(DATES)
+        cube.lsq.fit("time", LINE).assign_attrs(lsq_xp_format=3).lsq.predict(DATES)
 
 
 def test_terms_go_by_their_labels(xr, cube):
@@ -131,3 +131,91 @@ def test_plain_options_follow_the_data(xr, signals):
     found = xr.DataArray(y, dims=("t", "s")).lsq.fit("t", LINE, x=x, weights=weights)
     expected = [np.polyfit(x, y[:, k], 1, w=weights[:, k] ** 0.5)[::-1] for k in range(signals)]
     np.testing.assert_allclose(found.coef, expected, atol=1e-13)
+
+
+def line(xr, x, y, basis=LINE):
+    return xr.DataArray(y, {"x": x}).lsq.fit("x", basis)
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_predict_follows_arithmetic_on_results(xr, chunked):
+    x, at = np.arange(9.0), np.array([0.0, 1.0, 2.5])
+    basis = lsq.Polynomial(1, origin=1) + lsq.Fourier(1, 4)
+    first = line(xr, x, 1 + 2 * x + np.sin(np.pi * x / 2), basis)
+    second = line(xr, x + 10, 3 * (x + 10), basis)
+    first, second = (r.chunk() if chunked else r for r in (first, second))
+    a, b = 1 + 2 * at + np.sin(np.pi * at / 2), 3 * at
+    with xr.set_options(keep_attrs=True):
+        mean = xr.concat([first, second], "run").mean("run")
+        cases = [(mean, (a + b) / 2), (first - second, a - b), (3 * first, 3 * a)]
+    for result, expected in cases:
+        np.testing.assert_allclose(result.lsq.predict(at), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("basis", BASES, ids=range(3))
+def test_predict_follows_an_edited_coefficient(xr, cube, basis):
+    fit = lsq.fit(DATES, cube.values, basis, axis=0)
+    result, last = cube.lsq.fit("time", basis), np.arange(len(basis)) == len(basis) - 1
+    result["coef"][1, :, -1] = 0
+    term = np.moveaxis(fit.basis.evaluate(fit.coef * last, DATES), -1, 0)
+    expected = fit(DATES) - term * (np.arange(3) == 1)[:, None]
+    found = result.sortby("term").lsq.predict(DATES).transpose(*cube.dims)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+    subset = result.isel(term=[0, 1]).lsq.predict(DATES).transpose(*cube.dims)
+    np.testing.assert_allclose(subset, fit(DATES), atol=1e-12)
+
+
+def test_format_1_follows_its_coefficients_too(xr):
+    with xr.open_dataset(Path(__file__).with_name("format_1.nc"), group="polynomial") as opened:
+        flat = opened.assign(coef=opened.coef * 0 + (opened.term == "x"))
+        np.testing.assert_allclose(flat.lsq.predict(np.datetime64("1970-01-11")), [10, 10])
+
+
+@pytest.mark.parametrize("group", ["shifted", "single", "own_x", "curve_fit"])
+def test_files_of_format_1_predict_as_they_did(xr, group):
+    """Each group is a result of release 0.1.0, with what that release predicted from it."""
+    with xr.open_dataset(Path(__file__).with_name("format_1_predicted.nc"), group=group) as opened:
+        assert opened.attrs["lsq_xp_format"] == 1
+        assert {"coef", "stderr", "rss", "dof", "status"} <= set(opened)
+        if group != "curve_fit":
+            found = opened.lsq.predict(opened["at"])
+            rounding = 8 * np.finfo(found.dtype).eps  # the data are of size one
+            np.testing.assert_allclose(found, opened["predicted"], rtol=rounding, atol=rounding)
+
+
+def test_format_2_still_opens(xr):
+    """The file holds a fit to 1 + d / 360 + cos(2π·d / 360), for d days into 2000."""
+    with xr.open_dataset(Path(__file__).with_name("format_2.nc")) as opened:
+        np.testing.assert_allclose(opened.lsq.predict(["2001-01-01", "2001-07-01"]), [3, 1.5])
+
+
+def test_a_climate_model_has_xarrays_trend(xr, data_folder, tmp_path):
+    with xr.open_dataset(data_folder / "climate" / "tas_HadGEM2-ES_360day.nc") as opened:
+        tas = opened["tas"].load().astype(float)
+    expected = tas.polyfit("time", 1).polyfit_coefficients
+    tas.lsq.fit("time", LINE).to_netcdf(tmp_path / "trend.nc")
+    with xr.open_dataset(tmp_path / "trend.nc") as trend:
+        per_day = expected.sel(degree=1) * 86400e9
+        np.testing.assert_allclose(trend.coef.sel(term="x"), per_day, rtol=1e-8)
+        curves = xr.polyval(tas.time, expected).transpose(..., "time")
+        np.testing.assert_allclose(trend.lsq.predict(tas.time), curves, rtol=1e-10)
+        np.testing.assert_allclose(
+            trend.lsq.predict(tas.time.values[3]), curves[..., 3], rtol=1e-10
+        )
+        with refused("360_day"):
+            trend.lsq.predict(DATES)
+
+
+def test_a_saved_fit_remembers_its_unit(xr, tmp_path):
+    u, pint, x = (
+        importlib.import_module("astropy.units"),
+        importlib.import_module("pint"),
+        [0, 1, 3],
+    )
+    data = xr.DataArray(pint.Quantity(np.array([1.0, 3, 7]), "K"), dims="t")
+    data.lsq.fit("t", LINE, x=x * u.h).to_netcdf(tmp_path / "fit.nc")
+    with xr.open_dataset(tmp_path / "fit.nc") as opened:
+        for later in [120] * u.min, pint.Quantity([7200], "s"), [2], np.array([2], "m8[h]"):
+            np.testing.assert_allclose(opened.lsq.predict(later), [5])
+        with refused("kg"):
+            opened.lsq.predict([1] * u.kg)
