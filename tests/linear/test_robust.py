@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.optimize import linprog
+from statsmodels.regression.quantile_regression import hall_sheather
 
 import lsq_xp as lsq
 from lsq_xp._linear.robust import l1
@@ -102,6 +104,51 @@ def test_standard_errors_match_the_scatter_of_many_fits(loss):
     x = np.linspace(-1, 1, 300)
     fit = lsq.fit(x, np.random.default_rng(2).standard_t(3, (1500, 300)), LINE, loss=loss)
     np.testing.assert_allclose(fit.stderr.mean(axis=0), fit.coef.std(axis=0), rtol=0.1)
+
+
+@pytest.mark.uncompiled
+@pytest.mark.parametrize(
+    ("points", "degree", "outliers"),
+    [
+        (3, 0, [1]),
+        (5, 1, [2]),
+        (8, 1, [3, 4]),
+        (14, 1, [7]),
+        (14, 1, [3, 6, 7, 10]),
+        (20, 2, [4, 9, 14]),
+        (27, 1, [5, 12, 13, 20]),
+    ],
+)
+def test_l1_errors_do_not_grow_with_an_outlier(backend, points, degree, outliers):
+    rng = np.random.default_rng(3)
+    x = np.linspace(0, 4, points) + rng.uniform(0, 0.1, points)
+    y = np.tile(rng.normal(size=points), (2, 1))
+    y[:, outliers] = [[10], [1e6]]
+    stderr = backend.fit(x, y, lsq.Polynomial(degree), loss="l1").stderr
+    assert (backend.to_numpy(stderr) > 0).all()
+    backend.assert_close(stderr, backend.to_numpy(stderr)[[0, 0]], cond=10)
+
+
+@pytest.mark.parametrize("points", [5, 8, 14, 26])
+def test_l1_errors_of_short_signals_match_the_scatter_of_many_fits(points):
+    y = np.random.default_rng(4).normal(size=(2000, points))
+    fit = lsq.fit(np.linspace(-1, 1, points), y, LINE, loss="l1")
+    slope, error = fit.coef[:, 1], fit.stderr[:, 1]
+    assert 1 < error.mean() / slope.std() < 1.4
+    assert 0.93 < np.mean(abs(slope) < stats.t.ppf(0.975, points - 2) * error) < 0.99
+
+
+def test_l1_errors_of_a_long_signal_use_the_hall_sheather_bandwidth():
+    x, y = np.linspace(-1, 1, 102), np.random.default_rng(5).normal(size=102)
+    fit = lsq.fit(x, y, LINE, loss="l1")
+    residual = y - fit(x)
+    ordered = np.sort(residual[np.argsort(abs(residual))[2:]])
+    low = int(99 * (0.5 - hall_sheather(100, 0.5)))
+    sparsity = (ordered[99 - low] - ordered[low]) * 101 / (99 - 2 * low)
+    design = reference.powers(x, 1)
+    np.testing.assert_allclose(
+        fit.cov, np.linalg.inv(design.T @ design) * sparsity**2 / 4, atol=1e-14
+    )
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -17,6 +17,8 @@ MOST_STEPS = 100
 COST_POWER = 1
 _BOUNDARY = 0.99995  # the share of the way to a bound that a step may go
 _HALL_SHEATHER = 0.9716  # their bandwidth for the median, times the cube root of the points
+# Of the residuals, the largest share that σ̂ is read from. Their bandwidth passes it below 25.
+_WIDEST_SHARE = 2 / 3
 
 
 class _Interior(NamedTuple):
@@ -181,14 +183,23 @@ def newton_step(
 def summarise(
     system: Orthonormal, residual: Array, active: Array, _scale: None
 ) -> tuple[Array, Array]:
-    """The cost, and the estimator's σ̂ 1 / 2f(0), with the density f read from quantiles."""
+    """The cost, and the estimator's σ̂ 1 / 2f(0), with the density f read from quantiles.
+
+    That is Siddiqui's difference quotient; see Koenker, Quantile Regression, section 4.10. On a
+    short signal its window would reach the outliers. There it runs from -a to a instead, where a
+    is an order statistic of |r|, so a third of the residuals may be wild, on either side.
+    """
     backend = backend_of(residual)
     xp, rest = backend.xp, system.valid & ~active
     count = backend.cast(backend.count(rest), residual.dtype)
-    low = xp.floor((count - 1) * (0.5 - _HALL_SHEATHER * nonzero(count) ** (-1 / 3)))
-    low = backend.keep(low > 0, low)
-    high = count - 1 - low
-    below, above = order_statistics(residual, rest, low, high)
-    sigma_hat = (above - below) * (count + 1) / (2 * nonzero(high - low))
+    bandwidth = _HALL_SHEATHER * nonzero(count) ** (-1 / 3)
+    short = 2 * bandwidth > _WIDEST_SHARE
+    low = xp.floor((count - 1) * (0.5 - bandwidth))
+    # The quarter keeps a whole product from being rounded down.
+    high = xp.where(short, xp.floor(_WIDEST_SHARE * (count + 0.25)) - 1, count - 1 - low)
+    values = xp.where(short[:, None], xp.abs(residual), residual)
+    below, above = order_statistics(values, rest, low, high)
+    below, spacings = xp.where(short, -above, below), xp.where(short, high + 1, high - low)
+    sigma_hat = (above - below) * (count + 1) / (2 * nonzero(spacings))
     cost = xp.sum(xp.abs(backend.keep(rest, residual)), axis=-1)
-    return cost, xp.where(high <= low, -1, sigma_hat)
+    return cost, xp.where(spacings == 0, -1, sigma_hat)
