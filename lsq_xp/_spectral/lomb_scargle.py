@@ -4,17 +4,24 @@ The normal equations need only the sums Σ w·exp(ikθ) and Σ w·y·exp(ikθ). 
 split as K·p + q, each exponential is a product of one factor in p and one in q, so those sums are
 (P × points)(points × K) matrix products: exact, and with few sines to take. With one harmonic
 this is the periodogram of Zechmeister and Kürster, A&A 496 (2009).
+
+Normal equations square the condition number. Where that costs too many digits, the frequency is
+solved again in `arnoldi.py`.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from .._arrays import largest, nonzero, replace_where
+from .._arrays import largest, nonzero, replace_where, sum_of_squares
 from .._backend import Array, backend_of, tree_map
 from .._data import Coordinate, Observations
+from . import arnoldi
 
 _BLOCK = 2048  # points
 _COS, _SIN = 0, 1
+_Vectors = tuple[Array, Array, Array, arnoldi.Points]
+# A power is in doubt if its error may show in a plot. The estimate is some ten times too high.
+_LARGEST_ERROR = 1e-2
 
 
 class Series(NamedTuple):
@@ -27,6 +34,8 @@ class Series(NamedTuple):
     t: Array
     weight: Array  # sums to 1; or else to 0, with -1 at the heaviest point
     weighted_y: Array
+    points: arnoldi.Points
+    origin: Coordinate
     varies: Array  # (signals,)
     #: In the second case, the share of the weight that the other points have, `(signals, 1)`.
     others: Array | None
@@ -38,8 +47,9 @@ class Series(NamedTuple):
         """`origin` is None for a model with a constant and phases, to which it is no matter."""
         backend, y = backend_of(points.valid), points.y()
         xp, x = backend.xp, tree_map(lambda a: backend.keep(points.valid, a), points.samples.x[0])
-        weight = points.sqrt_weight()[0] ** 2
-        weight = weight / nonzero(xp.sum(weight, axis=-1, keepdims=True))
+        sqrt_weight = points.sqrt_weight()[0]
+        sqrt_weight = sqrt_weight / xp.sqrt(nonzero(sum_of_squares(sqrt_weight, -1)))[:, None]
+        weight = sqrt_weight**2
         heaviest = xp.argmax(backend.detach(weight), axis=-1, keepdims=True)
         y = y / nonzero(backend.detach(largest(y)))
         if centre:
@@ -47,20 +57,22 @@ class Series(NamedTuple):
             y = backend.keep(points.valid, y - xp.take_along_axis(y, heaviest, axis=-1))
             y = y - backend.dot(weight, y, -1)[:, None]
         variance, others = backend.dot(weight * y, y, -1)[:, None], None
-        weighted_y = weight * y / xp.sqrt(nonzero(variance))
+        b = sqrt_weight * y / xp.sqrt(nonzero(variance))
+        weighted_y = sqrt_weight * b
         if origin is None:
             origin = tree_map(lambda a: xp.take_along_axis(a, heaviest, axis=-1), x)
             is_heaviest = backend.arange(y.shape[1], heaviest.dtype) == heaviest
             others = nonzero(xp.sum(backend.keep(~is_heaviest, weight), axis=-1, keepdims=True))
             weight = xp.where(is_heaviest, -1, weight / others)
             weighted_y = weighted_y / xp.sqrt(others)
-        vectors = backend.keep(points.valid, x.minus(origin)), weight, weighted_y
-        return cls(*_without_padding(points, vectors), variance[:, 0] > 0, others)
+        t = backend.keep(points.valid, x.minus(origin))
+        vectors = _without_padding(
+            points, (t, weight, weighted_y, arnoldi.Points(x, sqrt_weight, b))
+        )
+        return cls(*vectors, origin, variance[:, 0] > 0, others)
 
 
-def _without_padding(
-    points: Observations, vectors: tuple[Array, Array, Array]
-) -> tuple[Array, Array, Array]:
+def _without_padding(points: Observations, vectors: _Vectors) -> _Vectors:
     """Ragged series come padded, and the padding would cost as much as the points."""
     backend = backend_of(points.valid)
     if points.weights.valid is None or not backend.is_known(points.valid):
@@ -80,8 +92,57 @@ def power(
     *,
     constant: bool = True,
     cosines: bool = True,
-) -> Array:
-    """The share explained at the `side`² frequencies `first + k·step`, each `(signals or 1, 1)`."""
+) -> tuple[Array, Array]:
+    """The share explained at the `side`² frequencies `first + k·step`, and where it is in doubt.
+
+    `first` and `step` are `(signals or 1, 1)`.
+    """
+    backend, xp = backend_of(step), backend_of(step).xp
+    found, rejected = _explained(
+        _normal_equations(series, first, step, side, harmonics, constant, cosines)
+    )
+    rejected, count = rejected & series.varies[:, None], side * side
+    size = arnoldi.footprint(series.t.shape[1], harmonics)
+
+    def by_arnoldi(pairs: Array) -> tuple[Array, Array]:
+        points, origin, start, spacing = backend.take_rows(
+            (series.points, series.origin, first, step), pairs // count
+        )
+        frequency = start + backend.cast(pairs % count, step.dtype)[:, None] * spacing
+        share, error = arnoldi.power_and_error(
+            points, origin, frequency, harmonics, constant, cosines
+        )
+        return backend.cast(share, found.dtype), error > _LARGEST_ERROR
+
+    def replace(batch: tuple[Array, ...], cheap: bool = True) -> tuple[Array, Array]:
+        mask, pairs, shares = batch
+        otherwise = shares, xp.zeros_like(mask)
+        return backend.apply_where(mask, by_arnoldi, pairs, otherwise, size, cheap=cheap)
+
+    def fall_back() -> tuple[Array, Array]:
+        # Each pair of a signal and a frequency is a row, so that only the rejected ones pay.
+        mask = xp.reshape(rejected, (-1,))
+        batch = mask, backend.arange(mask.shape[0]), xp.reshape(found, (-1,))
+        if backend.differentiating(series):
+            results = backend.map_differentiable(replace, batch, size)
+        else:
+            results = replace(batch, cheap=False)
+        return tree_map(lambda a: xp.reshape(a, found.shape), results)
+
+    saving = size * math.prod(found.shape)
+    return backend.if_any(rejected, fall_back, lambda: (found, rejected), saving)
+
+
+def _normal_equations(
+    series: Series,
+    first: Array,
+    step: Array,
+    side: int,
+    harmonics: int,
+    constant: bool,
+    cosines: bool,
+) -> list[list[Array]]:
+    """The rows of [G b] from the diagonal on, with any constant eliminated."""
     of_weight, of_y = _sums(series, first, step, side, harmonics)
     waves = (_COS, _SIN) if cosines else (_SIN,)
     terms = [(k, wave) for k in range(1, harmonics + 1) for wave in waves]
@@ -108,29 +169,44 @@ def power(
             entry = entry - means[low] * sum_of(k, b)
         return entry - sum_of(j, a) if anchored and b == _COS else entry
 
-    rows = [
+    return [
         [*(covariance(term, later) for later in terms[i:]), of_y[term[0] - 1][term[1]]]
         for i, term in enumerate(terms)
     ]
-    return _explained(rows)
 
 
-def _explained(rows: list[list[Array]]) -> Array:
-    """bᵀG⁻¹b by elimination on the rows of [G b] from the diagonal on. It needs no solution."""
+def _explained(rows: list[list[Array]]) -> tuple[Array, Array]:
+    """bᵀG⁻¹b by elimination, which needs no solution, and where G is too ill-conditioned for it.
+
+    The entries of G are off by some ε, so the result is off by some ε·trace(G⁻¹). With G = LDLᵀ,
+    that trace is the sum of the squared rows of L⁻¹, each over its pivot.
+    """
     backend = backend_of(rows[0][0])
-    # A term that the others all but reproduce, as at the frequency of the sampling, is left out.
-    noise = 16 * len(rows) * backend.finfo(rows[0][0].dtype).eps
-    total = None
+    # The diagonal of G⁻¹, which is 2 for well-spread phases, may cost a third of the digits.
+    most = len(rows) * backend.finfo(rows[0][0].dtype).eps ** (-1 / 3)
+    inverse: list[list[Array]] = [[] for _ in rows]  # L⁻¹ below its diagonal of ones
+    total = trace = None
     while rows:
-        (pivot, *rest), *rows = rows
-        pivot = replace_where(pivot <= noise, float("inf"), pivot)
+        ((pivot, *rest), *rows), (done, *inverse) = rows, inverse
+        # Any pivot this small is rejected. Raising it keeps the rest, and the gradient, finite.
+        pivot = replace_where(pivot < 0.5 / most, 0.5 / most, pivot)
         shares = [entry / pivot for entry in rest]
-        total = shares[-1] * rest[-1] if total is None else total + shares[-1] * rest[-1]
+        gain = shares[-1] * rest[-1]
+        growth = sum((entry * entry for entry in done), 1.0) / backend.detach(pivot)
+        total, trace = (gain, growth) if total is None else (total + gain, trace + growth)
+        if len(rows) > 1:
+            # Left to go on, the entries of a rejected G would square at each step, and overflow.
+            rejected = trace > most
+            shares = [replace_where(rejected, 0, share) for share in shares]
         rows = [
             [entry - shares[i] * above for entry, above in zip(row, rest[i:], strict=True)]
             for i, row in enumerate(rows)
         ]
-    return total
+        inverse = [
+            [*(entry - share * above for entry, above in zip(row, done, strict=True)), -share]
+            for share, row in zip(map(backend.detach, shares[:-1]), inverse, strict=True)
+        ]
+    return total, trace > most
 
 
 def _sums(series: Series, first: Array, step: Array, side: int, harmonics: int) -> Any:
@@ -195,5 +271,5 @@ def footprint(points: int, side: int, harmonics: int) -> int:
     return 8 * (
         side * side * (14 + 4 * harmonics) * harmonics
         + 12 * side * min(points, _BLOCK)
-        + 8 * points
+        + 12 * points
     )

@@ -27,7 +27,8 @@ def scan(
     def next_block(constants: tuple[Series, Array], progress: Progress) -> Progress:
         (series, last), (heights, places, lead), block = constants, progress.answer, progress.work
         step, k = (band[1] - band[0]) / last, block * inner + backend.arange(inner, last.dtype)
-        found = power(
+        # A power in doubt will do for a start: the descent decides.
+        found, _ = power(
             series, band[0] + (k[:, :1] - 1) * step, step, SIDE, 1, constant=offset, cosines=phase
         )
         left, middle, right = found[:, :inner], found[:, 1 : inner + 1], found[:, 2:]
@@ -66,7 +67,7 @@ def scan(
 
     def measure(exact: Array, at: Step) -> Array:
         place = places[:, at.j, None]
-        found = power(series, place, 0 * place, 1, 1, constant=offset, cosines=phase)
+        found, _ = power(series, place, 0 * place, 1, 1, constant=offset, cosines=phase)
         return backend.assign(exact, (slice(None), at.j), found[:, 0])
 
     heights = xp.where(heights < 0, -1, backend.fori_loop(_KEPT, measure, xp.zeros_like(heights)))

@@ -16,13 +16,14 @@ from .._data import (
 )
 from .._distributed import distributed
 from .._linalg.status import Status, is_ok, status_from
-from .._linalg.warning import summary_of
+from .._linalg.warning import summary_of, warn_of
 from .._result.plots import plot_periodogram
 from .lomb_scargle import Series, footprint, power
 
 MAX_FREQUENCIES = 10**9
 _MOST_HARMONICS = 50
 _LONGEST_SIDE = 300
+_IN_DOUBT = -1.0  # below every power, so that it is never the best
 
 
 class Periodogram(Node):
@@ -33,11 +34,13 @@ class Periodogram(Node):
     frequency : array, shape (count,)
         In cycles per unit of x, which for dates is a day.
     power : array, shape (*batch, count)
-        1 - rss / (the rss of a constant); NaN for a constant or failed signal.
+        1 - rss / (the rss of a constant); NaN for a constant or failed signal, and at a
+        frequency where rounding leaves it in doubt.
     best_frequency : array, shape batch
-        The frequency of the highest power.
+        The frequency of the highest power that is not NaN.
     status : integer array, shape batch
-        Each signal's `Status`. One with a constant x or y is `RANK_DEFICIENT`.
+        Each signal's `Status`. One with a constant x or y is `RANK_DEFICIENT`, and one with a
+        power in doubt `NOT_CONVERGED`.
     """
 
     frequency: Array
@@ -106,6 +109,12 @@ def periodogram(
         check_one_predictor(layout, "periodogram")
         frequency, *rows = _scan(samples, fmin=fmin, fmax=fmax, count=count, harmonics=harmonics)
         found, best, status = (from_rows(a, layout.batch) for a in rows)
+        # A constant signal has only NaN to show, and like a failed one gets no warning.
+        warn_of(
+            backend.keep(status == int(Status.NOT_CONVERGED), status),
+            unconverged="the power is NaN where rounding hides it; use fewer harmonics, "
+            "or float64 for x",
+        )
         return Periodogram(frequency=frequency, power=found, best_frequency=best, status=status)
 
 
@@ -120,6 +129,7 @@ def _scan(
     side = math.isqrt(-(-count // blocks) - 1) + 1
     blocks, step = -(-count // side**2), backend.full((1, 1), spacing, wide)
     firsts = fmin + backend.arange(blocks, wide) * (side * side * spacing)
+    firsts = xp.reshape(firsts, (blocks, 1, 1))
 
     def scan_tile(tile: Samples) -> tuple[Array, Array, Array]:
         status = input_status(backend.detach(tile), 2 * harmonics + 1)
@@ -130,10 +140,9 @@ def _scan(
         status = xp.where(~varies & (status == int(Status.OK)), int(Status.RANK_DEFICIENT), status)
 
         def next_block(found: Array, at: Step) -> Array:
-            block = power(series, firsts[at.j], step, side, harmonics)
-            return backend.assign(
-                found, (slice(None), at.j, ...), replace_where(block > 1, 1, block)
-            )
+            block, in_doubt = power(series, firsts[at.j, ...], step, side, harmonics)
+            block = replace_where(in_doubt, _IN_DOUBT, replace_where(block > 1, 1, block))
+            return backend.assign(found, (slice(None), at.j, ...), block)
 
         signals = status.shape[0]
         found = backend.fori_loop(
@@ -141,11 +150,12 @@ def _scan(
         )
         found = xp.reshape(found, (signals, blocks * side * side))[:, :count]
         best, failed = xp.take(frequency, xp.argmax(found, axis=1)), status != int(Status.OK)
-        if backend.may_any(failed):
-            found, best = (
-                xp.where(failed[:, None], math.nan, found),
-                xp.where(failed, math.nan, best),
-            )
+        in_doubt = ~failed & (xp.min(found, axis=1) == _IN_DOUBT)
+        if backend.may_any(failed | in_doubt):
+            missing = failed[:, None] | (found == _IN_DOUBT)
+            found = xp.where(missing, math.nan, found)
+            best = xp.where(xp.all(missing, axis=1), math.nan, best)
+            status = xp.where(in_doubt, int(Status.NOT_CONVERGED), status)
         return found, best, status
 
     size = footprint(samples.y.shape[1], side, harmonics) + 8 * count
