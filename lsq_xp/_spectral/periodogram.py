@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from .._arrays import from_rows, largest, replace_where
-from .._backend import Array, Node, Step, backend_of, common_backend, compiled
+from .._arrays import from_rows, largest, read_without_times, replace_where
+from .._backend import Array, Node, Step, Unit, backend_of, common_backend, compiled
 from .._checks import check_flag, check_integer, check_real
 from .._data import (
     Observations,
@@ -66,8 +66,8 @@ class Periodogram(Node):
 def periodogram(
     x: Any,
     y: Any,
-    fmin: float,
-    fmax: float,
+    fmin: Any,
+    fmax: Any,
     count: int,
     *,
     sigma: Any = None,
@@ -92,13 +92,7 @@ def periodogram(
         Has no effect, since the power is a ratio.
     harmonics : int
     """
-    fmin, fmax = check_real("fmin", fmin), check_real("fmax", fmax)
     count = check_integer("count", count, 1, MAX_FREQUENCIES)
-    if not 0 <= fmin <= fmax < math.inf or (fmin == fmax) != (count == 1):
-        raise ValueError(
-            f"fmin and fmax must be finite with 0 ≤ fmin < fmax, or equal if count is 1; "
-            f"they are {fmin} and {fmax}, and count is {count}"
-        )
     harmonics = check_integer("harmonics", harmonics, 1, _MOST_HARMONICS)
     check_flag("absolute_sigma", absolute_sigma)
     given = {"sigma": sigma, "weights": weights, "where": where}
@@ -107,6 +101,7 @@ def periodogram(
         samples, layout = read_samples(backend, x, y, axis=axis, nan_policy=nan_policy, **given)
         check_real_y(samples)
         check_one_predictor(layout, "periodogram")
+        fmin, fmax = _read_band(fmin, fmax, count, layout.units[0])
         frequency, *rows = _scan(samples, fmin=fmin, fmax=fmax, count=count, harmonics=harmonics)
         found, best, status = (from_rows(a, layout.batch) for a in rows)
         # A constant signal has only NaN to show, and like a failed one gets no warning.
@@ -116,6 +111,24 @@ def periodogram(
             "or float64 for x",
         )
         return Periodogram(frequency=frequency, power=found, best_frequency=best, status=status)
+
+
+def _read_band(fmin: Any, fmax: Any, count: int, x_unit: Unit | None) -> tuple[float, float]:
+    """The ends of the grid, in cycles per unit of x."""
+    unit, ends = x_unit and x_unit**-1, []
+    for name, value in ("fmin", fmin), ("fmax", fmax):
+        if (reading := read_without_times(value, name)).unit is not None:
+            reading = reading._replace(unit=reading.unit.in_cycles() if x_unit else reading.unit)
+            unit = unit or reading.unit
+            value = reading.to(unit, name, "1 / x", difference=True).filled()
+        ends.append(check_real(name, value))
+    fmin, fmax = ends
+    if not 0 <= fmin <= fmax < math.inf or (fmin == fmax) != (count == 1):
+        raise ValueError(
+            f"fmin and fmax must be finite with 0 ≤ fmin < fmax, or equal if count is 1; "
+            f"they are {fmin} and {fmax}, and count is {count}"
+        )
+    return fmin, fmax
 
 
 @compiled

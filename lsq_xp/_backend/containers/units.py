@@ -48,6 +48,13 @@ class Unit:
         dimension = tuple((base, own * power) for base, own in self.dimension)
         return Unit(f"({self.name})^{power}", dimension, abs(self.scale) ** power)
 
+    def in_cycles(self) -> "Unit":
+        """An angle per unit, such as rad/s or rpm, as cycles per unit."""
+        if ("rad", 1.0) not in self.dimension:
+            return self
+        rest = tuple(term for term in self.dimension if term[0] != "rad")
+        return Unit(self.name, rest, self.scale / (2 * math.pi))
+
 
 DIMENSIONLESS = Unit("dimensionless", ())
 DAY = Unit("days", (("s", 1.0),), 86400.0, is_time=True)
@@ -57,14 +64,6 @@ def dates_in(calendar: str, time_scale: str = "utc") -> Unit:
     name = "dates" if calendar == "standard" else f"dates of the {calendar} calendar"
     name += "" if time_scale == "utc" else f" in {time_scale.upper()}"
     return replace(DAY, name=name, calendar=calendar, time_scale=time_scale)
-
-
-def in_cycles(frequency: Unit) -> Unit:
-    """An angle per unit, such as rad/s or rpm, as cycles per unit."""
-    if ("rad", 1.0) not in frequency.dimension:
-        return frequency
-    rest = tuple(term for term in frequency.dimension if term[0] != "rad")
-    return Unit(frequency.name, rest, frequency.scale / (2 * math.pi))
 
 
 def of_astropy(unit: Any) -> Unit | None:
