@@ -99,11 +99,14 @@ def find_newer_python() -> str | None:
 
 
 def find_cupy_extra() -> str | None:
-    """The extra that suits this machine's NVIDIA driver, if it has a GPU that CuPy supports."""
+    """The extra that suits this machine's NVIDIA driver and cards, if CuPy supports them."""
     driver = re.search(r"CUDA (?:UMD )?Version: *(\d+)", output_of("nvidia-smi"))
     if driver is None or int(driver[1]) < 12:
         return None
-    return f"cupy-cuda{min(int(driver[1]), 13)}"
+    cards = output_of("nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader")
+    oldest = min(map(float, re.findall(r"\d+\.\d+", cards)), default=0)
+    # CUDA 13 compiles for compute capability 7.5 and later. Its driver also runs CUDA 12.
+    return "cupy-cuda13" if int(driver[1]) >= 13 and oldest >= 7.5 else "cupy-cuda12"
 
 
 # Found up front, so that a session that cannot run gets no environment (python=False).
@@ -191,7 +194,7 @@ def jax(session: nox.Session) -> None:
 
 @nox.session
 def torch(session: nox.Session) -> None:
-    """Test on PyTorch."""
+    """Test on PyTorch, on CUDA or MPS where there is one."""
     run_tests(session, "torch", TORCH, extra="torch")
 
 
@@ -200,13 +203,13 @@ def cupy(session: nox.Session) -> None:
     """Test on CuPy, where there is a GPU."""
     if CUPY_EXTRA is None:
         session.skip("nvidia-smi reports no GPU with a driver for CUDA 12 or later")
-    run_tests(session, "cupy", cupy_with_toolkit(), extra=CUPY_EXTRA)
+    run_tests(session, "cupy", cupy_with_toolkit(), extra=f"{CUPY_EXTRA},dask")
 
 
 @nox.session(name="cupy-sim")
 def cupy_sim(session: nox.Session) -> None:
     """Test on a simulation of CuPy that keeps its rules and counts its waits."""
-    run_tests(session, "cupy-sim")
+    run_tests(session, "cupy-sim", extra="dask")
 
 
 @nox.session(name="cupy-signatures", default=False)

@@ -149,6 +149,29 @@ def test_kernels_and_stacked_factorisations_are_counted_and_views_are_not(backen
     assert tally.stacked == {"qr": 1}
 
 
+def test_kernels_flush_subnormals_in_single_precision_and_copies_keep_them(backend, cupy):
+    values = np.array([1e-39, 2e-38], np.float32)
+    a = cupy.asarray(values)
+    backend.assert_equal(a != 0, [False, True])
+    backend.assert_equal(a / 2, 0)
+    backend.assert_equal(a.astype(float), [0, values[1]])
+    backend.assert_equal(cupy.where(a == a, a.copy(), 0), values)
+    backend.assert_equal(cupy.asarray(1e-310) / 2, 5e-311)
+
+
+def test_remainder_is_rounded_and_fmod_is_not(backend, cupy):
+    far = cupy.asarray(1.7e9)
+    backend.assert_equal(cupy.fmod(far, 0.7), 1.7e9 % 0.7)
+    assert float(cupy.remainder(far, 0.7)) == float(far % 0.7) != 1.7e9 % 0.7
+
+
+def test_tf32_rounds_the_operands_of_a_product(backend, cupy, monkeypatch):
+    a = cupy.full((1, 1), 1 + 2.0**-12, cupy.float32)
+    assert float((a @ a)[0, 0]) > 1
+    monkeypatch.setenv("CUPY_TF32", "1")
+    backend.assert_equal(a @ a, 1)
+
+
 # `a` is 4 x 6 and `stack` is 2 x 4 x 6. Sizes are in float64 or int64 elements, of 8 bytes.
 TRAFFIC = {
     "view": (lambda cupy, a, stack: a.T[1:], 0, 0),
@@ -233,6 +256,11 @@ def test_tiles_follow_the_free_memory_of_the_inputs_device(backend, layout):
     assert unhindered.operations.total() < roomy < tight
     assert operations(backend.device, free=2 * MEGABYTE, pooled=6 * MEGABYTE) == roomy
     assert operations(backend.cupy.cuda.Device(), free=0) == unhindered.operations.total()
+    # The pool's limit does not show in the free memory.
+    assert operations(backend.device, limit=100 * MEGABYTE, used=92 * MEGABYTE) == roomy
+    assert operations(backend.device, free=0) == operations(backend.device, free=4 * MEGABYTE)
+    # Another allocator may hold the whole device in a pool of its own.
+    assert operations(backend.device, free=0, allocator=print) == unhindered.operations.total()
 
 
 @pytest.mark.parametrize("layout", ["shared", "gaps", "own-x-gaps-weights"])

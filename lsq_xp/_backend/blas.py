@@ -16,6 +16,13 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
+def _allowed_cores() -> int:
+    """OMP_NUM_THREADS holds even where BLAS cannot be asked for its count, as Accelerate cannot."""
+    # OpenMP reads a list, with a count for each level of nesting.
+    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(int(outermost) or cores(), cores()) if outermost.isdecimal() else cores()
+
+
 @functools.cache
 def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
@@ -47,7 +54,8 @@ class _Loan:
                     self.found = [library.num_threads for library in _libraries()]
                 self.callers.add(caller)
                 self._limit()
-                share = max(1, min([*filter(None, self.found), cores()]) // len(self.callers))
+                allowed = min([*filter(None, self.found), _allowed_cores()])
+                share = max(1, allowed // len(self.callers))
             yield share
         finally:
             with self.lock:

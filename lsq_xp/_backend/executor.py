@@ -19,6 +19,11 @@ from .tree import batch_size, leaves, tree_map, with_leaves
 MEGABYTE = 2**20
 # Gathering the unfinished signals costs about a quarter of a step.
 _SHARE_LEFT = 0.75
+# An accelerator passes over this in less time than a launch takes, and allocators take memory in
+# pieces of about this size, so a smaller tile would be slower and fit no better.
+_LEAST_TILE = MEGABYTE
+# At some hundred GB/s, a pass over this takes ten times as long as its launch.
+_EFFICIENT_TILE = 64 * MEGABYTE
 
 
 class Operand(NamedTuple):
@@ -254,6 +259,14 @@ class Joined:
 
     def _allocate(self, like: Array) -> Array:
         return self.executor._empty_rows(like, self.count)
+
+
+def tile_bytes_within(available: int, *, hidden_pool: bool = False) -> int:
+    """A tile's share of an accelerator's memory. The rest is for results, and for fragmentation.
+
+    An allocator with a `hidden_pool` may have taken the whole device, and still have room.
+    """
+    return max(int(available) // 4, _EFFICIENT_TILE if hidden_pool else _LEAST_TILE)
 
 
 def slices_of(count: int, size: int) -> list[slice]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from . import jax_rules as rules
-from .executor import MEGABYTE, Operand, Progress
+from .executor import MEGABYTE, Operand, Progress, tile_bytes_within
 from .jax_kernels import JaxKernels, on_cpu
 from .library import Array
 from .loops import T
@@ -149,7 +149,8 @@ class JaxBackend(JaxKernels):
         if on_cpu():
             return 8 * MEGABYTE
         memory = jax.local_devices()[0].memory_stats() or {}
-        return int(memory.get("bytes_limit", 4096 * MEGABYTE)) // 4
+        limit = memory.get("bytes_limit", 4096 * MEGABYTE)
+        return tile_bytes_within(limit - memory.get("bytes_in_use", 0))
 
     # Derivatives
 

@@ -75,6 +75,11 @@ class JaxKernels(Backend):
     def rounded(self, a: Array) -> Array:
         return lax.optimization_barrier(a)
 
+    def bit_patterns(self, a: Array) -> Array | None:
+        if a.dtype not in (jnp.float32, jnp.float64):
+            return None
+        return lax.bitcast_convert_type(a, jnp.int32 if a.dtype == jnp.float32 else jnp.int64)
+
     def count(self, mask: Array, axis: int = -1) -> Array:
         # XLA's CPU kernels sum floats far faster than integers, and these sums are exact.
         if not _LONGEST_UNROLLED < mask.shape[axis] < 2**24:

@@ -7,7 +7,7 @@ from .library import Array, Library
 
 
 class Kernels(Library):
-    """Each is written here against the array API alone. Subclasses change only the speed."""
+    """Each is written here against the array API alone. Subclasses keep the contract."""
 
     def assign(self, a: Array, index: Any, value: Array) -> Array:
         """`a[index] = value`, in place where the library allows it."""
@@ -54,6 +54,14 @@ class Kernels(Library):
     def keep(self, mask: Array, a: Array) -> Array:
         """`a` where `mask` holds, and zero elsewhere, even in place of NaN."""
         return self.xp.where(mask, a, self.zeros((), a.dtype))
+
+    def remainder(self, a: Array, divisor: Array) -> Array:
+        """`a` less a whole multiple of `divisor`, of either sign. The multiple is never rounded."""
+        return self.xp.remainder(a, divisor)
+
+    def bit_patterns(self, a: Array) -> Array | None:
+        """A real `a` as signed integers, if arithmetic reads its subnormals as zero; else None."""
+        return None
 
     def count(self, mask: Array, axis: int = -1) -> Array:
         return self.xp.astype(self.xp.count_nonzero(mask, axis=axis), self.xp.int32)

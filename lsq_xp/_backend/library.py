@@ -38,6 +38,9 @@ def _finfo(xp: Any, dtype: DType) -> FloatInfo:
 
 
 class Library:
+    #: Whether a new array may outlive the call. Inside a transform it belongs to that transform.
+    makes_plain_arrays = True
+
     def __init__(self, xp: Any, device: Any) -> None:
         self.xp = xp
         self.device = device

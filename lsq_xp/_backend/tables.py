@@ -61,7 +61,8 @@ def constant_table(make: Callable[..., Array]) -> Callable[..., Array]:
     def table(backend: Backend, dtype: DType, *sizes: float) -> Array:
         bits = None if dtype is None else backend.finfo(dtype).bits
         # Without a device of its own, a new array may be a tracer, and must not be kept.
-        keeper: Any = NUMPY if backend.device is None else backend
+        plain = backend.makes_plain_arrays and backend.device is not None
+        keeper: Any = backend if plain else NUMPY
         key = make, sizes, bits, keeper.xp.__name__, str(keeper.device)
         found = _CACHE.get(key)
         if found is None:

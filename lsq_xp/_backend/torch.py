@@ -1,59 +1,45 @@
-"""PyTorch: eager tiles, and first derivatives for `backward()`."""
+"""PyTorch: eager tiles, under autograd and the transforms of `torch.func`."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from types import ModuleType
 from typing import Any
 
-import array_api_compat.torch as xp
+import array_api_compat.torch as compat
 import numpy as np
 import torch
 
+from . import torch_rules as rules
+from . import torch_transforms as transforms
 from .base import Backend
+from .executor import Progress, tile_bytes_within
 from .library import Array, DType
 from .loops import T
-from .tree import leaves, tree_map, with_leaves
+from .threads import heed_interrupt
+from .torch_precision import no_autocast
+from .tree import leaves, tree_map
 
-
-class _Implicit(torch.autograd.Function):
-    """Returns a solution unchanged, and sends its gradient back through a Newton step."""
-
-    @staticmethod
-    def forward(ctx: Any, step: Any, solution: Any, problem: Any, *inputs: Array) -> Any:
-        ctx.step, ctx.solution, ctx.problem = step, solution, tree_map(lambda _: 0, problem)
-        ctx.save_for_backward(*inputs)
-        ctx.set_materialize_grads(False)
-        return tuple(a.clone() for a in leaves(solution))
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Array) -> Any:
-        if torch.is_grad_enabled():
-            raise RuntimeError(
-                "lsq_xp gives first derivatives only on PyTorch: drop create_graph=True, or use JAX"
-            )
-        wanted = ctx.needs_input_grad[3:]
-        here = [a.detach() for a in ctx.saved_tensors]
-        moved = [a.detach().requires_grad_(w) for a, w in zip(here, wanted, strict=True)]
-        with torch.enable_grad():
-            steps = ctx.step(
-                ctx.solution, with_leaves(ctx.problem, here), with_leaves(ctx.problem, moved)
-            )
-        pairs = [
-            (step, gradient)
-            for step, gradient in zip(leaves(steps), gradients, strict=True)
-            if gradient is not None and step.requires_grad
-        ]
-        if pairs:
-            torch.autograd.backward(*zip(*pairs, strict=True))
-        return None, None, None, *(a.grad for a in moved)
+xp: Any = ModuleType(compat.__name__)
+# `vmap` has no rule for the alias `moveaxis`.
+vars(xp).update(vars(compat), moveaxis=torch.movedim)
 
 
 class TorchBackend(Backend):
+    """Under `vmap` a branch or a loop is taken by all its calls if any needs it, as on JAX."""
+
     @classmethod
     def of(cls, array: Array) -> "TorchBackend":
         backend = cls(xp, array.device)
         backend._on_host = array.device.type == "cpu"
         backend.has_autodiff = not torch.is_inference_mode_enabled()
+        backend.makes_plain_arrays = not transforms.in_a_transform()
         return backend
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with super().active(), no_autocast(self.device):
+            yield
 
     def default_float(self) -> DType:
         return torch.get_default_dtype()
@@ -65,9 +51,16 @@ class TorchBackend(Backend):
         if isinstance(values, np.ndarray):
             # PyTorch takes neither negative strides nor read-only memory.
             values = np.array(values, order="C")
+        if not torch.is_inference_mode_enabled():
+            return super().asarray(values, dtype)
         # A table made in inference mode could never again be used where gradients are recorded.
         with torch.inference_mode(False):
             return super().asarray(values, dtype)
+
+    def to_host(self, a: Array) -> Array:
+        return a.numpy(force=True)
+
+    # Kernels
 
     def assign(self, a: Array, index: Any, value: Array) -> Array:
         return super().assign(self._writable(a, value), index, value)
@@ -76,7 +69,9 @@ class TorchBackend(Backend):
         return super().subtract_at(self._writable(a, value), index, value)
 
     def _writable(self, a: Array, value: Any) -> Array:
-        """A tape may hold on to the old values."""
+        """A tape may hold on to the old values, and each call of a `vmap` needs its own."""
+        if transforms.in_a_transform():
+            return transforms.mapped_like(a, [value] if torch.is_tensor(value) else [])
         taped = a.requires_grad or getattr(value, "requires_grad", False)
         return a.clone() if taped and torch.is_grad_enabled() else a
 
@@ -84,13 +79,42 @@ class TorchBackend(Backend):
         return a.contiguous()
 
     def conj(self, a: Array) -> Array:
-        return torch.conj_physical(a)
+        # `vmap` has a rule only for the lazy conjugate.
+        return a.conj().resolve_conj()
 
-    def to_host(self, a: Array) -> Array:
-        return a.numpy(force=True)
+    def count(self, mask: Array, axis: int = -1) -> Array:
+        return mask.sum(axis, dtype=torch.int32)
+
+    def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
+        return rules.matmul(a, b)
+
+    def remainder(self, a: Array, divisor: Array) -> Array:
+        return torch.fmod(a, divisor)
+
+    def bit_patterns(self, a: Array) -> Array | None:
+        # Metal may flush subnormals.
+        return a.view(torch.int32) if a.is_mps and a.dtype == torch.float32 else None
+
+    # Branches and loops
 
     def is_concrete(self, a: Array) -> bool:
-        return not a.is_meta
+        return not a.is_meta and not transforms.is_mapped(a)
+
+    def any(self, mask: Array) -> bool:
+        return super().any(transforms.unwrapped(mask) if transforms.is_mapped(mask) else mask)
+
+    def while_loop(self, condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        while bool(transforms.unwrapped(going := condition(state)).any()):
+            new = step(state)
+            mapped = transforms.is_mapped(going)
+            state = tree_map(functools.partial(torch.where, going), new, state) if mapped else new
+        return state
+
+    def map_tiles(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
+        # The size of a tile means little under `vmap`, whose `chunk_size` bounds the memory.
+        if transforms.in_vmap():
+            return function(batch)
+        return super().map_tiles(function, batch, footprint)
 
     def map_differentiable(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
         if self.differentiating(batch):
@@ -98,47 +122,89 @@ class TorchBackend(Backend):
             return function(batch)
         return self.map_tiles(function, batch, footprint)
 
+    def apply_where(
+        self,
+        mask: Array,
+        function: Callable[[Any], T],
+        batch: Any,
+        otherwise: T,
+        footprint: int,
+        *,
+        cheap: bool = False,
+    ) -> T:
+        if not transforms.is_mapped(mask):
+            return super().apply_where(mask, function, batch, otherwise, footprint, cheap=cheap)
+        return self.where_rows(mask, function(batch), otherwise) if self.any(mask) else otherwise
+
+    def select(
+        self,
+        mask: Array,
+        if_true: Callable[[Any], T],
+        if_false: Callable[[Any], T],
+        tile: Any,
+        footprint: int,
+    ) -> T:
+        if not transforms.is_mapped(mask):
+            return super().select(mask, if_true, if_false, tile, footprint)
+        return self.apply_where(~mask, if_false, tile, if_true(tile), footprint)
+
+    def iterate(
+        self, step: Callable[[Any, Progress], Progress], constants: Any, start: Progress, limit: int
+    ) -> tuple[Any, Array, Array]:
+        if not transforms.in_vmap():
+            return super().iterate(step, constants, start, limit)
+        # The calls share their shapes, so finished signals stay in the loop.
+        progress, steps = start, self.zeros(start.done.shape, torch.int32)
+        for _ in range(limit):
+            heed_interrupt()
+            if not self.any(~progress.done):
+                break
+            progress, steps = self._advance(step, constants, progress, steps)
+        return progress.answer, progress.done, steps
+
+    def _tile_bytes(self) -> int:
+        if self.device.type != "cuda":
+            return super()._tile_bytes()
+        cuda, device = torch.cuda, self.device
+        free, total = cuda.mem_get_info(device)
+        if cuda.get_allocator_backend() == "pluggable":
+            return tile_bytes_within(free, hidden_pool=True)
+        allowed = int(cuda.get_per_process_memory_fraction(device) * total)
+        held = min(free + cuda.memory_reserved(device), allowed)
+        return tile_bytes_within(held - cuda.memory_allocated(device))
+
+    def _put_rows(self, a: Array, index: Array, rows: Array) -> Array:
+        return self.assign(a, index, rows)
+
+    # Derivatives
+
     def traces_closures(self) -> bool:
-        return bool(torch.is_grad_enabled())
+        return torch.is_grad_enabled() or transforms.in_forward_mode()
 
     def differentiating(self, tree: Any) -> bool:
-        return torch.is_grad_enabled() and any(a.requires_grad for a in leaves(tree))
+        if torch.is_grad_enabled() and any(map(transforms.is_taped, leaves(tree))):
+            return True
+        return transforms.in_forward_mode() and any(map(transforms.may_have_tangent, leaves(tree)))
 
     def detach(self, tree: T) -> T:
         return tree_map(torch.Tensor.detach, tree)
 
     def no_grad(self) -> AbstractContextManager[None]:
-        return torch.no_grad()
+        return transforms.no_derivatives()
 
     def jacobian(self, function: Callable[..., Array], columns: Sequence[Array]) -> Any:
         if not self.has_autodiff:
             return None
-        # A gradient is linear in its seed, so its own gradient by that seed is a derivative.
-        taped = torch.is_grad_enabled()
-        with torch.enable_grad():
-            inputs = [
-                c.clone() if c.requires_grad else c.detach().requires_grad_() for c in columns
-            ]
-            values = function(*inputs)
-            if not values.requires_grad:
-                return [torch.zeros_like(values) for _ in inputs]
-            seed = torch.zeros_like(values, requires_grad=True)
-            pulled = torch.autograd.grad(values, inputs, seed, create_graph=True, allow_unused=True)
-            return [
-                torch.zeros_like(seed)
-                if p is None or not p.requires_grad
-                else torch.autograd.grad(p.sum(), seed, create_graph=taped, retain_graph=True)[0]
-                for p in pulled
-            ]
+        directions = [
+            [torch.ones_like(column) if j == k else None for j in range(len(columns))]
+            for k, column in enumerate(columns)
+        ]
+        # Unless the caller's tape is involved, the results must not keep the one made here.
+        taped = torch.is_grad_enabled() and (
+            any(map(transforms.is_taped, columns)) or transforms.is_taped(function(*columns))
+        )
+        with torch.set_grad_enabled(taped):
+            return [found for (found,) in rules.jvps(lambda c: [function(*c)], columns, directions)]
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
-        return with_leaves(solution, _Implicit.apply(step, solution, problem, *leaves(problem)))
-
-    def _tile_bytes(self) -> int:
-        if self.device.type != "cuda":
-            return super()._tile_bytes()
-        cached = torch.cuda.memory_reserved(self.device) - torch.cuda.memory_allocated(self.device)
-        return int(torch.cuda.mem_get_info(self.device)[0] + cached) // 4
-
-    def _put_rows(self, a: Array, index: Array, rows: Array) -> Array:
-        return self.assign(a, index, rows)
+        return rules.implicit(step, solution, problem)

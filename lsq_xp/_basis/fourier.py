@@ -108,13 +108,15 @@ class HarmonicBasis(WorkingBasis):
 
     def angle(self, x: Coordinate) -> Array:
         """ω·(x - origin). Whole periods come off exactly, so a far x keeps its digits."""
-        xp, period = backend_of(x).xp, self.period.values
-        near, start = (c._replace(high=xp.remainder(c.values, period)) for c in (x, self.origin))
+        backend, period = backend_of(x), self.period.values
+        near, start = (
+            c._replace(high=backend.remainder(c.values, period)) for c in (x, self.origin)
+        )
         offset = near.minus(start)
         if self.period.low is not None:
             offset = offset - (x.minus(self.origin) / period) * self.period.low
         turns = offset / period
-        return 2 * math.pi * (turns - xp.round(turns))
+        return 2 * math.pi * (turns - backend.xp.round(turns))
 
     def columns(self, x: Predictors, real: DType, order: int = 0) -> Array:
         backend = backend_of(x)

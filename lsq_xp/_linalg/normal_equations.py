@@ -12,6 +12,7 @@ from .cholesky import inverse_cholesky
 from .matrices import Matrix
 from .problem import LeastSquares, Solution
 from .status import REJECTED, status_from
+from .subnormals import may_be_nonzero
 from .sums import error_growth, real_dot
 from .triangular import diagonal_of, matvec, rmatvec
 
@@ -108,7 +109,7 @@ def is_in_range(b_norm2: Array, problem: LeastSquares) -> Array:
     tiny = (b_norm2 < info.tiny / info.eps**3) & (problem.weights.count > 0)[:, None]
 
     def unless_zero() -> Array:
-        nonzero = problem.b != 0
+        nonzero = may_be_nonzero(problem.b, backend)
         return tiny & xp.any(nonzero if valid is None else nonzero & valid[:, None, :], axis=-1)
 
     underflow_risk = backend.if_any(

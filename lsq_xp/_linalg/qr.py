@@ -9,6 +9,7 @@ from .factorise import Factors, factorise
 from .problem import LeastSquares, Solution, normalise
 from .scaling import Scaled, equilibrate, scale_columns
 from .status import Status, status_from, underflowed
+from .subnormals import lost_to_flushing
 from .sums import inner
 
 
@@ -78,8 +79,16 @@ def solve_by_qr(
     answer = z if problem.bounded is None else x
     finite = scaled.finite & xp.all(xp.isfinite(answer), axis=(1, 2))
     lost = ~xp.isfinite(x)
-    if backend.may_any(scaled.large):
+    valid = problem.weights.valid
+    flushed = lost_to_flushing(problem.b, None if valid is None else valid[:, None, :])
+    if flushed is not None:
+        # Without gradual underflow, an x just under the range is as lost as one far under it.
+        lost = lost | flushed[..., None] | underflowed(x, scaled_x)
+    elif backend.may_any(scaled.large):
         lost = lost | (scaled.large & underflowed(x, scaled_x))
+    if problem.bounded is None:
+        flushed = lost_to_flushing(problem.matrix.columns, None, axis=(1, 2))
+        lost = lost if flushed is None else lost | flushed[:, None, None]
     status = status_from(
         (xp.any(lost, axis=(1, 2)), Status.OUT_OF_RANGE), (~finite, Status.NONFINITE)
     )

@@ -35,7 +35,8 @@ def whole_turns(basis: WorkingBasis, samples: Samples) -> int:
     if not plain or backend.differentiating((samples, basis)):
         return 0
     xp, (x,) = backend.xp, samples.x
-    if not backend.is_known(x.values) or not bool(xp.all(xp.isfinite(x.values))):
+    known = all(map(backend.is_known, leaves((x, basis))))
+    if not known or not bool(xp.all(xp.isfinite(x.values))):
         return 0
     span = x.minus(x._replace(high=x.high[:, :1], low=None))
     span = float((span[0, -1] - span[0, 0]) / basis.period.values[0, 0]) * m / (m - 1)

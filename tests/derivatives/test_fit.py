@@ -127,10 +127,3 @@ def test_gradient_through_vmap(backend):
         return [one(x, y) if isinstance(y, np.ndarray) else backend.jax.vmap(one, (None, 0))(x, y)]
 
     check_derivatives(backend, outputs, X, with_gaps(signals(X)), second=False)
-
-
-@pytest.mark.only("torch")
-def test_second_derivatives_are_refused_on_torch(backend):
-    y = backend.asarray(signals(X)).requires_grad_()
-    with pytest.raises(RuntimeError, match="first derivatives only"):
-        backend.torch.autograd.grad(lsq.fit(X, y, LINE).rss.sum(), y, create_graph=True)

@@ -117,7 +117,7 @@ def check_scaled_fit(
         # then y, then x. Where subnormals are flushed, each may lose `tiny` at the least scale.
         power = of_y - of_x * np.arange(3)
         lost = np.ldexp(3.0, np.finfo(dtype).minexp - np.minimum(power, min(of_y, of_sigma)))
-        check(fit.stderr, answer.stderr, power, slack=lost * backend.flushes_subnormals)
+        check(fit.stderr, answer.stderr, power, slack=lost * backend.flushes(dtype))
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

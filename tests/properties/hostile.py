@@ -7,7 +7,7 @@ import pytest
 
 from lsq_xp import Status
 from tests.properties import exact
-from tests.support.backends import ROUNDINGS, Jax
+from tests.support.backends import ROUNDINGS
 
 POINTS, PLACE = 12, 4
 X = np.linspace(0, 2, POINTS) + np.random.default_rng(0).uniform(0, 0.1, POINTS)
@@ -58,14 +58,14 @@ def interleaved(benign, hostile, dtype):
 
 
 def as_seen(backend, a):
-    """XLA reads a subnormal number as zero."""
-    return np.where(np.abs(a) < np.finfo(a.dtype).tiny, 0, a) if isinstance(backend, Jax) else a
+    """XLA and CuPy read a subnormal number as zero."""
+    return np.where(np.abs(a) < np.finfo(a.dtype).tiny, 0, a) if backend.flushes(a.dtype) else a
 
 
 def resolution(backend, dtype):
     """The absolute error that underflow allows."""
     limits = np.finfo(dtype)
-    return ROUNDINGS * float(limits.tiny if isinstance(backend, Jax) else limits.smallest_subnormal)
+    return ROUNDINGS * float(limits.tiny if backend.flushes(dtype) else limits.smallest_subnormal)
 
 
 class Signal(NamedTuple):

@@ -41,7 +41,7 @@ class Backend:
     traced = False  # calls see tracers, not values
     compiles = False  # each new shape or option costs a compilation
     stands_for = None  # another backend, whose tests this one runs too
-    flushes_subnormals = False
+    flushed = ()  # the dtypes whose subnormals the device reads as zero
     has_float64 = True
     default_float = np.float64
 
@@ -61,6 +61,9 @@ class Backend:
     def owns(self, array):
         """Whether `array` belongs to this library and lies on this device."""
         return type(array) is np.ndarray or isinstance(array, np.generic)
+
+    def flushes(self, dtype):
+        return np.finfo(dtype).dtype.name in self.flushed
 
     def current(self):
         """Surround a test's own arithmetic, which CuPy does on the current device."""
@@ -172,7 +175,7 @@ class StrictNoFloat64(Strict):
 
 class Jax(Backend):
     compiles = True
-    flushes_subnormals = True
+    flushed = ("float32", "float64")
 
     def __init__(self):
         # The problems are tiny, so compiling takes far longer than running. Later flags win.
@@ -225,15 +228,27 @@ class JaxJit(Jax):
 
 
 class Torch(Backend):
+    """On CUDA or MPS where there is one. `torch-cpu` keeps to the CPU."""
+
+    accelerated = True
     default_float = np.float32
 
     def __init__(self):
         import array_api_compat.torch as xp
         import torch
 
+        # The first use of forward mode loads rules in which PyTorch calls its own deprecated code.
+        with warnings.catch_warnings(), torch.autograd.forward_ad.dual_level():
+            warnings.filterwarnings("ignore", "`torch.jit.script`", DeprecationWarning)
+            torch.autograd.forward_ad.make_dual(torch.ones(()), torch.ones(()))
         self.torch = torch
         self.xp = xp
         self.device = torch.device("cpu")
+        if self.accelerated and torch.cuda.is_available():
+            self.device = torch.device("cuda", torch.cuda.current_device())
+        elif self.accelerated and torch.backends.mps.is_available():
+            self.device = torch.device("mps", 0)
+            self.has_float64, self.flushed = False, ("float32",)
 
     def owns(self, array):
         return isinstance(array, self.torch.Tensor) and array.device == self.device
@@ -242,7 +257,13 @@ class Torch(Backend):
         return array.numpy(force=True)
 
 
+class TorchCpu(Torch):
+    accelerated = False
+    stands_for = "torch"
+
+
 class Cupy(Backend):
+    flushed = ("float32",)
     simulated = False
 
     def __init__(self):
@@ -294,6 +315,7 @@ BACKENDS = {
     "jax": Jax,
     "jax-jit": JaxJit,
     "torch": Torch,
+    "torch-cpu": TorchCpu,
     "cupy": Cupy,
     "cupy-sim": CupySim,
 }

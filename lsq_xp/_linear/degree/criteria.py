@@ -58,7 +58,7 @@ def truncate(
             residual_norm=residual_norm,
             rank=degree + 1,
             count=count,
-            status=xp.where(~failed, int(Status.OK), tile.status),
+            status=backend.keep(tile.status != int(Status.RANK_DEFICIENT), tile.status),
             sigma_hat=xp.ones_like(sigma_hat) if absolute_sigma else sigma_hat,
         )
         return chosen, xp.where(undefined, float("nan"), variances)

@@ -8,6 +8,7 @@ from ..._basis import Orthogonal
 from ..._checks import check_choice, check_degree, check_flag, check_real
 from ..._data import check_one_predictor, read_samples
 from ..._distributed import distributed
+from ..._linalg.warning import warn_of
 from ..._result import Estimate, Fit, assemble
 from .criteria import truncate
 from .f_test import MOST_FREEDOM, critical_values
@@ -71,4 +72,5 @@ def select_degree(
         result = assemble(
             estimate, working, basis._with(working, layout.batch), layout, absolute_sigma
         )
+        warn_of(result.status)
         return result._replace(degree=result.rank - 1, variances=from_rows(variances, layout.batch))

@@ -6,17 +6,19 @@ run on it unchanged. It keeps CuPy's rules:
 - Nothing converts to or from the host implicitly, and a reduction gives a 0-d array.
 - Arrays are made on the current device, and kernels read only from there.
 - `linalg.solve` does not broadcast, and a factorisation that fails raises nothing.
+- Its own kernels flush the subnormals of single precision, and `remainder` rounds its product.
+- CUPY_TF32=1 rounds the operands of a product in single precision.
 
 It is stricter where CuPy would hide a mistake: there is no peer access between devices, an index
-out of range raises, and NumPy's functions do not dispatch to it.
+out of range raises, and NumPy's functions dispatch to it only for Dask.
 """
 
-from . import cuda, fft, linalg
+from . import _core, cuda, fft, linalg
 from ._array import export, ndarray
 from ._functions import FUNCTIONS, SHARED
 
 __version__ = "14.0.0+simulation"
-__all__ = ["cuda", "fft", "linalg", "ndarray"]
+__all__ = ["_core", "cuda", "fft", "linalg", "ndarray"]
 
 export(globals(), "", FUNCTIONS)
 globals().update(SHARED)

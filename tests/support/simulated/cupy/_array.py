@@ -1,9 +1,11 @@
 """The array, and the rules that every operation on it obeys."""
 
 import operator
+import sys
 
 import numpy as np
 
+from ._arithmetic import as_in_cupy, flushed
 from ._simulation import launch, record_methods, recorded, synchronise, thread
 from ._traffic import is_copied_for_blas, spanned
 from .cuda import Device
@@ -80,7 +82,7 @@ def _prepare_product(operands, dtype):
 
 def kernel(name, function, *, argument=unwrap, waits=False):
     """`function` as an operation on the current device."""
-    function = quietly(function)
+    function = quietly(as_in_cupy(name, function))
 
     def call(*args, **kwargs):
         options = {key: unwrap(value) for key, value in kwargs.items()}
@@ -176,6 +178,13 @@ class ndarray:  # noqa: N801 (CuPy's name)
             "Please use `.get()` to construct a NumPy array explicitly."
         )
 
+    def __array_function__(self, function, types, args, kwargs):
+        # Dask handles its chunks through NumPy's functions. Nobody else may count on that.
+        if not sys._getframe(1).f_globals["__name__"].startswith("dask."):
+            return function._implementation(*args, **kwargs)
+        own = getattr(sys.modules[__package__], function.__name__, None)
+        return NotImplemented if own is None else own(*args, **kwargs)
+
     def __reduce__(self):
         # Unpickled on the current device, as in CuPy.
         return wrap, (self.get(),)
@@ -210,7 +219,8 @@ class ndarray:  # noqa: N801 (CuPy's name)
     def astype(self, dtype, order="K", *, copy=True):
         if not copy and self.dtype == dtype:
             return self
-        result = unwrap(self).astype(supported(dtype), order)
+        convert = (lambda a: a) if self.dtype == dtype else flushed
+        result = convert(convert(unwrap(self)).astype(supported(dtype), order))
         _count("astype", [self._values], result)
         return wrap(result)
 
@@ -226,7 +236,7 @@ def supported(dtype):
 
 
 def _binary(name, function, *, reflected=False, in_place=False):
-    function = quietly(function)
+    function = quietly(as_in_cupy(name, function, in_place=in_place))
 
     def call(a, b):
         if not isinstance(b, (ndarray, int, float, complex, np.generic, np.ndarray, list)):

@@ -15,7 +15,7 @@ from ._array import (
 )
 from ._simulation import launch, synchronise, thread
 from ._traffic import spanned
-from .cuda import MemoryPool
+from .cuda.device import POOL
 
 _ELEMENTWISE = """
     abs absolute add arccos arccosh arcsin arcsinh arctan arctan2 arctanh bitwise_and bitwise_or
@@ -41,14 +41,15 @@ _VIEWS = """
 
 
 @quietly
-def array(obj, dtype=None, copy=True, order="K"):
+def array(obj, dtype=None, copy=True, order="K", ndmin=0):
     if type(obj) is ndarray:
-        if not copy and obj._device == thread.device and (dtype is None or obj.dtype == dtype):
+        suits = obj._device == thread.device and (dtype is None or obj.dtype == dtype)
+        if not copy and suits and obj.ndim >= ndmin:
             return obj
-        values = np.array(obj._values, dtype, order=order)
+        values = np.array(obj._values, dtype, order=order, ndmin=ndmin)
         launch("copy", spanned(obj._values), values.nbytes)
     else:
-        values = np.array(obj, dtype, order=order)
+        values = np.array(obj, dtype, order=order, ndmin=ndmin)
         thread.tally.uploads += 1
         thread.tally.bytes_written += values.nbytes
         thread.tally.devices.add(thread.device)
@@ -99,7 +100,7 @@ FUNCTIONS = {
     "can_cast": lambda from_, to, casting="safe": np.can_cast(_dtype_of(from_), to, casting),
     "empty": _empty,
     "empty_like": _empty_like,
-    "get_default_memory_pool": lambda: MemoryPool(),
+    "get_default_memory_pool": lambda: POOL,
     "is_available": lambda: True,
     "repeat": on_array(_repeat),
     "result_type": lambda *values: np.result_type(*map(_dtype_of, values)),

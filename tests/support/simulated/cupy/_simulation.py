@@ -12,9 +12,20 @@ from pathlib import Path
 
 DEVICES = 2
 TOTAL_BYTES = 16 * 2**30
-#: By device. Arrays do not use it up: it is only what the device reports.
-free_bytes = [TOTAL_BYTES] * DEVICES
-pooled_bytes = [0] * DEVICES
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a device and its pool report, in bytes. Arrays do not use it up."""
+
+    free: int = TOTAL_BYTES
+    pooled: int = 0  # held by the pool, and not in use
+    used: int = 0
+    limit: int = 0  # of the pool, or 0 for none
+    allocator: object = None  # in place of the pool's
+
+
+reported = [Memory()] * DEVICES
 
 
 @dataclass
@@ -50,14 +61,13 @@ def counting():
 
 
 @contextmanager
-def memory(device, *, free, pooled=0):
-    """Make a device report `free` bytes, and its memory pool `pooled` more."""
-    before = free_bytes[device.id], pooled_bytes[device.id]
-    free_bytes[device.id], pooled_bytes[device.id] = free, pooled
+def memory(device, **sizes):
+    """Make a device report that `Memory`."""
+    before, reported[device.id] = reported[device.id], Memory(**sizes)
     try:
         yield
     finally:
-        free_bytes[device.id], pooled_bytes[device.id] = before
+        reported[device.id] = before
 
 
 def launch(name, read, written):

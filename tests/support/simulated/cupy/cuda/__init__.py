@@ -1,4 +1,4 @@
 from . import runtime
-from .device import Device, MemoryPool
+from .device import Device, MemoryPool, get_allocator
 
-__all__ = ["Device", "MemoryPool", "runtime"]
+__all__ = ["Device", "MemoryPool", "get_allocator", "runtime"]

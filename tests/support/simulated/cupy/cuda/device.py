@@ -38,14 +38,30 @@ class Device:
 
     @property
     def mem_info(self):
-        return _simulation.free_bytes[self.id], _simulation.TOTAL_BYTES
+        return _simulation.reported[self.id].free, _simulation.TOTAL_BYTES
 
 
 class MemoryPool:
     """As in CuPy, it speaks of the current device."""
 
     def free_bytes(self):
-        return _simulation.pooled_bytes[thread.device]
+        return _simulation.reported[thread.device].pooled
+
+    def used_bytes(self):
+        return _simulation.reported[thread.device].used
+
+    def get_limit(self):
+        return _simulation.reported[thread.device].limit
+
+    def malloc(self, size):
+        raise NotImplementedError("the simulation's arrays live in NumPy's memory")
+
+
+POOL = MemoryPool()
+
+
+def get_allocator():
+    return _simulation.reported[thread.device].allocator or POOL.malloc
 
 
 _simulation.record_methods("cuda.Device", Device)
