@@ -1,18 +1,28 @@
-"""Dask: one task for each chunk of the batch, which runs the code that NumPy does."""
+"""Dask: one task for each chunk of the batch, which runs the plain call on NumPy or CuPy."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import array_api_compat as compat
 import array_api_compat.dask.array as xp
 import dask.array as da
 import numpy as np
+from dask.tokenize import normalize_token, tokenize
 
 from .base import Backend
 from .executor import Operand
 from .foreign import is_foreign
 from .library import Array
 from .threads import as_a_probe, as_a_task
-from .tree import leaves, with_leaves
+from .tree import Node, leaves, with_leaves
+
+
+def _node_token(node: Node) -> Any:
+    """By value. Dask would hash a pickle, which also tells which of the values are one object."""
+    return normalize_token((type(node), vars(node)))
+
+
+normalize_token.register(Node, _node_token)
 
 
 class Chunks:
@@ -32,8 +42,11 @@ class Chunks:
         if probe.shape[:1] != (0,) or probe.ndim <= len(batch):
             return self._shared(pick, probe)
         core = dict(enumerate(probe.shape[1 + len(batch) :], len(batch)))
-        meta = np.empty((0,) * (probe.ndim - 1), probe.dtype)
-        return da.blockwise(pick, (*batch, *core), self.array, batch, new_axes=core, meta=meta)
+        meta = _filled(probe, (0,) * (probe.ndim - 1), 0)
+        axes = *batch, *core
+        return da.blockwise(
+            pick, axes, self.array, batch, new_axes=core, meta=meta, token=pick.label
+        )
 
     def _shared(self, pick: "_Pick", probe: Array) -> Array:
         return probe
@@ -45,18 +58,24 @@ class _LazilyShared(Chunks):
     def _shared(self, pick: "_Pick", probe: Array) -> Array:
         from dask import delayed
 
+        meta = _filled(probe, (0,) * probe.ndim, 0)
         first = self.array.to_delayed(optimize_graph=False).flat[0]
-        return da.from_delayed(delayed(pick)(first), probe.shape, probe.dtype)
+        key = f"{pick.label}-{tokenize(pick, first.key)}"
+        return da.from_delayed(delayed(pick)(first, dask_key_name=key), probe.shape, meta=meta)
 
 
 class _Pick:
     def __init__(self, name: str | None, leaf: int) -> None:
         self.name, self.leaf = name, leaf
+        # The start of its keys. Dask's default is the `repr`, which holds an address.
+        self.label = f"lsq-{name or 'result'}"
 
     def __call__(self, result: Any) -> Array:
-        return np.asarray(
-            leaves(result if self.name is None else getattr(result, self.name))[self.leaf]
-        )
+        array = leaves(result if self.name is None else getattr(result, self.name))[self.leaf]
+        return array if is_foreign(array) else np.asarray(array)
+
+    def __dask_tokenize__(self) -> Any:
+        return "lsq_xp.pick", self.name, self.leaf
 
 
 class _Task:
@@ -65,9 +84,24 @@ class _Task:
     def __init__(self, call: Callable[..., Any]) -> None:
         self.call = call
 
-    def __call__(self, *chunks: Array) -> Any:
+    def __call__(self, *nested: Any) -> Any:
+        chunks = tuple(map(_only_chunk, nested))
+        if any(map(compat.is_cupy_array, leaves(chunks))):
+            from .cupy import on_one_device
+
+            chunks = on_one_device(chunks)
         with as_a_task():
             return self.call(*chunks)
+
+    def __dask_tokenize__(self) -> Any:
+        return "lsq_xp.task", normalize_token(self.call)
+
+
+def _only_chunk(nested: Any) -> Any:
+    """Dask lists the chunks along each core axis, of which there is one."""
+    while isinstance(nested, list):
+        (nested,) = nested
+    return nested
 
 
 class DaskBackend(Backend):
@@ -86,10 +120,12 @@ class DaskBackend(Backend):
     def map_distributed(
         self, call: Callable[..., Any], operands: Sequence[Operand], batch: tuple[int, ...]
     ) -> Any:
+        chunk_types = {type(_like(p)) for p in operands if isinstance(p.array, da.Array)}
         for array, _, _ in operands:
-            if is_foreign(array) and not isinstance(array, da.Array):
+            if is_foreign(array) and not isinstance(array, (da.Array, *chunk_types)):
                 raise TypeError(
-                    f"a call with Dask arrays cannot also take a {type(array).__module__} array"
+                    f"a call with Dask arrays cannot also take a {type(array).__module__} array, "
+                    "unless their chunks are of that kind"
                 )
             if np.isnan(array.shape).any():
                 raise ValueError(
@@ -117,7 +153,7 @@ class DaskBackend(Backend):
                 (*axes[len(batch) - rank :], *(-1 - 2 * k - i for i in range(core))),
             ]
         meta = np.empty((0,) * len(batch), object)
-        array = da.blockwise(task, axes, *arguments, concatenate=True, meta=meta, token="lsq")
+        array = da.blockwise(task, axes, *arguments, concatenate=False, meta=meta, token="lsq")
         guessed = any(
             isinstance(p.array, da.Array) and p.array.ndim == p.core for p in operands[1:]
         )
@@ -147,6 +183,20 @@ def _placeholder(operand: Operand, rank: int, leading: bool) -> Any:
         return probe
     tail = array.shape[array.ndim - core :]
     if leading or array.ndim > core:
-        return np.ones((0, *[1] * rank, *tail), array.dtype)
+        return _filled(_like(operand), (0, *[1] * rank, *tail), 1)
     # An unknown value, which no check on values can object to.
-    return np.full(tail, np.nan if array.dtype.kind == "f" else 1, array.dtype)
+    return _filled(_like(operand), tail, np.nan if array.dtype.kind == "f" else 1)
+
+
+def _like(operand: Operand) -> Array:
+    """An array of the library and dtype that a task will find in the operand."""
+    array, _, probe = operand
+    if probe is not None:
+        return leaves(probe)[0]
+    return array._meta if isinstance(array, da.Array) else array
+
+
+def _filled(like: Array, shape: tuple[int, ...], value: float) -> Array:
+    """An array with the library and dtype of `like`."""
+    library = compat.array_namespace(like) if is_foreign(like) else np
+    return library.full(shape, value, dtype=like.dtype)

@@ -10,7 +10,7 @@ import lsq_xp as lsq
 from lsq_xp._backend import leaves
 from tests.nonlinear.test_curve_fit import decay, decay_terms
 from tests.support.checks import refused
-from tests.support.problems import LINE, right_sides, with_gaps
+from tests.support.problems import LINE, QUADRATIC, right_sides, with_gaps
 
 X = np.linspace(0, 4, 50)
 Y = with_gaps(3 * np.exp(-X) + 0.05 * right_sides((6, 8, 50)))
@@ -83,6 +83,40 @@ def test_lazy_equals_eager(da, no_computing, name):
     for promised, actual, wanted in zip(lazy, da.compute(*lazy), expected, strict=True):
         assert (promised.shape, promised.dtype) == (wanted.shape, wanted.dtype)
         np.testing.assert_allclose(actual, wanted, rtol=1e-7, atol=1e-10)
+
+
+def keys_of(result):
+    return [a.name for a in leaves(result) if hasattr(a, "dask")]
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_equal_calls_have_equal_keys(da, name):
+    def keys():
+        return keys_of(CALLS[name](lambda a: da.from_array(a.copy(), 4, asarray=False)))
+
+    with importlib.import_module("dask").config.set({"tokenize.ensure-deterministic": True}):
+        assert keys() == keys()
+
+
+def test_keys_follow_the_values_of_the_arguments_and_not_their_identity(da):
+    def key(x=X, basis=LINE, **options):
+        return lsq.fit(x, da.from_array(Y, 4), basis, **options).coef.name
+
+    def decaying(rate):
+        return lsq.Functions(lambda x: np.exp(-rate * x))
+
+    season = lsq.Fourier(1, 2.0)
+    assert key(X + 1, sigma=X + 1) == key(same := X + 1, sigma=same)
+    assert key(basis=season + season) == key(basis=lsq.Fourier(1, 2.0) + lsq.Fourier(1, 2.0))
+    assert key(basis=decaying(1)) == key(basis=decaying(1))
+    bases = QUADRATIC, lsq.Legendre(1), lsq.Chebyshev(1), season, lsq.Fourier(1, 3.0)
+    different = [
+        *(key(), key(2 * X), key(loss="l1"), key(sigma=X + 1), key(weights=X + 1), key(sigma=2)),
+        *(key(where=X > 1), key(np.ma.masked_less(X, 1)), key(np.ma.masked_less(X, 2))),
+        *(key(basis=basis) for basis in (*bases, decaying(1), decaying(2))),
+        *(key(basis=decaying(np.array(rate))) for rate in (1.0, 2.0)),
+    ]
+    assert len(set(different)) == len(different)
 
 
 def test_the_batch_keeps_its_chunks_and_each_is_fitted_once(da, no_computing):
