@@ -17,12 +17,15 @@ from .executor import Progress, tile_bytes_within
 from .library import Array, DType
 from .loops import T
 from .threads import heed_interrupt
-from .torch_precision import no_autocast
+from .torch_precision import DOUBLE, no_autocast
 from .tree import leaves, tree_map
 
 xp: Any = ModuleType(compat.__name__)
 # `vmap` has no rule for the alias `moveaxis`.
 vars(xp).update(vars(compat), moveaxis=torch.movedim)
+# On some processors MKL's QR adds in sequence, so its error grows with the rows: in single
+# precision, 8 eps at this many and 1,500 eps at 300,000. NumPy always factorises in double.
+_LONGEST_SINGLE_QR = 512
 
 
 class TorchBackend(Backend):
@@ -87,6 +90,12 @@ class TorchBackend(Backend):
 
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         return rules.matmul(a, b)
+
+    def qr(self, a: Array) -> tuple[Array, Array]:
+        if not self._on_host or a.dtype not in DOUBLE or a.shape[1] <= _LONGEST_SINGLE_QR:
+            return super().qr(a)
+        q, r = super().qr(a.to(DOUBLE[a.dtype]))
+        return q.to(a.dtype), r.to(a.dtype)
 
     def remainder(self, a: Array, divisor: Array) -> Array:
         return torch.fmod(a, divisor)

@@ -10,7 +10,7 @@ from .library import Array
 # The library whose setting governs a device's products. MPS has no such setting.
 _PRODUCTS = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}
 _PRODUCTS["xpu"] = _PRODUCTS["cpu"]
-_DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
 def no_autocast(device: Any) -> AbstractContextManager[Any]:
@@ -27,7 +27,7 @@ def product(a: Array, b: Array) -> Array:
     So it stays as it is, and the product is taken in double precision, which it does not reach.
     """
     library = _PRODUCTS.get(a.device.type)
-    if a.dtype in _DOUBLE and library and library.matmul.fp32_precision not in ("none", "ieee"):
-        return (a.to(_DOUBLE[a.dtype]) @ b.to(_DOUBLE[a.dtype])).to(a.dtype)
+    if a.dtype in DOUBLE and library and library.matmul.fp32_precision not in ("none", "ieee"):
+        return (a.to(DOUBLE[a.dtype]) @ b.to(DOUBLE[a.dtype])).to(a.dtype)
     with no_autocast(a.device):
         return a @ b
