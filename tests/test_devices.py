@@ -201,14 +201,15 @@ def test_jax_tiles_fit_beside_the_memory_in_use(backend, monkeypatch, in_use, ti
 def test_omp_num_threads_holds_where_blas_cannot_be_limited(monkeypatch, setting, threads):
     monkeypatch.setattr(blas, "_libraries", list)
     monkeypatch.setattr(blas, "cores", lambda: 4)
-    monkeypatch.setenv("OMP_NUM_THREADS", setting)
+    monkeypatch.setattr(blas, "_OMP_NUM_THREADS", setting)
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")  # too late, as when a Dask cluster starts
     with blas.LOAN.borrow() as share:
         assert share == threads
 
 
 def test_omp_num_threads_of_one_keeps_a_large_fit_on_the_callers_thread(monkeypatch):
     seen, x = set(), own_x((60_000,))
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setattr(blas, "_OMP_NUM_THREADS", "1")
     lsq.fit(x, x, lsq.Functions(lambda x: seen.add(threading.get_ident()) or x))
     assert seen == {threading.get_ident()}
 

@@ -9,6 +9,9 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+# Read once, as BLAS does: starting a Dask cluster sets it to 1 here, meaning only its workers.
+_OMP_NUM_THREADS = os.environ.get("OMP_NUM_THREADS", "")
+
 
 def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -19,7 +22,7 @@ def cores() -> int:
 def _allowed_cores() -> int:
     """OMP_NUM_THREADS holds even where BLAS cannot be asked for its count, as Accelerate cannot."""
     # OpenMP reads a list, with a count for each level of nesting.
-    outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    outermost = _OMP_NUM_THREADS.partition(",")[0].strip()
     return min(int(outermost) or cores(), cores()) if outermost.isdecimal() else cores()
 
 

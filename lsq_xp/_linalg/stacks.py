@@ -94,4 +94,5 @@ def _pose(
     if b is not None:
         b = xp.matrix_transpose(xp.broadcast_to(b, (batch_size((a, b)), *b.shape[1:])))
     matrix = Matrix(columns=xp.matrix_transpose(backend.cast(a, dtype)))
-    return LeastSquares.given(matrix, (m, n), dtype, rtol, backend)._replace(b=b)
+    problem = LeastSquares.given(matrix, (m, n), dtype, rtol, backend)
+    return problem._replace(b=b)

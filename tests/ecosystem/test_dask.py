@@ -1,6 +1,8 @@
 """Lazy calls equal eager ones, keep their chunks, and compute nothing early."""
 
 import importlib
+import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -152,6 +154,8 @@ def test_a_bad_call_fails_at_once(da, no_computing, argument, options):
         lsq.fit(**{"x": X, "y": da.from_array(Y, 4), "basis": LINE} | options)
 
 
+# A cluster leaves its workers' limits on threads in the environment, for later tests to inherit.
+@mock.patch.dict(os.environ)
 def test_on_a_cluster_with_one_thread_to_a_task(da):
     from distributed import Client, LocalCluster
 
