@@ -15,7 +15,7 @@ from ._nonlinear.exponential.fit import fit_exponential
 from ._nonlinear.sinusoid import fit_sinusoid
 from ._result import Fit
 from ._spectral.periodogram import Periodogram, periodogram
-from ._warnings import FitWarning
+from ._warnings import FitWarning, PerformanceWarning
 
 __version__ = "0.1.0"
 
@@ -29,6 +29,7 @@ __all__ = [
     "Functions",
     "Legendre",
     "Orthogonal",
+    "PerformanceWarning",
     "Periodogram",
     "Polynomial",
     "Status",

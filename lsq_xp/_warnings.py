@@ -10,6 +10,10 @@ class FitWarning(UserWarning):
     """Some signals got an answer that is neither `OK` nor NaN, or a call looks like a mistake."""
 
 
+class PerformanceWarning(UserWarning):
+    """A model is being called signal by signal, which is right but slow."""
+
+
 def warn(message: str, category: type[Warning] = FitWarning) -> None:
     """Warn at the line that called this package. A task of a lazy call has no such line."""
     if not caller_is_waiting():

@@ -19,6 +19,7 @@ LAYERS = [
     "_checks",
     "_arrays",
     "_doubled",
+    "_compile",
     "_data",
     "_distributed",
     "fft",

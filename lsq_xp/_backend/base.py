@@ -21,6 +21,13 @@ class Backend(Executor):
         """Whether the arrays that a user's callable closes over may be traced."""
         return False
 
+    def fingerprint(self, function: Callable[[Any], Any], arguments: Any) -> str | None:
+        """Text that is equal only for functions that compute the same, closures included.
+
+        None if there is none, or if nothing would be compiled for the function anyway.
+        """
+        return None
+
     def differentiating(self, tree: Any) -> bool:
         """Whether a derivative may be asked of anything computed from `tree`."""
         return False

@@ -44,6 +44,9 @@ class Progress(NamedTuple):
 
 
 class Executor(Loops):
+    #: Whether `map_rows` is as fast as array code.
+    vectorises_rows = False
+
     # Rows
 
     def as_rows(self, a: Array, batch: tuple[int, ...], core: int) -> Array:
@@ -100,6 +103,26 @@ class Executor(Loops):
     def map_passes(self, function: Callable[[Any], T], batch: Any, footprint: int) -> T:
         """Apply a `function` that maps over tiles several times, and keeps `footprint` between."""
         return function(batch)
+
+    def map_rows(self, function: Callable[[Any], T], batch: Any) -> T:
+        """Stack `function` of each signal alone, whose leaves then have no axis of rows.
+
+        A signal on which it meets an arithmetic error is NaN, unless it does so on all.
+        """
+        results, error = [], None
+        for k in range(count := batch_size(batch)):
+            heed_interrupt()
+            try:
+                results.append(function(tree_map(lambda a, k=k: a[k % a.shape[0], ...], batch)))
+            except (ArithmeticError, ValueError) as raised:
+                results.append(None)
+                error = error or raised
+        found = [result for result in results if result is not None]
+        if count and not found:
+            raise error  # type: ignore[misc]
+        blank = None if error is None else tree_map(lambda a: a * math.nan, found[0])
+        rows = (blank if result is None else result for result in results)
+        return tree_map(lambda *parts: self.xp.stack(parts), *rows)
 
     def is_distributed(self, a: Array) -> bool:
         """Whether `a` lies in chunks or shards, on several workers or devices."""
@@ -161,10 +184,16 @@ class Executor(Loops):
         return self.apply_where(~mask, if_false, tile, if_true(tile), footprint, cheap=True)
 
     def iterate(
-        self, step: Callable[[Any, Progress], Progress], constants: Any, start: Progress, limit: int
+        self,
+        step: Callable[[Any, Progress], Progress],
+        constants: Any,
+        start: Progress,
+        limit: int,
+        leave: int = 0,
     ) -> tuple[Any, Array, Array]:
         """Take `step(constants, progress)` until each signal is done, or `limit` times.
 
+        It may stop sooner, once no more than `leave` signals are left.
         Returns the answers, whether each is done, and the steps that each took.
         """
         count, progress, results = start.done.shape[0], start, None
@@ -179,7 +208,7 @@ class Executor(Loops):
         for _ in range(limit):
             heed_interrupt()
             left = int(self.xp.count_nonzero(~progress.done))
-            if left == 0:
+            if left <= leave:
                 break
             if left <= _SHARE_LEFT * rows.shape[0]:
                 results, running = record(), self._positions(~progress.done, left)

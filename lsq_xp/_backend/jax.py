@@ -1,6 +1,7 @@
 """JAX: a compiled loop over tiles of one shape, and derivatives by custom rules."""
 
 import functools
+import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ _GATHERED_ON_CPU = 32  # signals, enough to fill its vector units
 
 class JaxBackend(JaxKernels):
     has_autodiff = True
+    vectorises_rows = True
 
     @classmethod
     def of(cls, array: Array) -> "JaxBackend":
@@ -83,6 +85,24 @@ class JaxBackend(JaxKernels):
         tiles = lax.map(apply, [None if a.shape[0] == 1 else split(a) for a in leaves(batch)])
         return tree_map(lambda a: a.reshape(-1, *a.shape[2:])[:count], tiles)
 
+    def map_rows(self, function: Callable[[Any], T], batch: Any) -> T:
+        rows = tree_map(lambda a: a[0] if a.shape[0] == 1 else a, batch)
+        axes = with_leaves(batch, (None if a.shape[0] == 1 else 0 for a in leaves(batch)))
+        return jax.vmap(function, in_axes=(axes,), axis_size=batch_size(batch))(rows)
+
+    def fingerprint(self, function: Callable[[Any], Any], arguments: Any) -> str | None:
+        def with_derivatives(arguments: Any) -> Any:
+            return jax.jvp(function, (arguments,), (arguments,))
+
+        if self.differentiating((arguments, jnp.zeros(()) + 1)):
+            return None
+        # A new function each time, since JAX would remember the trace of one that it has seen.
+        if self.differentiating(tuple(jax.make_jaxpr(lambda a: function(a))(arguments).consts)):
+            return None
+        text = jax.jit(with_derivatives).lower(arguments).as_text()
+        # The text does not say what a callback into Python does.
+        return None if "callback" in text else hashlib.sha256(text.encode()).hexdigest()
+
     def is_distributed(self, a: Array) -> bool:
         return is_sharded(a)
 
@@ -135,11 +155,16 @@ class JaxBackend(JaxKernels):
         return self.apply_where(~mask, if_false, tile, results, footprint, cheap=True)
 
     def iterate(
-        self, step: Callable[[Any, Progress], Progress], constants: Any, start: Progress, limit: int
+        self,
+        step: Callable[[Any, Progress], Progress],
+        constants: Any,
+        start: Progress,
+        limit: int,
+        leave: int = 0,
     ) -> tuple[Any, Array, Array]:
         # A compiled loop has fixed shapes, so finished signals stay in it.
         progress, steps = lax.while_loop(
-            lambda state: jnp.any(~state[0].done & (state[1] < limit)),
+            lambda state: jnp.sum(~state[0].done & (state[1] < limit)) > leave,
             lambda state: self._advance(step, constants, *state),
             (start, jnp.zeros(start.done.shape, jnp.int32)),
         )

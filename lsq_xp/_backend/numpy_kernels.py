@@ -49,7 +49,7 @@ class NumpyKernels(Backend):
     def stack_of(
         self, operation: Callable[..., Array], pairs: Sequence[tuple[Array, Array]]
     ) -> Array:
-        stack = np.empty((len(pairs), *pairs[0][0].shape), np.result_type(*pairs[0]))
+        stack = np.empty((len(pairs), *pairs[0][0].shape), np.result_type(*pairs[-1]))
         for (a, b), result in zip(pairs, stack, strict=True):
             operation(a, b, out=result)
         return stack

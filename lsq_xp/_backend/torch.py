@@ -158,10 +158,15 @@ class TorchBackend(Backend):
         return self.apply_where(~mask, if_false, tile, if_true(tile), footprint)
 
     def iterate(
-        self, step: Callable[[Any, Progress], Progress], constants: Any, start: Progress, limit: int
+        self,
+        step: Callable[[Any, Progress], Progress],
+        constants: Any,
+        start: Progress,
+        limit: int,
+        leave: int = 0,
     ) -> tuple[Any, Array, Array]:
         if not transforms.in_vmap():
-            return super().iterate(step, constants, start, limit)
+            return super().iterate(step, constants, start, limit, leave)
         # The calls share their shapes, so finished signals stay in the loop.
         progress, steps = start, self.zeros(start.done.shape, torch.int32)
         for _ in range(limit):

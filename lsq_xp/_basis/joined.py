@@ -114,8 +114,8 @@ class JoinedBasis(WorkingBasis):
     def on_domain(self, domain: Range) -> WorkingBasis:
         return self._replace(parts=tuple(part.on_domain(domain) for part in self.parts))
 
-    def tabulated(self, x: Predictors, valid: Array | None) -> WorkingBasis:
-        return self._replace(parts=tuple(part.tabulated(x, valid) for part in self.parts))
+    def tabulated(self, x: Predictors) -> WorkingBasis:
+        return self._replace(parts=tuple(part.tabulated(x) for part in self.parts))
 
     def _shares(self, coef: Array) -> Iterator[tuple[WorkingBasis, int | None, Array]]:
         """Each part with its coefficients, and a zero for the constant that it dropped."""

@@ -86,7 +86,7 @@ class WorkingBasis(Node):
         """These terms with another `working_domain`."""
         return self
 
-    def tabulated(self, x: Predictors, valid: Array | None) -> "WorkingBasis":
+    def tabulated(self, x: Predictors) -> "WorkingBasis":
         """These terms at x alone, with the values of the user's callables in their place."""
         return self
 

@@ -1,6 +1,6 @@
 """Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
 
-from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real
+from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real, with_finite_x
 from .observations import Observations, Samples, uses_any
 from .ranges import Range, finite_range, own_range, own_ranges, scale_about, valid_range
 from .samples import (
@@ -40,4 +40,5 @@ __all__ = [
     "uses_any",
     "valid_range",
     "warn_of_columns",
+    "with_finite_x",
 ]

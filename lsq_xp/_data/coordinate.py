@@ -1,7 +1,9 @@
 """Positions on the x axis, held precisely enough to be centred before they are rounded."""
 
 import dataclasses
+import functools
 import math
+import operator
 from typing import Any
 
 from .._arrays import working_type
@@ -152,3 +154,10 @@ def fill_gaps(x: Predictors, usable: Array) -> Predictors:
         return xp.where(usable, a, spare)
 
     return tree_map(replace, x)
+
+
+def with_finite_x(x: Predictors) -> Predictors:
+    """x as a user's callable sees it: a signal's first finite point stands in for any other."""
+    backend = backend_of(x)
+    finite = functools.reduce(operator.and_, (backend.xp.isfinite(p.high) for p in x))
+    return fill_gaps(x, finite) if backend.may_any(~finite) else x

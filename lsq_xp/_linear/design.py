@@ -35,10 +35,11 @@ class Design(Node):
             error = backend.cast(error[:, 0], info.real)
             rtol = rtol + xp.where(error < info.eps**0.5, error, info.eps**0.5)
         length = min(m, max(4 * n, backend.block_length(m, info.itemsize * (4 * n + 4))))
-        if basis.calls_user and backend.traces_closures():
+        if basis.calls_user:
+            length = m  # a callable sees all the points of a signal
             # In compiled code a changed closure would go unseen, and so would its derivatives.
-            points = Observations.of(samples.shared() if batch_size(samples.x) == 1 else samples)
-            basis, length = basis.tabulated(samples.x, points.weights.valid), m
+            if backend.traces_closures() or batch_size(samples.x) == 1:
+                basis = basis.tabulated(samples.x)
         return cls(
             basis=basis,
             matrix=None,
@@ -150,6 +151,8 @@ def _evaluate(
     """The design matrix, zero at any points where one of its first `terms` is undefined."""
     backend, shared = backend_of(x[0].high), batch_size((x, basis)) == 1
     xp, undefined = backend.xp, None
+    if basis.calls_user:
+        basis = basis.tabulated(x)
     if valid is not None:
         # A gap gets the x of a valid point, so that terms and their derivatives are finite there.
         x = fill_gaps(x, xp.any(valid, axis=0, keepdims=True) if shared else valid)

@@ -124,7 +124,7 @@ def read_settings(
     if len(held) == count:
         raise ValueError("fixed holds every parameter, which leaves nothing to fit")
     if tol is None:
-        tol = backend_of(samples.y).finfo(samples.dtype).eps ** 0.75
+        tol = backend_of(samples.y).finfo(samples.dtype).eps ** 0.8
     elif not 0 <= (tol := check_real("tol", tol)) < 1:
         raise ValueError(f"tol must be at least 0 and under 1, but it is {tol}")
     free = tuple(k for k in range(count) if k not in held)

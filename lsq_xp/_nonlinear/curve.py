@@ -1,16 +1,18 @@
 """A model as the solver and the result see it."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._arrays import multiply
-from .._backend import HOST, Array, backend_of, batch_size
+from .._backend import Array, backend_of, batch_size
 from .._basis import WorkingBasis
-from .._basis.functions import as_argument, read_result
+from .._basis.callables import UserFunction, probe_of
+from .._compile.program import Program
 from .._data import Coordinate, Predictors
+from .differences import Line, central_difference, first_step
 
-# Words in an error that show a model written for another library.
-_OF_NUMPY, _OF_OTHERS = ("numpy", "ufunc"), ("tensor", "tracer")
+Columns = Sequence[Array]  # parameters, each (signals, 1)
 
 
 class Curve(WorkingBasis):
@@ -19,113 +21,127 @@ class Curve(WorkingBasis):
     The multipliers of those terms come first among the parameters.
     """
 
-    function: Callable[..., Any]
-    jac: Callable[..., Any] | None
+    function: UserFunction
+    jac: UserFunction | None
+    #: The traced model, with its derivatives by the free parameters. It lasts for one fit.
+    program: Program | None
+    autodiff: bool  # the backend can differentiate `function`
     linear: int
-    several: bool
+    complex_values: bool
     #: A built-in model sees (x - origin) / unit, on which its parameters are well-conditioned.
     origin: Coordinate | None
     unit: Array | None
-    #: Once fitted: a step for differences by each parameter, and the Jacobian of those reported.
-    steps: Array | None
-    reporting: Array | None  # (signals, parameters²)
-    _static = ("function", "jac", "linear", "several")
+    #: Once fitted, the Jacobian of the parameters that are reported, `(signals, parameters²)`.
+    reporting: Array | None
+    _static = ("function", "jac", "program", "autodiff", "linear", "complex_values")
 
     @classmethod
-    def of(
-        cls, function: Any, *, jac: Any = None, linear: int = 0, several: bool = False
+    def of(cls, function: UserFunction, jac: UserFunction | None = None, **fields: Any) -> "Curve":
+        unset = dict.fromkeys(["program", "origin", "unit", "reporting"])
+        plain = {"autodiff": False, "linear": 0, "complex_values": False}
+        return cls(function=function, jac=jac, **unset | plain | fields)
+
+    @classmethod
+    def built_in(
+        cls, function: Callable[..., Any], jac: Callable[..., Any], linear: int
     ) -> "Curve":
-        unset = dict.fromkeys(["origin", "unit", "steps", "reporting"])
-        return cls(function=function, jac=jac, linear=linear, several=several, **unset)
+        model = UserFunction(function, "model", listed=linear > 0, at_once=True)
+        return cls.of(model, UserFunction(jac, "jac", listed=True, at_once=True), linear=linear)
 
     @property
     def calls_user(self) -> bool:
         return self.origin is None
 
-    def argument(self, x: Predictors) -> Predictors:
+    def argument(self, x: Predictors) -> tuple[Array, ...]:
         if self.origin is None:
-            return x
-        return (x[0]._replace(high=x[0].minus(self.origin) / self.unit, low=None),)
+            return tuple(p.values for p in x)
+        return (x[0].minus(self.origin) / self.unit,)
 
-    def values(self, x: Predictors, parameters: Sequence[Array]) -> Array:
-        """The model at an `argument`. Each parameter is `(signals, 1)`."""
+    def values(self, x: tuple[Array, ...], parameters: Columns) -> Array:
+        """The model at an `argument`, `(signals, points)`."""
+        if self.program is not None:
+            return self._as_values(self.program.values(x, parameters), x, parameters)
         if not self.linear:
-            return self._read(self._call(self.function, x, parameters), x, parameters, "model")
-        terms = self.terms(x, parameters)
-        return sum(
-            (c * term for c, term in zip(parameters[1:], terms[1:], strict=False)),
-            parameters[0] * terms[0],
-        )
+            return self._call(self.function, x, parameters, parameters, 1)[0]
+        products = zip(parameters, self.terms(x, parameters), strict=False)
+        first, *others = (multiplier * term for multiplier, term in products)
+        return sum(others, first)
 
-    def terms(self, x: Predictors, parameters: Sequence[Array]) -> list[Array]:
-        returned = self._call(self.function, x, parameters[self.linear :])
-        return self._read_each(returned, x, parameters, "columns", self.linear)
+    def terms(self, x: tuple[Array, ...], parameters: Columns) -> list[Array]:
+        return self._call(self.function, x, parameters[self.linear :], parameters, self.linear)
 
-    def given_jacobian(self, x: Predictors, parameters: Sequence[Array]) -> list[Array]:
-        returned = self._call(self.jac, x, parameters)
-        return self._read_each(returned, x, parameters, "jac", len(parameters))
+    def given_jacobian(self, x: tuple[Array, ...], parameters: Columns) -> list[Array]:
+        assert self.jac is not None
+        return self._call(self.jac, x, parameters, parameters, len(parameters))
 
-    def count_terms(self, x: Predictors, nonlinear: Sequence[Array]) -> int:
-        return len(_as_sequence(self._call(self.function, x, nonlinear), "columns"))
-
-    def _call(self, function: Any, x: Predictors, parameters: Sequence[Array]) -> Any:
-        try:
-            return function(as_argument(x, self.several)[0], *parameters)
-        except (TypeError, RuntimeError, ValueError) as error:
-            hints = _OF_OTHERS if backend_of(x) is HOST else _OF_OTHERS + _OF_NUMPY
-            if not any(hint in f"{type(error)} {error}".lower() for hint in hints):
-                error.add_note(
-                    f"The model was called with x and {len(parameters)} parameters from p0, each "
-                    "of shape (signals, 1)."
-                )
-                raise
-            library = backend_of(x).xp.__name__.removeprefix("array_api_compat.")
-            raise TypeError(
-                f"the model failed on {library} arrays; write it with the functions of {library}, "
-                "and without converting its arguments to numbers"
-            ) from error
-
-    def _read(self, value: Any, x: Predictors, parameters: Sequence[Array], name: str) -> Array:
-        backend = backend_of(x)
-        shape = batch_size(tuple(parameters)), max(p.high.shape[1] for p in x)
-        if isinstance(value, int | float):
-            value = backend.full((), value, parameters[0].dtype)
-        if getattr(value, "shape", None) != shape or type(value) is not type(parameters[0]):
-            value = read_result(value, shape, backend, name)
-        if backend.finfo(value.dtype).is_complex:
-            raise TypeError(f"{name} must return real numbers, but it returned {value.dtype}")
-        return backend.cast(value, parameters[0].dtype)
-
-    def _read_each(
-        self, returned: Any, x: Predictors, parameters: Sequence[Array], name: str, count: int
+    def _call(
+        self,
+        function: UserFunction,
+        x: tuple[Array, ...],
+        given: Columns,
+        every: Columns,
+        count: int,
     ) -> list[Array]:
-        if len(returned := _as_sequence(returned, name)) != count:
-            raise ValueError(f"{name} must return {count} arrays, but it returned {len(returned)}")
-        return [self._read(value, x, parameters, name) for value in returned]
+        backend = backend_of(x)
+        try:
+            results = function(x, given)
+        except (ArithmeticError, ValueError):
+            if function.at_once is not False:
+                raise
+            # It has run before, so it is these values that it cannot take.
+            results = [backend.full((1, 1), math.nan, every[0].dtype)] * count
+        if len(results) != count:
+            raise ValueError(f"{function.name} must return {count} arrays, not {len(results)}")
+        if not self.complex_values and any(backend.finfo(a.dtype).is_complex for a in results):
+            raise TypeError(f"{function.name} must return real numbers, since y is real")
+        return [self._as_values(a, x, every) for a in results]
+
+    def _as_values(self, a: Array, x: tuple[Array, ...], parameters: Columns) -> Array:
+        backend = backend_of(a)
+        info, signals = backend.finfo(parameters[0].dtype), parameters[0].shape[0]
+        a = backend.cast(a, info.complex if self.complex_values else info.real)
+        return backend.xp.broadcast_to(a, (signals, max(p.shape[1] for p in x)))
 
     # What a `Fit` asks of its working basis
 
     def curve(self, coef: Array, x: Predictors, order: int) -> Array:
         if order:
             raise TypeError("derivative needs built-in bases, but this is a nonlinear fit")
-        backend = backend_of(coef)
-        return backend.copy(self.values(self.argument(x), _columns_of(coef, x)))
+        curve, points, parameters = self._at(coef, x)
+        return backend_of(coef).copy(curve.values(points, parameters))
 
     def jacobian(self, coef: Array, x: Predictors) -> Array:
-        backend, x, parameters = backend_of(coef), self.argument(x), _columns_of(coef, x)
-        if self.jac is not None:
-            return backend.xp.stack(self.given_jacobian(x, parameters))
-        jacobian = backend.jacobian(lambda *p: self.values(x, p), parameters)
-        if jacobian is None:
-            assert self.steps is not None
-            jacobian = []
-            for k, step in enumerate(_columns_of(self.steps, x)):
-                ends = parameters[k] + step, parameters[k] - step
-                up, down = (
-                    self.values(x, [*parameters[:k], end, *parameters[k + 1 :]]) for end in ends
-                )
-                jacobian.append(backend.keep(step > 0, (up - down) / (ends[0] - ends[1])))
-        return backend.xp.stack(jacobian)
+        backend, (curve, points, parameters) = backend_of(coef), self._at(coef, x)
+
+        def by_differences(k: int) -> Array:
+            def along(data: Any, value: Array) -> Array:
+                return curve.values(data[0], [*data[1][:k], value, *data[1][k + 1 :]])
+
+            line = Line((points, tuple(parameters)), parameters[k], values)
+            return central_difference(along, line, first_step(parameters[k]))[0]
+
+        if curve.jac is not None:
+            columns = curve.given_jacobian(points, parameters)
+        elif curve.autodiff and backend.has_autodiff:
+            columns = backend.jacobian(lambda *p: curve.values(points, p), parameters)
+        else:
+            values = curve.values(points, parameters)
+            columns = list(map(by_differences, range(len(parameters))))
+        columns = backend.xp.stack(columns)
+        return backend.keep(columns == columns, columns)
+
+    def _at(self, coef: Array, x: Predictors) -> tuple["Curve", tuple[Array, ...], list[Array]]:
+        """The curve, its argument and its parameters. A new x may undo the checks of the fit."""
+        backend, points, curve = backend_of(coef), self.argument(x), self
+        shape = batch_size((coef, x)), 1
+        columns = [backend.xp.broadcast_to(coef[:, k, None], shape) for k in range(coef.shape[1])]
+        for name, skipped in (("function", self.linear), ("jac", 0)) if self.calls_user else ():
+            if (function := getattr(self, name)) is None:
+                continue
+            probe = probe_of((points, tuple(columns[skipped:])))
+            function = function.checked(probe, shape[0] if function.at_once else 1)
+            curve = curve._replace(**{name: function})
+        return curve, points, columns
 
     def expand(self, rows: Array, low: Array | None = None) -> Array:
         assert self.reporting is not None
@@ -139,16 +155,3 @@ class Curve(WorkingBasis):
 
     def without_callables(self) -> WorkingBasis:
         return self._replace(function=None, jac=None)
-
-
-def _as_sequence(returned: Any, name: str) -> Sequence[Any]:
-    if not isinstance(returned, list | tuple) or not returned:
-        raise TypeError(
-            f"{name} must return a list or tuple of arrays, but it returned {returned!r:.60}"
-        )
-    return returned
-
-
-def _columns_of(rows: Array, x: Predictors) -> list[Array]:
-    xp, signals = backend_of(rows).xp, batch_size((rows, x))
-    return [xp.broadcast_to(rows[:, k : k + 1], (signals, 1)) for k in range(rows.shape[1])]

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend import common_backend
+from .._basis.callables import UserFunction, probe_of
 from .._checks import check_flag, check_terms
-from .._data import check_real_y, read_samples
+from .._data import check_real_y, read_samples, with_finite_x
 from .._distributed import distributed
 from .._linear.options import check_loss, place_scale, read_scale
 from .._result import Fit
@@ -18,7 +19,7 @@ from .arguments import (
     read_start,
 )
 from .curve import Curve
-from .problem import NonlinearProblem, separable_problem
+from .problem import NonlinearProblem, separable_problem, within_bounds
 from .result import as_fit
 from .summary import solve
 
@@ -96,13 +97,17 @@ def curve_fit(
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
-        check_real_y(samples)
+        info = backend.finfo(samples.dtype)
+        if loss != "l2":
+            check_real_y(samples)
         samples, scale = place_scale(scale, samples, layout)
-        start, lower, upper = lay_out(starts, layout.batch, samples.dtype)
+        start, lower, upper = lay_out(starts, layout.batch, info.real)
         settings = read_settings(
             samples, starts["p0"].shape[-1], loss=loss, fixed=fixed, tol=tol, max_iter=max_iter
         )
-        curve = Curve.of(model, jac=jac, several=layout.several)
+        given_jac = jac and UserFunction(jac, "jac", layout.several, listed=True)
+        function = UserFunction(model, "model", layout.several)
+        curve = Curve.of(function, given_jac, complex_values=info.is_complex)
         problem = NonlinearProblem(
             curve=curve,
             samples=samples,
@@ -113,8 +118,8 @@ def curve_fit(
             settings=settings,
         )
         with progress_bar(progress, samples.y.shape[0]) as report:
-            solution, steps = solve(problem, absolute_sigma, report)
-        return as_fit(curve, solution, steps, layout)
+            found = solve(problem, absolute_sigma, report)
+        return as_fit(*found, layout)
 
 
 @distributed
@@ -160,13 +165,17 @@ def fit_separable(
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
-        check_real_y(samples)
-        start, lower, upper = lay_out(starts, layout.batch, samples.dtype)
-        curve = Curve.of(columns, several=layout.several)
-        first_x, first = backend.take_rows((samples.x, start), slice(0, 1))
-        linear = curve.count_terms(first_x, [first[:, k : k + 1] for k in range(first.shape[1])])
-        check_terms("columns, with p0,", linear + first.shape[1])
-        curve = curve._replace(linear=linear)
-        settings = read_settings(samples, linear + first.shape[1], tol=tol, max_iter=max_iter)
+        info, n = backend.finfo(samples.dtype), starts["p0"].shape[-1]
+        start, lower, upper = lay_out(starts, layout.batch, info.real)
+        function = UserFunction(columns, "columns", layout.several, listed=True)
+        x, *first = backend.take_rows((samples.x, start, lower, upper), slice(0, 2))
+        theta = within_bounds(*first)
+        probe = probe_of(
+            (tuple(p.values for p in with_finite_x(x)), tuple(theta[:, k, None] for k in range(n)))
+        )
+        linear = len(function.checked(probe, 1)(*probe))
+        check_terms("columns, with p0,", linear + n)
+        curve = Curve.of(function, linear=linear, complex_values=info.is_complex)
+        settings = read_settings(samples, linear + n, tol=tol, max_iter=max_iter)
         problem = separable_problem(curve, samples, settings, start, lower, upper)
-        return as_fit(curve, *solve(problem, absolute_sigma), layout)
+        return as_fit(*solve(problem, absolute_sigma), layout)

@@ -7,14 +7,13 @@ Unlike a custom rule, plain steps also see the values that a model closes over.
 
 from .._arrays import batch_first, batch_last
 from .._backend import Array, backend_of, tree_map
-from .._data import fill_gaps
+from .._data import Coordinate, fill_gaps
 from .._linalg.cholesky import inverse_cholesky
 from .._linalg.matrices import Matrix
 from .._linalg.status import has_failed
 from .._linalg.triangular import matvec, rmatvec
-from .jacobian import exact_jacobian
 from .levenberg_marquardt import factor_free
-from .losses import weigh
+from .losses import covariance_weights, huber_limit, loss_at
 from .minimise import Outcome
 from .problem import NonlinearProblem, NonlinearTile
 
@@ -22,17 +21,30 @@ _ORDERS = 2
 
 
 def safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
-    """The tile with no point at which the model, or its Jacobian, could put NaN in a gradient."""
+    """The tile with no point at which the model, or its Jacobian, could put NaN in a gradient.
+
+    A point in use at which the model has no derivative, such as a root at zero, is held still.
+    """
     backend, good = backend_of(problem.start), ~has_failed(outcome.status)
     xp = backend.xp
     tile = NonlinearTile.of(problem._replace(samples=problem.samples.only(good)))
-    x = tile.x
-    if tile.valid is not None:
-        still, theta = backend.detach(tile)._replace(valid=None), batch_last(outcome.theta)
-        usable = xp.isfinite(still.evaluate(theta))
-        for column in exact_jacobian(still, theta) or []:
-            usable = usable & xp.isfinite(column)
-        x = fill_gaps(x, backend.detach(usable | tile.valid))
+    still, theta = backend.detach(tile)._replace(valid=None), batch_last(outcome.theta)
+    usable = xp.isfinite(still.evaluate(theta))
+    for column in still.exact_jacobian(theta) or []:
+        usable = usable & xp.isfinite(column)
+    usable, x = backend.detach(usable), tile.x
+    if backend.may_any(~usable):
+        at = usable[:, : usable.shape[1] // (1 + tile.curve.complex_values)]
+        filled = fill_gaps(tuple(Coordinate(high=p, low=None, dtype=p.dtype) for p in x), at)
+        x, valid = (
+            tuple(p.high for p in filled),
+            usable if tile.valid is None else usable & tile.valid,
+        )
+        # Such a point keeps its residual, as a model of zero under what is left of y.
+        y = tile.y - backend.keep(
+            ~usable, backend.detach(still._replace(valid=tile.valid).evaluate(theta))
+        )
+        tile = tile._replace(valid=valid, y=y)
     return tile._replace(x=tree_map(lambda a: xp.where(good[:, None], a, backend.detach(a)), x))
 
 
@@ -42,22 +54,23 @@ def moving_solution(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array
     xp, still = backend.xp, backend.detach(tile)
     theta, units, held = tree_map(batch_last, (outcome.theta, outcome.units, outcome.active))
 
-    def columns(tile: NonlinearTile, theta: Array, loss: bool = True) -> tuple[Array, Array]:
-        fitted, jacobian = tile.evaluate(theta), exact_jacobian(tile, theta)
-        assert jacobian is not None
-        sqrt_weight = weigh(tile, fitted).sqrt_weight if loss else tile.sqrt_weight
-        scaled = [column * (sqrt_weight * units[k, :, None]) for k, column in enumerate(jacobian)]
-        return xp.stack(scaled, axis=1), sqrt_weight * (tile.y - fitted)
+    def jacobian(tile: NonlinearTile, theta: Array) -> Array:
+        columns = enumerate(tile.exact_jacobian(theta) or ())
+        return xp.stack([c * (tile.sqrt_weight * units[k, :, None]) for k, c in columns], axis=1)
 
-    def gram_of(jacobian: Array) -> Array:
-        return Matrix(columns=jacobian).gram(None)
+    def factor(tile: NonlinearTile, theta: Array, free: Array | None) -> Array:
+        weights = covariance_weights(tile, tile.evaluate(theta))
+        return factor_free(Matrix(columns=jacobian(tile, theta)).gram(weights), free)
 
     # Everything is in the coordinates in which the Gram matrix is I, so the Hessian is near I.
-    basis = backend.detach(factor_free(gram_of(columns(still, theta)[0]), ~held))
+    basis = backend.detach(factor(still, theta, ~held))
 
     def gradient(tile: NonlinearTile, theta: Array) -> Array:
-        jacobian, residual = columns(tile, theta)
-        return rmatvec(basis, batch_last(backend.dot(jacobian, residual[:, None, :], -1)))
+        fitted = tile.evaluate(theta)
+        descent = loss_at(tile, fitted, huber_limit(tile, fitted)).descent
+        return rmatvec(
+            basis, batch_last(backend.dot(jacobian(tile, theta), descent[:, None, :], -1))
+        )
 
     def along(*moves: Array) -> Array:
         return batch_first(gradient(still, theta + units * matvec(basis, xp.stack(moves)[..., 0])))
@@ -68,10 +81,9 @@ def moving_solution(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array
     square = batch_last(backend.matmul(xp.permute_dims(hessian, (2, 1, 0)), batch_first(hessian)))
     inverse, rest = inverse_cholesky(square), backend.detach(gradient(still, theta))
 
-    if tile.lower is not None:
-        lower, upper = tile.free_part(tile.lower), tile.free_part(tile.upper)
-        theta = xp.where(held, xp.where(theta <= lower, lower, upper), theta)
+    if (bounds := tile.bounds()) is not None:
+        theta = xp.where(held, xp.where(theta <= bounds[0], *bounds), theta)
     for _ in range(_ORDERS):
         move = matvec(inverse, rmatvec(inverse, rmatvec(hessian, gradient(tile, theta) - rest)))
         theta = theta - units * matvec(basis, move)
-    return theta, factor_free(gram_of(columns(tile, theta, tile.settings.loss != "huber")[0]), None)
+    return theta, factor(tile, theta, None)

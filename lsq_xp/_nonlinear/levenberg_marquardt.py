@@ -1,198 +1,254 @@
-"""Levenberg-Marquardt over a tile, with each signal's own damping and stopping.
+"""One step of Levenberg-Marquardt, as a pure function of its state. The batch is last.
 
-A step solves (G + λD)·δ = g, where G and g are the normal equations of the linearised model and
-D follows the diagonal of G. Parameters are counted in units of their size at the start.
-Linear terms are not damped, and are solved for again after each step: that is variable projection.
-Nocedal and Wright, Numerical Optimization, section 10.3.
+A step solves (G + λD)·δ = g, where D follows the diagonal of G (Moré, The Levenberg-Marquardt
+algorithm: implementation and theory, 1978). λ follows Nielsen's rule (Madsen, Nielsen and Tingleff,
+Methods for Non-Linear Least Squares Problems, section 3.2). A parameter that presses against its
+bound is held there, and the step of the others is projected on the bounds.
+
+In a curved valley a step runs up the side. It then gets one second-order correction before it is
+judged (Nocedal and Wright, Numerical Optimization, section 15.6): the same damped problem, solved
+with the normal equations that the trial has just given.
+
+A point is optimal if the undamped step from it would gain no more than `tol` of the cost. That
+test, gᵀG⁻¹g ≤ tol·cost, is the same in any units and about any origin.
 """
 
-import functools
 from typing import NamedTuple
 
-from .._arrays import batch_first, batch_last, identity, sum_of_squares, vecmat
-from .._backend import Array, Progress, backend_of
+from .._arrays import identity, sum_of_squares
+from .._backend import Array, backend_of, tree_map
 from .._linalg.cholesky import semidefinite_inverse_cholesky
 from .._linalg.triangular import diagonal_of, matvec, rmatvec
-from .jacobian import Columns, step_sizes, weighted_columns
-from .losses import cost_of, weigh
-from .problem import NonlinearTile
+from .linearise import Point
 
-_FIRST_DAMPING = 1e-3
-_MOST_RELIEF = 0.1  # the least that a good step multiplies λ by
-_MEMORY = 0.25  # how slowly D may shrink: a term that fades at once would let its parameter run off
-_PROBE = 0.1  # the share of a step at which its curvature is sampled
-_MOST_ACCELERATION = 0.75
-
-
-class Point(NamedTuple):
-    """Where a signal stands, batch first. G and g are from just before its last step."""
-
-    theta: Array
-    cost: Array
-    gram: Array
-    gradient: Array
-    reach: Array  # the move of each parameter that would change the model by its own size
+FIRST_DAMPING = 1e-2
+MOST_RELIEF = 0.1  # the least that a good step multiplies λ by
+MEMORY = 0.25  # how fast D may shrink: a column that fades at once lets its parameter run off
+GOOD_GAIN = 0.75  # of the gain expected; a step with less is corrected
+LONGEST_CORRECTION = 1.0  # beside its step
+# Steps too small for the cost to judge, after which the gradient is taken to be noise as well.
+MOST_UNJUDGED = 10
+# A signal runs away if in so many steps it gains under this share of the variance of one point,
+# while a column of its Jacobian changes by this factor in its squared length.
+IDLE_STEPS, IDLE_GAIN, DRIFT = 40, 0.1, 2.0
 
 
-class _Work(NamedTuple):
-    fitted: Array
-    damping: Array  # λ
-    growth: Array  # what λ is multiplied by if the next step fails
-    diagonal: Array  # D
-
-
-def descend(
-    tile: NonlinearTile,
-    theta: Array,
-    fitted: Array,
-    cost: Array,
-    sizes: Array,
-    skip: Array,
-    limit: int,
-    *,
-    careful: bool,
-) -> tuple[Point, Array, Array]:
-    """Where each signal stopped, whether it did, and its steps. Those to `skip` take none.
-
-    A `careful` descent follows the curvature of its path, and takes central differences.
-    """
-    backend, (n, signals) = backend_of(theta), theta.shape
-    zeros, one = backend.zeros((signals, n), theta.dtype), backend.full((signals,), 1, theta.dtype)
-    gram = backend.zeros((signals, n, n), theta.dtype)
-    point = Point(batch_first(theta), cost, gram, zeros, batch_first(sizes))
-    start = Progress(point, _Work(fitted, _FIRST_DAMPING * one, 2 * one, zeros), skip)
-    constants = tile, batch_first(sizes), tile.y_norm2()
-    return backend.iterate(functools.partial(_step, careful=careful), constants, start, limit)
-
-
-class _Local(NamedTuple):
-    """The linear model of the cost about θ, in `units` and batch last."""
-
-    theta: Array
+class Constants(NamedTuple):
     units: Array
-    sqrt_weight: Array
-    limit: Array | None  # Huber's
-    columns: Columns
-    gram: Array
-    gradient: Array
-    cost: Array
-    level: Array  # the size of y and the residual together
-    noise: Array  # a gain under this is lost in the rounding of the model, times the residual
+    bounds: tuple[Array, Array] | None
+    y_norm2: Array
+    count: Array  # of the points, as floats
+    damped: Array  # (n, 1): False for the linear parameters, which are projected out
 
 
-class _Proposal(NamedTuple):
-    move: Array
-    straight: Array  # the move before it was bent
-    acceleration: Array | None
-    promised: Array  # gᵀδ
-    penalty: Array  # λD
-    inverse: Array  # S, with S·Sᵀ the inverse of G + λD
+class Best(NamedTuple):
+    point: Point
+    optimal: Array  # the test held here, or at the point before, whose cost was no lower
+    steady: Array  # the last step left the Jacobian much as it was
 
 
-def _step(
-    constants: tuple[NonlinearTile, Array, Array], progress: Progress, *, careful: bool
-) -> Progress:
-    tile, backend = constants[0], backend_of(progress.done)
-    xp, (fitted, damping, growth, diagonal) = backend.xp, progress.work
-    local = _linearise(*constants, progress.answer, fitted, careful)
-    diagonal = xp.maximum(_MEMORY * batch_last(diagonal), diagonal_of(local.gram))
-    step = _propose(tile, local, fitted, damping * diagonal, careful)
-    trial, moved = tile.project(tile.confine(local.theta + step.move * local.units))
-    cost = cost_of(tile, moved, local.limit)
-
-    gain, small = local.cost - cost, _is_small(local, step, tile.settings.tol)
-    accepted = (gain > 0) | ((step.promised <= local.noise) & (gain >= -local.noise))
-    if step.acceleration is not None:
-        lengths = [backend.dot(v * v, diagonal, -2) for v in (step.acceleration, step.straight)]
-        accepted = accepted & (small | (4 * lengths[0] <= _MOST_ACCELERATION**2 * lengths[1]))
-    # A small step means the end only if it was not the damping that made it small.
-    held_back = backend.dot(sum_of_squares(step.inverse, -2), step.penalty, -2) > 0.5
-    final = ~held_back | ~accepted | (damping <= backend.finfo(gain.dtype).eps)
-    done = (small & final) | ~xp.isfinite(step.promised)
-
-    expected = step.promised + backend.dot(step.straight * step.straight, step.penalty, -2)
-    damping, growth = _adjust(damping, growth, gain / expected, accepted, small)
-    if backend.may_any(~(accepted)):
-        trial, cost = xp.where(accepted, trial, local.theta), xp.where(accepted, cost, local.cost)
-        moved = backend.where_rows(accepted, moved, fitted)
-    reach = local.units * (local.level / xp.sqrt(diagonal_of(local.gram)))
-    rows = trial, cost, local.gram, local.gradient, xp.where(reach > 0, reach, local.units)
-    work = _Work(moved, damping, growth, batch_first(diagonal))
-    return Progress(Point._make(map(batch_first, rows)), work, done)
+class Search(NamedTuple):
+    trial: Array
+    expected: Array  # the gain that the linear model promises for the step
+    corrected: Array
+    damping: Array  # λ
+    growth: Array  # what λ is multiplied by if the step fails
+    scale: Array  # D
+    held_back: Array  # it was the damping that made the step as short as it is
+    unjudged: Array
+    #: The cost and the lengths when it last made progress, and the steps since.
+    mark: tuple[Array, Array, Array]
 
 
-def _linearise(
-    tile: NonlinearTile, units: Array, y_norm2: Array, point: Point, fitted: Array, careful: bool
-) -> _Local:
-    backend, n = backend_of(units), units.shape[1]
-    xp, eps = backend.xp, backend.finfo(units.dtype).eps
-    units, theta, reach = (
-        backend.contiguous(batch_last(a)) for a in (units, point.theta, point.reach)
+def begin(point: Point, constants: Constants, tol: float) -> tuple[Best, Search]:
+    xp = backend_of(point.cost).xp
+    zero, no = xp.zeros_like(point.cost), point.cost < -xp.inf
+    mark = point.cost, point.lengths, zero
+    search = Search(
+        point.theta, zero, no, zero + FIRST_DAMPING, zero + 2, point.lengths, no, zero, mark
     )
-    sqrt_weight, limit = weigh(tile, fitted)
-    steps = step_sizes(xp.maximum(xp.abs(theta), units), reach, careful)
-    columns = weighted_columns(tile, theta, fitted, sqrt_weight, units, steps, careful)
-    sums = columns.sums()
-    gram, gradient, rss = sums[:n, :n, :], sums[:n, n, :], sums[n, n, :]
-    cost = point.cost if limit is None else cost_of(tile, fitted, limit)
-    level = xp.sqrt(rss + (y_norm2 if limit is None else sum_of_squares(sqrt_weight * tile.y, -1)))
-    noise = 4 * eps * level * (xp.sqrt(rss) + 4 * eps * level)
-    return _Local(theta, units, sqrt_weight, limit, columns, gram, gradient, cost, level, noise)
+    return _propose(Best(point, no, no), search, constants, tol)
 
 
-def _propose(
-    tile: NonlinearTile, local: _Local, fitted: Array, penalty: Array, careful: bool
-) -> _Proposal:
+def step(
+    best: Best, search: Search, found: Point, cost: Array, constants: Constants, tol: float
+) -> tuple[Best, Search, Array]:
+    """Judge the trial, which was `found` to have that `cost`, and propose the next, unless done."""
+    backend, base = backend_of(cost), best.point
+    xp, gain, noise = backend.xp, base.cost - cost, cost_noise(base, constants)
+    sound = xp.isfinite(cost + xp.sum(diagonal_of(found.gram) + found.gradient, axis=0))
+    taken = (found.theta - base.theta) / constants.units
+    unjudged = search.expected <= noise
+    misled, scale = _jacobian_misled(base, found, taken, search.scale, constants)
+    accepted = sound & ~misled & ((gain > 0) | (unjudged & (gain >= -noise)))
+
+    correct = sound & ~misled & ~(search.corrected | unjudged | best.optimal)
+    correct = correct & (gain < GOOD_GAIN * search.expected)
+    corrected = found.theta
+    if backend.may_any(correct):
+        corrected, helps = _correct(base, found, taken, gain, search, constants)
+        correct = correct & helps
+    accepted = accepted & ~correct
+
+    steady = ~_has_drifted(base.lengths, found.lengths, constants)
+    # Rounding may show a gain as a loss, but the cost that is reported never rises.
+    found = found._replace(cost=found.cost - backend.keep(gain < 0, -gain))
+    point = tree_map(lambda new, old: xp.where(accepted, new, old), found, base)
+    scale = xp.where(misled & (gain > 0), scale, search.scale)
+    scale = xp.where(accepted, xp.maximum(MEMORY * scale, found.lengths), scale)
+    damping, growth = _adjust(search, gain / search.expected, accepted, unjudged)
+    mark, ran_away = _watch(search.mark, point, search.expected, constants)
+    updated = search._replace(
+        damping=xp.where(correct, search.damping, damping),
+        growth=xp.where(correct, search.growth, growth),
+        scale=scale,
+        unjudged=search.unjudged + backend.cast(unjudged, gain.dtype),
+        mark=mark,
+    )
+    converged = best.optimal & (steady | unjudged)
+    following, updated = _propose(Best(point, best.optimal, steady), updated, constants, tol)
+    updated = updated._replace(
+        trial=xp.where(correct, corrected, updated.trial),
+        expected=xp.where(correct, search.expected, updated.expected),
+        corrected=correct,
+    )
+    stalled = (updated.unjudged >= MOST_UNJUDGED) | ~xp.isfinite(updated.expected)
+    following = following._replace(optimal=converged | (following.optimal & ~correct))
+    return following, updated, converged | stalled | ran_away
+
+
+def _propose(best: Best, search: Search, constants: Constants, tol: float) -> tuple[Best, Search]:
+    point, backend = best.point, backend_of(search.damping)
+    penalty = backend.keep(constants.damped, search.damping * search.scale)
+    trial, expected, promised, inverse = _solve(point, point.gradient, penalty, constants)
+    # With τ the trace of (G + λD)⁻¹λD, the undamped step gains at most promised / (1 - τ).
+    held_back = backend.dot(sum_of_squares(inverse, -2), penalty, -2) > 0.5
+    small = promised <= tol * point.cost + rounding_floor(point, constants)
+    return best._replace(optimal=small & ~held_back), search._replace(
+        trial=trial,
+        expected=expected,
+        held_back=held_back & (small | (promised <= cost_noise(point, constants))),
+    )
+
+
+def _solve(
+    point: Point, gradient: Array, penalty: Array, constants: Constants
+) -> tuple[Array, Array, Array, Array]:
+    """The end of the step, its gain by the linear model, gᵀδ, and the factor S of its matrix."""
     backend, n = backend_of(penalty), penalty.shape[0]
-    if tile.curve.linear:
-        penalty = backend.keep(backend.arange(n)[:, None] >= tile.curve.linear, penalty)
-    damped = local.gram + identity(n, penalty.dtype, backend)[..., None] * penalty
-    free = None if tile.lower is None else ~active(tile, local.theta, local.gradient)
-    inverse = factor_free(damped, free)
-    z = rmatvec(inverse, local.gradient)
-    move = straight = matvec(inverse, z)
-    acceleration = (
-        _geodesic_acceleration(tile, local, fitted, straight, inverse) if careful else None
-    )
-    if acceleration is not None:
-        move = straight + backend.keep(backend.xp.isfinite(acceleration), acceleration) / 2
-    return _Proposal(move, straight, acceleration, sum_of_squares(z, -2), penalty, inverse)
+    xp = backend.xp
+    damped = point.gram + identity(n, penalty.dtype, backend)[..., None] * penalty
+    inverse = factor_free(damped, free_parameters(point.theta, gradient, constants.bounds))
+    z = rmatvec(inverse, gradient)
+    move = matvec(inverse, z)
+    trial = point.theta + move * constants.units
+    if constants.bounds is not None:
+        inside = xp.minimum(xp.maximum(trial, constants.bounds[0]), constants.bounds[1])
+        move = xp.where(inside == trial, move, (inside - point.theta) / constants.units)
+        trial = inside
+    expected = backend.dot(move, 2 * point.gradient - matvec(point.gram, move), -2)
+    promised = sum_of_squares(z, -2)
+    # A step that its projection has spoilt is judged by what it promised, and so is damped.
+    return trial, xp.where(expected > 0, expected, promised), promised, inverse
 
 
-def _is_small(local: _Local, step: _Proposal, tol: float) -> Array:
-    """Whether the step hardly changes the cost, or every parameter, or the model."""
-    backend, theta = backend_of(local.cost), local.theta / local.units
-    xp, eps = backend.xp, backend.finfo(theta.dtype).eps
-    # Reweighting for Huber's loss takes steps that are only a part of the way that is left.
-    left = step.promised if local.limit is None else 16 * step.promised
-    in_cost = left <= tol * local.cost + local.noise
-    in_theta = xp.all(xp.abs(step.move) <= tol * xp.abs(theta), axis=0)
-    rounding = eps**2 * backend.dot(theta * theta, diagonal_of(local.gram), -2)
-    return in_cost | in_theta | (step.promised <= rounding)
-
-
-def _adjust(
-    damping: Array, growth: Array, success: Array, accepted: Array, small: Array
+def _correct(
+    base: Point, found: Point, taken: Array, gain: Array, search: Search, constants: Constants
 ) -> tuple[Array, Array]:
+    """The corrected trial, and whether it is near and promises to restore the gain."""
+    backend = backend_of(gain)
+    penalty = backend.keep(constants.damped, search.damping * search.scale)
+    trial, expected, _, _ = _solve(found, found.gradient - penalty * taken, penalty, constants)
+    moves = (trial - found.theta) / constants.units, taken
+    correction, whole = (
+        backend.dot(v * v, backend.keep(constants.damped, search.scale), -2) for v in moves
+    )
+    return trial, (correction <= LONGEST_CORRECTION**2 * whole) & (
+        expected > 2 * abs(gain) - gain
+    ) & (gain + expected > 0.25 * search.expected)
+
+
+def _jacobian_misled(
+    base: Point, found: Point, taken: Array, scale: Array, constants: Constants
+) -> tuple[Array, Array]:
+    """Whether a parameter moved far beyond the reach of its column, and the D that it then needs.
+
+    One that had no effect at the base may have leapt, and one may have lost its effect for good.
+    """
+    backend = backend_of(taken)
+    xp, eps = backend.xp, backend.finfo(taken.dtype).eps
+    leapt = taken * taken * (found.lengths - 1e4 * scale) > 1e4 * base.cost
+    faded = found.lengths < eps * base.lengths
+    if constants.bounds is not None:
+        # On a bound, such as an amplitude of zero, it is no fault.
+        bounded = (found.theta <= constants.bounds[0]) | (found.theta >= constants.bounds[1])
+        faded = faded & ~xp.any(bounded & (taken != 0), axis=0)
+    misled = xp.any((leapt | faded) & constants.damped, axis=0)
+    return misled, xp.where(leapt, found.lengths, scale)
+
+
+def _adjust(search: Search, ratio: Array, accepted: Array, unjudged: Array) -> tuple[Array, Array]:
     """Nielsen's rule for λ, from the share of its expected gain that a step achieved."""
-    backend = backend_of(damping)
-    relief, least = 1 - (2 * success - 1) ** 3, backend.finfo(damping.dtype).eps ** 2
-    relief = backend.xp.where(
-        ~(relief > _MOST_RELIEF), _MOST_RELIEF, backend.xp.where(relief > 2, 2, relief)
-    )
+    backend = backend_of(ratio)
+    xp, centred = backend.xp, 2 * ratio - 1
+    relief = 1 - centred * centred * centred
+    least = xp.where(search.corrected, 1 / 3, xp.full_like(ratio, MOST_RELIEF))
+    relief = xp.where(relief > least, xp.where(relief > 2, 2, relief), least)
     # After a step too small to matter, what is left to learn is whether λ was the cause.
-    damping = damping * backend.xp.where(accepted, backend.xp.where(small, 1e-3, relief), growth)
-    return backend.xp.where(damping < least, least, damping), backend.xp.where(
-        accepted, 2, 2 * growth
+    relief = xp.where(search.held_back, 1e-3, xp.where(unjudged, 1, relief))
+    damping, floor = (
+        search.damping * xp.where(accepted, relief, search.growth),
+        backend.finfo(ratio.dtype).eps ** 2,
+    )
+    return xp.where(damping < floor, floor, damping), xp.where(accepted, 2, 2 * search.growth)
+
+
+def _watch(
+    mark: tuple[Array, Array, Array], point: Point, expected: Array, constants: Constants
+) -> tuple[tuple[Array, Array, Array], Array]:
+    """Whether the model keeps changing its shape though the data can hardly tell the difference."""
+    xp, (cost, lengths, steps) = backend_of(expected).xp, mark
+    progress = (cost - point.cost) * constants.count > IDLE_GAIN * point.cost
+    idle = (steps >= IDLE_STEPS) & _has_drifted(lengths, point.lengths, constants)
+    new = point.cost, point.lengths, 0
+    return tuple(
+        xp.where(progress, a, b) for a, b in zip(new, (cost, lengths, steps + 1), strict=True)
+    ), idle & ~progress
+
+
+def _has_drifted(before: Array, after: Array, constants: Constants) -> Array:
+    kept = (after <= DRIFT * before) & (before <= DRIFT * after)
+    return backend_of(kept).xp.any(~kept & constants.damped, axis=0)
+
+
+def cost_noise(point: Point, constants: Constants) -> Array:
+    """The rounding error of the cost: that of the model times the residual, and of their sum."""
+    backend = backend_of(point.cost)
+    eps, cost = 4 * backend.finfo(point.cost.dtype).eps, abs(point.cost)
+    return eps * (
+        2 * backend.xp.sqrt(cost * constants.y_norm2 / constants.count)
+        + cost
+        + eps * constants.y_norm2
     )
 
 
-def active(tile: NonlinearTile, theta: Array, gradient: Array) -> Array:
-    """The parameters that press against a bound."""
-    if tile.lower is None:
-        return backend_of(theta).zeros(theta.shape, backend_of(theta).xp.bool)
-    lower, upper = tile.free_part(tile.lower), tile.free_part(tile.upper)
-    return ((theta <= lower) & (gradient <= 0)) | ((theta >= upper) & (gradient >= 0))
+def rounding_floor(point: Point, constants: Constants) -> Array:
+    """The gain that the rounding of y and of the parameters leaves, even at the optimum."""
+    backend = backend_of(point.cost)
+    ulps = backend.finfo(point.cost.dtype).eps * point.theta / constants.units
+    return (
+        backend.finfo(point.cost.dtype).eps ** 2 * constants.y_norm2
+        + backend.dot(ulps * ulps, diagonal_of(point.gram), -2) / 4
+    )
+
+
+def free_parameters(
+    theta: Array, gradient: Array, bounds: tuple[Array, Array] | None
+) -> Array | None:
+    """Those that do not press against a bound; None if there are no bounds."""
+    if bounds is None:
+        return None
+    return ~(((theta <= bounds[0]) & (gradient <= 0)) | ((theta >= bounds[1]) & (gradient >= 0)))
 
 
 def factor_free(gram: Array, free: Array | None, margin: float = 1.0) -> Array:
@@ -201,16 +257,3 @@ def factor_free(gram: Array, free: Array | None, margin: float = 1.0) -> Array:
     if free is not None and backend.may_any(~free):
         gram = backend.keep(free[:, None, :] & free, gram)
     return semidefinite_inverse_cholesky(gram, margin * n)
-
-
-def _geodesic_acceleration(
-    tile: NonlinearTile, local: _Local, fitted: Array, move: Array, inverse: Array
-) -> Array:
-    """Transtrum's geodesic acceleration, which offsets the model's curvature along `move`."""
-    backend, jacobian = backend_of(move), local.columns.jacobian()
-    probe = tile.confine(local.theta + _PROBE * move * local.units)
-    linear = vecmat(batch_first((probe - local.theta) / local.units), jacobian)
-    change = local.sqrt_weight * (backend.detach(tile.evaluate(probe)) - fitted)
-    curvature = (change - linear) * (2 / _PROBE**2)
-    projected = vecmat(curvature, backend.xp.matrix_transpose(jacobian))
-    return -matvec(inverse, rmatvec(inverse, batch_last(projected)))

@@ -1,5 +1,9 @@
-"""Each loss as weights on the residuals, whose normal equations have its gradient."""
+"""Each loss as a cost, with its slope and a curvature by the model's value at each point.
 
+Values are in the tile's unit. The slope and the curvature are those of half the cost.
+"""
+
+import math
 from typing import NamedTuple
 
 from .._arrays import nonzero, norm, sum_of_squares
@@ -7,59 +11,104 @@ from .._backend import Array, backend_of
 from .._linear.robust.huber import HUBER_K, huber_sigma, median_scale
 from .problem import NonlinearTile
 
-
-class Weighing(NamedTuple):
-    """A loss near one set of fitted values."""
-
-    sqrt_weight: Array
-    limit: Array | None  # where Huber's turns linear
+# Newton's step only doubles a mean that is far under its count. This share of the count is a step.
+_POISSON_LEAP = 1 / 64
 
 
-def weigh(tile: NonlinearTile, fitted: Array) -> Weighing:
-    backend, loss = backend_of(fitted), tile.settings.loss
-    xp = backend.xp
-    if loss == "poisson":
-        sqrt_weight = backend.keep(fitted > 0, xp.where(fitted <= 0, 1, fitted) ** -0.5)
-        return Weighing(tile.sqrt_weight * sqrt_weight, None)
-    if loss == "l2":
-        return Weighing(tile.sqrt_weight, None)
-    size, limit = xp.abs(tile.sqrt_weight * (tile.y - fitted)), _limit(tile, fitted)
-    return Weighing(tile.sqrt_weight * xp.sqrt(limit / xp.maximum(size, limit)), limit)
+class Loss(NamedTuple):
+    cost: Array
+    descent: Array  # minus the slope
+    curvature: Array | None  # None is one
+    #: A curvature that does not depend on the model, by which parameters are scaled.
+    metric: Array | None = None
 
 
-def cost_of(tile: NonlinearTile, fitted: Array, limit: Array | None) -> Array:
-    """The objective, in the tile's unit squared; NaN where the model is not allowed."""
-    backend, loss = backend_of(fitted), tile.settings.loss
-    xp, difference = backend.xp, tile.y - fitted
-    if loss == "poisson":
-        counted = tile.y > 0
-        ratio = backend.keep(counted, difference) / xp.where(~counted, 1, fitted)
-        # A count that is lost beside the model adds nothing, whatever its logarithm.
-        least, share = backend.finfo(ratio.dtype).eps - 1, tile.sqrt_weight**2
-        logs = xp.log1p(xp.where(ratio < least, least, ratio))
-        deviance = 2 * xp.sum(share * tile.y * logs - share * difference, axis=-1)
-        return xp.where(xp.any(fitted < 0, axis=-1), float("nan"), deviance)
-    residual = tile.sqrt_weight * difference
-    if loss == "l2":
-        return sum_of_squares(residual, -1)
-    size = xp.abs(residual)
-    clipped = xp.where(size <= limit, size, limit)
-    return backend.dot(clipped, 2 * size - clipped, -1)
-
-
-def sigma_hat(tile: NonlinearTile, fitted: Array, rank: Array) -> Array:
-    """The multiplier of the covariance factor for Huber's loss, or -1 if there is none."""
+def loss_at(tile: NonlinearTile, fitted: Array, limit: Array | None) -> Loss:
+    """`limit` is where Huber's loss turns linear."""
     backend = backend_of(fitted)
-    xp, residual, limit = backend.xp, tile.sqrt_weight * (tile.y - fitted), _limit(tile, fitted)
+    xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
+    if tile.settings.loss == "poisson":
+        return _poisson(tile, fitted, residual)
+    if limit is None:
+        return Loss(sum_of_squares(residual, -1), residual, None)
+    # The curvature is that of reweighted least squares, whose parabola lies above the loss.
+    size = xp.abs(residual)
+    share = xp.where(size <= limit, 1, limit / xp.where(size <= limit, 1, size))
+    return Loss(backend.dot(share * size, (2 - share) * size, -1), share * residual, share)
+
+
+def _poisson(tile: NonlinearTile, fitted: Array, residual: Array) -> Loss:
+    """The deviance, with the curvature y / μ² of Laurence and Chromy, Nature Methods 7 (2010).
+
+    Fisher's 1 / μ would hold a mean near zero still. Where y is zero the deviance is 2μ, and a
+    steep quadratic penalty keeps μ from falling under zero by more than a few roundings (Nocedal
+    and Wright, Numerical Optimization, section 17.1).
+    """
+    backend = backend_of(fitted)
+    xp, info = backend.xp, backend.finfo(fitted.dtype)
+    y, mean = tile.sqrt_weight * tile.y, tile.sqrt_weight * fitted
+    counted, stiffness = y > 0, 1 / (info.eps**0.75 * tile.least)
+    positive = xp.where(counted, xp.where(mean < _least_mean(fitted), _least_mean(fitted), mean), 1)
+    # ln(y / μ), without the cancellation of either form.
+    excess = backend.keep(counted, residual) / positive
+    near = xp.abs(excess) < 0.5
+    logs = xp.where(
+        near, xp.log1p(backend.keep(near, excess)), xp.log(xp.where(counted, y, 1) / positive)
+    )
+    below = backend.keep(~counted & (mean < 0), mean)
+    terms = 2 * (y * logs - residual) + stiffness * below * below
+    cost = xp.sum(xp.where(counted & (mean < 0), math.nan, terms), axis=-1)
+    descent = xp.where(counted, excess, -1 - stiffness * below)
+    curvature = y / positive / xp.maximum(positive, _POISSON_LEAP * y)
+    return Loss(
+        cost, descent, xp.where(below < 0, stiffness, curvature), 1 / xp.maximum(y, tile.least)
+    )
+
+
+def _least_mean(like: Array) -> float:
+    """The least mean whose reciprocal can be summed over many points without overflow."""
+    return float(backend_of(like).finfo(like.dtype).tiny ** 0.75)
+
+
+def has_underflowed(tile: NonlinearTile, fitted: Array) -> Array:
+    """Whether a count has a mean too small for Poisson's deviance to follow."""
+    lost = (tile.y > 0) & (tile.sqrt_weight * fitted < _least_mean(fitted))
+    return backend_of(fitted).xp.any(lost, axis=-1)
+
+
+def reported_cost(tile: NonlinearTile, fitted: Array) -> Array:
+    """The objective in the user's units, without Poisson's penalty."""
+    if tile.settings.loss == "poisson":
+        return loss_at(tile, backend_of(fitted).keep(fitted > 0, fitted), None).cost * tile.unit
+    return loss_at(tile, fitted, huber_limit(tile, fitted)).cost * tile.unit * tile.unit
+
+
+def covariance_weights(tile: NonlinearTile, fitted: Array) -> Array | None:
+    """Fisher's weights for Poisson's loss. The others have the covariance of least squares."""
+    if tile.settings.loss != "poisson":
+        return None
+    backend, mean = backend_of(fitted), tile.sqrt_weight * fitted
+    # A mean of zero would pin the parameters down further than the sums can tell.
+    least = backend.finfo(mean.dtype).eps ** 0.5 * tile.least
+    return 1 / backend.xp.where(mean < least, least, mean)
+
+
+def huber_sigma_hat(tile: NonlinearTile, fitted: Array, rank: Array) -> Array:
+    """The multiplier of the covariance factor, or -1 if there is none."""
+    backend, limit = backend_of(fitted), huber_limit(tile, fitted)
+    xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
     inside = xp.abs(residual) <= limit
     length = norm(xp.where(inside, residual, limit))
     return huber_sigma(length, backend.count(inside & _used(tile)), tile.count, rank)
 
 
-def _limit(tile: NonlinearTile, fitted: Array) -> Array:
-    if tile.scale is not None:
-        return HUBER_K * tile.scale
+def huber_limit(tile: NonlinearTile, fitted: Array) -> Array | None:
+    """Where the loss turns linear, `(signals, 1)`; None for the other losses."""
+    if tile.settings.loss != "huber":
+        return None
     backend = backend_of(fitted)
+    if tile.scale is not None:
+        return HUBER_K * tile.scale * backend.xp.ones_like(fitted[:, :1])
     scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), _used(tile), tile.count)
     eps = backend.finfo(fitted.dtype).eps
     return HUBER_K * nonzero(backend.xp.where(scale < eps * eps, eps * eps, scale))

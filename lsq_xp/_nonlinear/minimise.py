@@ -1,19 +1,24 @@
-"""Runs the descent over a batch, and judges where each signal ended."""
+"""Runs Levenberg-Marquardt over a batch, and gives each signal its status."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._arrays import batch_first, batch_last, sum_of_squares
-from .._backend import Array, Backend, DType, backend_of, tree_map
-from .._linalg.status import Status, has_failed, is_doubtful, status_from
-from .._linalg.triangular import diagonal_of, matvec, rank_of, rmatvec
-from .jacobian import step_sizes, typical_sizes
-from .levenberg_marquardt import Point, active, descend, factor_free
-from .losses import cost_of, weigh
+from .._backend import Array, Backend, DType, Progress, backend_of, batch_size, tree_map
+from .._linalg.status import Status, has_failed, mark_out_of_range, status_from
+from .._linalg.triangular import rank_of, rmatvec
+from . import levenberg_marquardt as lm
+from .linearise import Point, gram_of, linearise, starting_point
+from .losses import covariance_weights, has_underflowed
 from .problem import NonlinearProblem, NonlinearTile
 
-_QUICK_STEPS = 30
-_CLEARLY_LOWER = 0.999  # of a cost; between two that are closer, the careful descent is kept
+# A tile leaves its slowest signals to a second pass, where they hold up no other: one in so many.
+_STRAGGLERS = 32
+# Where rounding or a kink stops the descent, a gain of this share of the variance of one point may
+# be left. That is a hundredth of a standard error.
+_NEGLIGIBLE = 1e-4
+_VISIBLE = 1e-3  # of the variation of y: a pixel of its plot
 
 
 class Outcome(NamedTuple):
@@ -21,132 +26,147 @@ class Outcome(NamedTuple):
 
     theta: Array
     units: Array
-    steps: Array  # for central differences
-    inverse: Array  # S in `units`, with S·Sᵀ the inverse of the last Gram matrix
+    inverse: Array  # S in `units`; the covariance is a multiple of S·Sᵀ
     active: Array
     cost: Array  # in the tile's unit
     status: Array
     iterations: Array
-    needs_central: Array  # forward differences were too coarse for it
+    postponed: Array
 
 
 def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcome:
     xp = backend.xp
-    rows = [((n,), real)] * 3 + [((n, n), real), ((n,), xp.bool), ((), real)]
+    rows = [((n,), real)] * 2 + [((n, n), real), ((n,), xp.bool), ((), real)]
     rows += [((), xp.int32), ((), xp.int32), ((), xp.bool)]
     return Outcome._make(backend.zeros((signals, *shape), dtype) for shape, dtype in rows)
 
 
 def footprint(problem: NonlinearProblem) -> int:
     n, backend = problem.start.shape[1], backend_of(problem.start)
-    return backend.finfo(problem.start.dtype).itemsize * (
-        (7 + 2 * n) * problem.samples.y.shape[1] + 8 * n * n
-    )
+    itemsize = backend.finfo(problem.samples.dtype).itemsize
+    return itemsize * ((7 + 2 * n) * problem.samples.y.shape[1] + 8 * n * n)
 
 
 def minimise(problem: NonlinearProblem, report: Callable[[int], object] | None = None) -> Outcome:
-    """A quick descent, and a careful one for the signals that it leaves in any doubt."""
-    backend, limit = backend_of(problem.start), problem.settings.max_iter
+    backend, size = backend_of(problem.start), footprint(problem)
 
-    def quickly(rows: NonlinearProblem) -> Outcome:
-        tile = NonlinearTile.of(rows)
-        outcome = _attempt(
-            tile, tile.free_part(tile.start), min(limit, _QUICK_STEPS), careful=False
-        )
+    def first_pass(rows: NonlinearProblem) -> Outcome:
+        outcome = _descend(rows, leave=batch_size(rows) // _STRAGGLERS)
         if report is not None and backend.is_concrete(outcome.status):
             report(outcome.status.shape[0])
         return outcome
 
-    def carefully(tile: tuple[NonlinearProblem, Outcome]) -> Outcome:
-        return _retry(NonlinearTile.of(tile[0]), tile[1], limit - _QUICK_STEPS)
-
     with backend.no_grad():
         problem = backend.detach(problem)
-        outcome = backend.map_tiles(quickly, problem, footprint(problem))
-        again = is_doubtful(outcome.status) | outcome.needs_central
-        if limit <= _QUICK_STEPS or not backend.any(again):
+        outcome = backend.map_tiles(first_pass, problem, size)
+        if batch_size(problem) < _STRAGGLERS:
             return outcome
-        # Gathered from the whole batch, a few slow signals hold up no tile.
-        return backend.apply_where(
-            again, carefully, (problem, outcome), outcome, footprint(problem)
-        )
+        # They start again, and take the same steps: that costs less than to keep every state.
+        return backend.apply_where(outcome.postponed, _descend, problem, outcome, size)
 
 
-def _retry(tile: NonlinearTile, first: Outcome, limit: int) -> Outcome:
-    """Go on from an optimum that needs central differences, or start again. The better stays."""
-    near = first.status == int(Status.OK)
-    theta = backend_of(near).xp.where(near, batch_last(first.theta), tile.free_part(tile.start))
-    second = _attempt(tile, theta, limit, careful=True)
-    better = (second.status == int(Status.OK)) | ~(
-        near | (first.cost < _CLEARLY_LOWER * second.cost)
-    )
-    return (
-        backend_of(better)
-        .where_rows(better, second, first)
-        ._replace(iterations=first.iterations + second.iterations)
-    )
-
-
-def _attempt(tile: NonlinearTile, start: Array, limit: int, *, careful: bool) -> Outcome:
-    backend, n = backend_of(tile.y), len(tile.settings.free)
-    xp = backend.xp
-    theta, fitted = tile.project(start)
-    units = typical_sizes(tile, theta, fitted, careful)
-    cost = cost_of(tile, fitted, weigh(tile, fitted).limit)
+def _descend(problem: NonlinearProblem, leave: int = 0) -> Outcome:
+    tile, settings = NonlinearTile.of(problem), problem.settings
+    backend, n = backend_of(tile.y), len(settings.free)
+    point, units = starting_point(tile)
     status = status_from(
-        (~xp.isfinite(cost), Status.NONFINITE),
+        (~backend.xp.isfinite(point.cost), Status.NONFINITE),
         (tile.count < n, Status.TOO_FEW_POINTS),
         (tile.invalid, Status.NONFINITE),
     )
-    point, stopped, iterations = descend(
-        tile, theta, fitted, cost, units, has_failed(status), limit, careful=careful
+    start = Progress(
+        *_as_rows(lm.begin(point, _constants(tile, units), _tolerance(tile))), has_failed(status)
     )
-    return _judge(tile, point, units, status, stopped, iterations, careful)
-
-
-def _judge(
-    tile: NonlinearTile,
-    point: Point,
-    units: Array,
-    status: Array,
-    stopped: Array,
-    taken: Array,
-    careful: bool,
-) -> Outcome:
-    """A signal has converged only if an undamped step from where it stopped would be negligible.
-
-    One that stalled, or ran off along a valley, still has a long step ahead of it.
-    """
-    backend, n, tol = backend_of(units), units.shape[0], tile.settings.tol
-    xp, eps = backend.xp, backend.finfo(units.dtype).eps
-    theta, gram, gradient, reach = (
-        backend.contiguous(batch_last(a))
-        for a in (point.theta, point.gram, point.gradient, point.reach)
+    best, done, steps = backend.iterate(
+        _step, (tile, batch_first(units)), start, settings.max_iter, leave
     )
-    sound = xp.all(xp.isfinite(diagonal_of(gram)), axis=0) & ~has_failed(status)
-    gram, gradient = backend.keep(sound, gram), backend.keep(sound, gradient)
-    held = active(tile, theta, gradient)
+    outcome = _judge(tile, _batch_last(best), units, status, done)
+    return outcome._replace(iterations=steps, postponed=~done & (steps < settings.max_iter))
+
+
+def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
+    tile, (units, best, search) = given[0], _batch_last((given[1], progress.answer, progress.work))
+    # A finished signal may have any trial, but the model is called only at sound ones.
+    trial = backend_of(units).xp.where(progress.done, best.point.theta, search.trial)
+    found, cost = linearise(tile, trial, units, best.point)
+    return Progress(
+        *_as_rows(lm.step(best, search, found, cost, _constants(tile, units), _tolerance(tile)))
+    )
+
+
+def _constants(tile: NonlinearTile, units: Array) -> lm.Constants:
+    backend = backend_of(units)
+    damped = backend.arange(units.shape[0])[:, None] >= tile.curve.linear
+    return lm.Constants(
+        units, tile.bounds(), tile.y_norm2, backend.cast(tile.count, units.dtype), damped
+    )
+
+
+def _tolerance(tile: NonlinearTile) -> float:
+    # Reweighting for Huber's loss takes steps that are only a part of the way that is left.
+    return tile.settings.tol / (16 if tile.settings.loss == "huber" else 1)
+
+
+def _as_rows(tree: Any) -> Any:
+    return tree_map(lambda a: a if a.ndim == 1 else batch_first(a), tree)
+
+
+def _batch_last(tree: Any) -> Any:
+    contiguous = backend_of(tree).contiguous
+    return tree_map(lambda a: a if a.ndim == 1 else contiguous(batch_last(a)), tree)
+
+
+def _judge(tile: NonlinearTile, best: lm.Best, units: Array, status: Array, done: Array) -> Outcome:
+    """`OK` needs an optimum, at which the data determine every parameter."""
+    backend, point, constants = backend_of(units), best.point, _constants(tile, units)
+    xp, n, gram = backend.xp, units.shape[0], point.gram
+    free = lm.free_parameters(point.theta, point.gradient, constants.bounds)
     # The rank needs a margin over the rounding of the sums; single precision has little to spare.
-    inverse = within = factor_free(gram, None, 16 if backend.finfo(gram.dtype).bits == 64 else 3)
-    if tile.lower is not None:
-        within = factor_free(gram, ~held)
-    z, size = rmatvec(within, gradient), xp.maximum(xp.abs(theta), units)
-    # Rounding hides a small gain; but a runaway whose whole cost is rounding must not pass.
-    noise = xp.minimum(8 * eps * xp.sqrt(point.cost * tile.y_norm2()), point.cost / 100)
-    noise = 0 if tile.settings.loss == "huber" else noise
-    # Looser than the rule for stopping, since it only has to tell an optimum from a stall.
-    flat = sum_of_squares(z, -2) <= max(4 * tol, eps**0.4) * point.cost + noise
-    still = xp.all(xp.abs(matvec(within, z)) * units <= max(4 * tol, eps**0.5) * size, axis=0)
+    factor = functools.partial(
+        lm.factor_free, margin=16 if backend.finfo(gram.dtype).bits == 64 else 2
+    )
+    inverse = within = factor(gram, None)
+    optimal = best.optimal & done
+    if backend.may_any(~optimal):
+        within = inverse if free is None else factor(gram, free)
+        share = xp.where(
+            constants.count * tile.settings.tol > _NEGLIGIBLE,
+            tile.settings.tol,
+            _NEGLIGIBLE / constants.count,
+        )
+        allowed = share * point.cost + 4 * lm.rounding_floor(point, constants)
+        optimal = optimal | (
+            done & (sum_of_squares(rmatvec(within, point.gradient), -2) <= allowed)
+        )
+    if tile.settings.loss != "l2":
+        fitted, columns, _ = tile.with_jacobian(point.theta, point.steps)
+        inverse = factor(gram_of(tile, columns, units, covariance_weights(tile, fitted)), None)
+        if tile.settings.loss == "poisson":
+            optimal = optimal & ~has_underflowed(tile, fitted)
     verdict = status_from(
-        (rank_of(inverse) < n, Status.RANK_DEFICIENT),
-        (~(stopped & sound & (flat | still)), Status.NOT_CONVERGED),
+        ((rank_of(inverse) < n) | ~best.steady, Status.RANK_DEFICIENT),
+        (~optimal, Status.NOT_CONVERGED),
     )
-    # A forward difference is off by √eps, and the optimum by that times the condition number.
-    cond2 = backend.dot(sum_of_squares(inverse, -2), diagonal_of(gram), -2)
-    differenced = tile.curve.jac is None and not careful and not backend.has_autodiff
-    needs_central = (cond2 * eps > tol) & sound & differenced
-    steps = step_sizes(size, reach, central=True)
-    rows = tree_map(
-        batch_first, (backend.keep(xp.isfinite(theta), theta), units, steps, inverse, held)
-    )
-    return Outcome._make([*rows, point.cost, xp.maximum(status, verdict), taken, needs_central])
+    coarse = _is_too_coarse(tile, point, constants)
+    verdict = xp.where(coarse, int(Status.OUT_OF_RANGE), verdict)
+    status = xp.maximum(status, verdict)
+    if tile.flushed is not None:
+        status = mark_out_of_range(status, tile.flushed)
+    active = xp.zeros_like(point.theta > 0) if free is None else ~free
+    inverse = backend.keep(xp.isfinite(inverse), inverse)
+    return Outcome(*_as_rows((point.theta, units, inverse, active)), point.cost, status, None, None)
+
+
+def _is_too_coarse(tile: NonlinearTile, point: Point, constants: lm.Constants) -> Array:
+    """Whether the rounding of a parameter changes the curve visibly, and by more than the noise."""
+    backend = backend_of(point.cost)
+    xp, eps = backend.xp, backend.finfo(point.cost.dtype).eps
+    ulps = eps * point.theta / constants.units
+    change = xp.max(ulps * ulps * point.lengths, axis=0) / 4
+    coarse = (change * constants.count > point.cost / 4) & (change > (64 * eps) ** 2 * tile.y_norm2)
+    if not backend.may_any(coarse):
+        return coarse
+    weight = xp.broadcast_to(tile.sqrt_weight, tile.y.shape)
+    y, weight = weight * tile.y, weight / xp.max(weight, axis=1, keepdims=True)
+    mean = backend.dot(weight, y, -1) / sum_of_squares(weight, -1)
+    return coarse & (change > _VISIBLE**2 * sum_of_squares(y - weight * mean[:, None], -1))

@@ -18,12 +18,11 @@ Conversion = Callable[[Curve, Array], tuple[Array, Array]]
 def as_fit(
     curve: Curve,
     solution: Estimate,
-    steps: Array,
     layout: Layout,
     convert: Conversion | None = None,
     unconverged: str = "",
 ) -> Fit:
-    curve, working = curve._replace(steps=steps), solution.coef
+    working = solution.coef
     if convert is not None:
         curve, solution = _as_reported(curve, solution, convert)
     result = assemble(solution, WorkingBasis(), None, layout, False)

@@ -109,7 +109,7 @@ def _curve(phase: bool, offset: bool) -> Curve:
     terms, jacobian = (
         functools.partial(f, phase=phase, offset=offset) for f in (_terms, _jacobian)
     )
-    return Curve.of(terms, jac=jacobian, linear=1 + phase + offset)
+    return Curve.built_in(terms, jacobian, 1 + phase + offset)
 
 
 @compiled
@@ -122,7 +122,7 @@ def _solve(
     offset: bool,
     settings: Settings,
     absolute_sigma: bool,
-) -> tuple[Curve, Estimate, Array]:
+) -> tuple[Curve, Estimate]:
     """The solver sees A·sin Bz + C·cos Bz + d, where z is x within [-1, 1]."""
     backend, real = backend_of(samples.y), samples.dtype
     xp, still = backend.xp, backend.detach(samples)
@@ -154,7 +154,7 @@ def _solve(
     blank = blank_outcome(starts.shape[0], len(settings.free), real, backend)
     outcome = backend.fori_loop(starts.shape[1], keep_better, blank)
     outcome = outcome._replace(status=xp.maximum(outcome.status, doubt))
-    return curve, *summarise(problem_from(starts[:, :1]), outcome, absolute_sigma)
+    return curve, summarise(problem_from(starts[:, :1]), outcome, absolute_sigma)
 
 
 def _beats(found: Outcome, best: Outcome, points: int) -> Array:

@@ -35,7 +35,9 @@ def band_at(
     backend = backend_of(coef)
     xp = backend.xp
     x, missing = _without_gaps(x)
-    columns = backend.cast(basis.jacobian(coef, x), coef.dtype)
+    columns = basis.jacobian(coef, x)
+    dtype = xp.result_type(columns.dtype, coef.dtype)
+    factor, columns = backend.cast(factor, dtype), backend.cast(columns, dtype)
     deviations = multiply(factor, xp.permute_dims(columns, (1, 0, 2)))
     return _blank(
         ~known[:, None], missing, norm(xp.matrix_transpose(deviations)) * sigma_hat[:, None]

@@ -24,7 +24,7 @@ def solve_by_descent(
     offset: bool,
     settings: Settings,
     absolute_sigma: bool,
-) -> tuple[Curve, Estimate, Array]:
+) -> tuple[Curve, Estimate]:
     backend, still = backend_of(samples.y), backend_of(samples.y).detach(samples)
     origin, unit = origin_and_scale(still, 0.5 if amplitude else zero)
     curve = curve_of(amplitude, offset)._replace(origin=origin, unit=unit)
@@ -45,20 +45,20 @@ def solve_by_descent(
         curve = curve._replace(origin=origin._replace(high=origin.values + end))
     start = backend.xp.concat([rate, 0 * rate], axis=1) if offset and not amplitude else rate
     problem = separable_problem(curve, samples, settings, start)
-    return curve, *solve_problem(problem, absolute_sigma)
+    return curve, solve_problem(problem, absolute_sigma)
 
 
 def _best_rate(tile: NonlinearTile, amplitude: bool, offset: bool) -> Array:
     backend, real = backend_of(tile.y), tile.y.dtype
     xp, rates = backend.xp, backend.asarray(_RATES, real)
-    sqrt_weight = tile.at_points(xp.broadcast_to(tile.sqrt_weight, tile.y.shape))
+    sqrt_weight = xp.broadcast_to(tile.sqrt_weight, tile.y.shape)
     level = sqrt_weight / nonzero(norm(sqrt_weight))[:, None]
 
     def weighted(values: Array) -> Array:
         values = sqrt_weight * values
         return values - level * backend.dot(level, values, -1)[:, None] if offset else values
 
-    y, z = weighted(tile.y), tile.at_points(backend.cast(tile.x[0].values, real))
+    y, z = weighted(tile.y), tile.at_points(backend.cast(tile.x[0], real))
 
     def tried(rate: Array) -> tuple[Array, Array]:
         term = weighted(xp.exp(rate * z - xp.abs(rate) * float(amplitude)))

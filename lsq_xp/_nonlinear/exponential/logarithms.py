@@ -1,5 +1,7 @@
 """Fits an exponential as a straight line through ln y."""
 
+from typing import Any
+
 from ..._arrays import norm
 from ..._backend import Array, backend_of, compiled
 from ..._data import Coordinate, Samples
@@ -17,10 +19,14 @@ def _line(z: Array, first: Array, second: Array | None = None) -> Array:
     return first * z if second is None else first + second * z
 
 
+def _line_jacobian(z: Array, *parameters: Array) -> list[Any]:
+    return [1.0, z][-len(parameters) :]
+
+
 @compiled
 def solve_by_logarithms(
     samples: Samples, zero: Coordinate, *, amplitude: bool, settings: Settings, absolute_sigma: bool
-) -> tuple[Curve, Estimate, Array]:
+) -> tuple[Curve, Estimate]:
     backend = backend_of(samples.y)
     xp, y = backend.xp, backend.cast(backend.take_rows(samples.y), samples.dtype)
     # Gaps stay gaps; any other y without a logarithm becomes infinite, which fails its signal.
@@ -31,15 +37,15 @@ def solve_by_logarithms(
         xp.where(y == y, float("inf"), backend.detach(y)),
     )
     origin, unit = origin_and_scale(backend.detach(samples), 0.5 if amplitude else zero)
-    line = Curve.of(_line)._replace(origin=origin, unit=unit)
+    line = Curve.built_in(_line, _line_jacobian, 0)._replace(origin=origin, unit=unit)
     problem = separable_problem(
         line, samples._replace(y=logs), settings, backend.full((1, 1 + amplitude), 1, y.dtype)
     )
-    solution, steps = solve_problem(problem, absolute_sigma)
+    solution = solve_problem(problem, absolute_sigma)
     curve, coef = curve_of(amplitude, False)._replace(origin=origin, unit=unit), solution.coef
     if amplitude:
         jacobian = xp.concat([xp.exp(coef[:, :1]), xp.ones_like(coef[:, 1:])], axis=1)
-        coef, steps = xp.concat([jacobian[:, :1], coef[:, 1:]], axis=1), steps * jacobian
+        coef = xp.concat([jacobian[:, :1], coef[:, 1:]], axis=1)
         solution = solution._replace(coef=coef, factor=solution.factor * jacobian[:, None, :])
 
     def residual_norm_of(both: tuple[NonlinearProblem, Array]) -> Array:
@@ -49,8 +55,4 @@ def solve_by_logarithms(
 
     in_y = problem._replace(curve=curve, samples=samples.only(~has_failed(solution.status)))
     residual_norm = backend.map_differentiable(residual_norm_of, (in_y, coef), footprint(problem))
-    return (
-        curve,
-        solution._replace(rss=residual_norm * residual_norm, residual_norm=residual_norm),
-        steps,
-    )
+    return curve, solution._replace(rss=residual_norm * residual_norm, residual_norm=residual_norm)

@@ -12,6 +12,10 @@ def _growth(z: Array, rate: Array, offset: Array | float = 0.0) -> Array:
     return backend_of(z).xp.exp(rate * z) + offset
 
 
+def _growth_jacobian(z: Array, rate: Array, *offset: Array) -> list[Any]:
+    return [z * _growth(z, rate), *[1.0] * len(offset)]
+
+
 def _term(z: Array, rate: Array) -> list[Any]:
     return [_growth(z, rate)]
 
@@ -28,8 +32,8 @@ def _jacobian(z: Array, size: Array, *others: Array) -> list[Any]:
 def curve_of(amplitude: bool, offset: bool) -> Curve:
     """The solver's parameters are (A, d, C) or, without an amplitude, (C, d)."""
     if not amplitude:
-        return Curve.of(_growth)
-    return Curve.of(_term_and_constant if offset else _term, jac=_jacobian, linear=1 + offset)
+        return Curve.built_in(_growth, _growth_jacobian, 0)
+    return Curve.built_in(_term_and_constant if offset else _term, _jacobian, 1 + offset)
 
 
 def convert(

@@ -1,0 +1,207 @@
+"""Calls a user's function of one signal on many: all at once, if its values show that it can be."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from .._arrays import largest, read_numbers
+from .._backend import HOST, Array, Backend, backend_of, batch_size, is_foreign, tree_map
+from .._warnings import PerformanceWarning, warn
+
+#: x as a tuple of predictors `(signals or 1, points)`, and the parameters, each `(signals, 1)`.
+Arguments = tuple[tuple[Array, ...], tuple[Array, ...]]
+
+# The relative changes by which the signals of a probe differ, even where they share a start.
+_NUDGES = (0.0, 2.0**-20, 2.0**-10, -(2.0**-5), 2.0**-3, -(2.0**-15))
+_MANY_SIGNALS = 100
+# Vector and scalar code may round an elementary function differently, and a model amplify that.
+_ROUNDINGS = 16
+# Words in an error that show a model written for another library.
+_OF_NUMPY, _OF_OTHERS = ("numpy", "ufunc"), ("tensor", "tracer")
+
+
+@dataclasses.dataclass(frozen=True)
+class UserFunction:
+    """`function(x, *parameters)`, which returns an array or, if `listed`, several."""
+
+    function: Callable[..., Any]
+    name: str
+    several: bool = False  # it takes a tuple of predictors
+    listed: bool = False
+    #: Whether it gets `(signals, 1)` parameters; None until its values have been checked.
+    at_once: bool | None = None
+
+    def __call__(self, x: tuple[Array, ...], parameters: Sequence[Array]) -> list[Array]:
+        """Its results, each `(signals, points)`."""
+        arguments = x, tuple(parameters)
+        backend, signals = backend_of(x), batch_size(arguments)
+        if signals == 0:
+            return [a[:0, :] for a in self(*probe_of(arguments))]
+        if self.at_once is None and signals == 1:
+            try:
+                return self._each(arguments)
+            except Exception as error:
+                raise self._explained(error, backend, len(parameters)) from error.__cause__
+        if self.at_once is None:
+            return self.checked(probe_of(arguments))(*arguments)
+        return self._all(arguments) if self.at_once else self._each(arguments)
+
+    def checked(self, probe: Arguments, signals: int = 2) -> Self:
+        """The same function, called in the fastest way that is right on the `probe`."""
+        backend = backend_of(probe)
+        try:
+            expected = self._each(probe)
+        except Exception as error:
+            try:
+                self._all(probe)
+            except Exception:
+                raise self._explained(error, backend, len(probe[1])) from error.__cause__
+            return dataclasses.replace(self, at_once=True)
+        worthwhile = signals > 1 and not backend.vectorises_rows
+        return dataclasses.replace(self, at_once=worthwhile and agrees(self._all, probe, expected))
+
+    def warn_if_slow(self, signals: int, backend: Backend) -> None:
+        if signals > _MANY_SIGNALS and not (self.at_once or backend.vectorises_rows):
+            warn(
+                f"{self.name} is called once for each of {signals:,} signals, which is slow. To "
+                "vectorise it, let it take parameters of shape (signals, 1), with the points on the "
+                "last axis: write g.sum(axis=-1, keepdims=True) for g.sum(), maximum for max, and "
+                "where for if.",
+                PerformanceWarning,
+            )
+
+    def _all(self, arguments: Arguments) -> list[Array]:
+        x, parameters = arguments
+        shape = batch_size(arguments), max(p.shape[1] for p in x)
+        if any(p.shape != x[0].shape for p in x):
+            x = tuple(backend_of(x).xp.broadcast_arrays(*x))
+        return self._call(
+            tuple(p[0, ...] for p in x) if x[0].shape[0] == 1 else x, parameters, shape
+        )
+
+    def _each(self, arguments: Arguments) -> list[Array]:
+        backend, points = backend_of(arguments), max(p.shape[1] for p in arguments[0])
+
+        def one(row: Arguments) -> tuple[Array, ...]:
+            x = tuple(backend.xp.broadcast_to(p, (points,)) for p in row[0])
+            return tuple(a[0, ...] for a in self._call(x, [p[0] for p in row[1]], (1, points)))
+
+        return list(backend.map_rows(one, arguments))
+
+    def _call(self, x: Sequence[Array], parameters: Sequence[Array], shape: tuple[int, int]) -> Any:
+        """It gets copies, which it may write to; and may write again to what it returned."""
+        backend = backend_of(x[0])
+        x, parameters = ([_own(a, backend) for a in given] for given in (x, parameters))
+        returned = self.function(tuple(x) if self.several else x[0], *parameters)
+        results = self._as_list(returned, shape) if self.listed else [returned]
+        like = (parameters or x)[0]
+        return [backend.copy(_read_result(r, shape, like, self.name)) for r in results]
+
+    def _as_list(self, returned: Any, shape: tuple[int, int]) -> Sequence[Any]:
+        """A list of arrays, from one; or from a matrix with a column for each, as in SciPy."""
+        if isinstance(returned, list | tuple) and returned:
+            return returned
+        found = tuple(getattr(returned, "shape", ()))
+        if found[:-1] != (shape[1:] if shape[0] == 1 and len(found) == 2 else shape):
+            raise TypeError(
+                f"{self.name} must return a list of arrays, or a matrix with a row for each "
+                f"point, but it returned {returned!r:.60}"
+            )
+        return [returned[..., k] for k in range(found[-1])]
+
+    def _explained(self, error: Exception, backend: Backend, count: int) -> Exception:
+        hints = _OF_OTHERS if backend is HOST else _OF_OTHERS + _OF_NUMPY
+        if not any(hint in f"{type(error)} {error}".lower() for hint in hints):
+            given = f"x and {count} parameters from p0" if count else "x"
+            error.add_note(f"{self.name} was called with {given}, for one signal.")
+            return error
+        library = backend.xp.__name__.removeprefix("array_api_compat.")
+        explained = TypeError(
+            f"{self.name} failed on {library} arrays; write it with the functions of {library}, "
+            "and without converting its arguments to numbers"
+        )
+        explained.add_note(f"It raised {type(error).__name__}: {error}")
+        return explained
+
+
+def probe_of(arguments: Arguments, bounds: Sequence[tuple[Any, Any]] | None = None) -> Arguments:
+    """A few signals that all differ, and whose number is not that of the points.
+
+    The parameters are moved only if their `bounds` are known.
+    """
+    backend, signals = backend_of(arguments), batch_size(arguments)
+    xp, count = backend.xp, len(_NUDGES) - (arguments[0][0].shape[1] != len(_NUDGES) - 1)
+    index = backend.asarray([k * max(signals - 1, 0) // (count - 1) for k in range(count)])
+
+    def rows(a: Array) -> Array:
+        return (
+            backend.take_rows(a, index) if a.shape[0] else backend.full((1, a.shape[1]), 1, a.dtype)
+        )
+
+    def nudges(like: Array, turn: int) -> Array:
+        moving = [_NUDGES[1 + (k + turn) % (len(_NUDGES) - 1)] for k in range(count - 1)]
+        return backend.asarray([0.0, *moving], like.dtype)[:, None]
+
+    def nudge_x(a: Array) -> Array:
+        # Towards one of its own points, so that it stays within its range.
+        return a if a.shape[0] == 1 else a + abs(nudges(a, 0)) * (a[:, a.shape[1] // 3, None] - a)
+
+    x, parameters = tree_map(rows, backend.detach(arguments))
+    parameters = [xp.broadcast_to(p, (count, 1)) for p in parameters]
+    for k, ends in enumerate(bounds or ()):
+        p, (lower, upper) = parameters[k], tree_map(rows, backend.detach(ends))
+        moved = p + nudges(p, k) * xp.where(p == 0, 1, p)
+        parameters[k] = (
+            moved if lower is None else xp.where((lower <= moved) & (moved <= upper), moved, p)
+        )
+    return tuple(map(nudge_x, x)), tuple(parameters)
+
+
+def agrees(function: Callable[[Arguments], Any], probe: Arguments, expected: list[Array]) -> bool:
+    """Whether `function` runs on the `probe`, and gives the `expected` values to rounding."""
+    backend = backend_of(probe)
+    if not all(map(backend.is_concrete, expected)):
+        return False
+    try:
+        found = function(probe)
+    except Exception:
+        return False
+    return len(found) == len(expected) and not any(map(_differs, found, expected))
+
+
+def _differs(found: Array, expected: Array) -> bool:
+    backend = backend_of(expected)
+    xp, finite = backend.xp, backend.xp.isfinite(expected)
+    eps = max(backend.finfo(a.dtype).eps for a in (found, expected))
+    values = backend.keep(finite, expected)
+    variation = largest(backend.keep(finite, values - values[:, :1]))
+    rounding = _ROUNDINGS * eps * largest(values) + math.sqrt(eps) / _ROUNDINGS * variation
+    return backend.any(
+        xp.where(finite, ~(xp.abs(found - expected) <= rounding), xp.isfinite(found))
+    )
+
+
+def _own(a: Array, backend: Backend) -> Array:
+    return a if isinstance(a, HOST.xp.generic) else backend.copy(a)
+
+
+def _read_result(value: Any, shape: tuple[int, int], like: Array, name: str) -> Array:
+    backend = backend_of(like)
+    if isinstance(value, int | float):
+        value = backend.full((), value, backend.finfo(like.dtype).real)
+    if is_foreign(value) and backend_of(value).xp is not backend.xp:
+        raise TypeError(
+            f"{name} returned a {type(value).__module__} array, but the data are in "
+            f"{backend.xp.__name__}; write it with the data's own library"
+        )
+    array = read_numbers(value, f"the result of {name}", backend)
+    sizes = zip(array.shape[::-1], shape[::-1], strict=False)
+    if array.ndim > 2 or any(got not in (1, wanted) for got, wanted in sizes):
+        raise ValueError(
+            f"{name} returned shape {tuple(array.shape)}, but it must return one value per "
+            f"point, shape {shape[1:] if shape[0] == 1 else shape}, or a constant"
+        )
+    if not backend.finfo(array.dtype).is_floating:
+        array = backend.cast(array, backend.finfo(like.dtype).real)
+    return backend.xp.broadcast_to(array, shape)

@@ -1,0 +1,1 @@
+"""Traces a Python model into a graph of elementwise operations, and differentiates it."""

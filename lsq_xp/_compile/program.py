@@ -1,0 +1,85 @@
+"""A traced model with its derivatives, which any array library can evaluate."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._backend import Array, backend_of, host
+from .differentiate import derivatives
+from .graph import POINT, SIGNAL, Expression, in_order
+from .symbols import SPECIAL, Symbol, Trace
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "equal": operator.eq,
+}
+
+
+class Program:
+    """`function(x, *parameters)`, where x is a list of predictors. It raises what that raises."""
+
+    def __init__(
+        self, function: Callable[..., Any], x: Sequence[Array], count: int, free: Sequence[int]
+    ) -> None:
+        trace = Trace(x[0].shape[-1])
+        parameters = [trace.input(("parameter", k), SIGNAL) for k in range(count)]
+        predictors = [Symbol(trace, trace.input(("x", k), POINT)) for k in range(len(x))]
+        result = function(predictors, *(Symbol(trace, p) for p in parameters))
+        value = trace.operation("positive", trace.lift(result))
+        products = derivatives(trace, value, [parameters[k] for k in free])
+        backend = backend_of(x[0])
+        self.tables = [
+            backend.cast(host.move(t, backend), x[0].dtype)[None, :] for t in trace.tables
+        ]
+        self._values = _Schedule([value])
+        self._both = _Schedule([value, *(factor for product in products for factor in product)])
+
+    def values(self, x: Sequence[Array], parameters: Sequence[Array]) -> Array:
+        return self._values.run({"x": x, "parameter": parameters, "table": self.tables})[0]
+
+    def with_derivatives(
+        self, x: Sequence[Array], parameters: Sequence[Array]
+    ) -> tuple[Array, list[tuple[Array, Array]]]:
+        """The values, and each derivative as a factor for each signal and one for each point."""
+        value, *factors = self._both.run({"x": x, "parameter": parameters, "table": self.tables})
+        return value, list(zip(factors[::2], factors[1::2], strict=True))
+
+
+class _Schedule:
+    def __init__(self, outputs: list[Expression]) -> None:
+        self.outputs, self.nodes = outputs, in_order(outputs)
+        last_use = {a.index: node.index for node in self.nodes for a in node.args}
+        for output in outputs:
+            last_use.pop(output.index, None)
+        self.dead: dict[int, list[int]] = {}
+        for index, user in last_use.items():
+            self.dead.setdefault(user, []).append(index)
+
+    def run(self, inputs: dict[str, Sequence[Array]]) -> list[Array]:
+        """Temporaries are dropped after their last use, so that the next can reuse their cache."""
+        like = inputs["parameter"][0]
+        backend, found = backend_of(like), {}
+
+        def as_array(a: Any) -> Array:
+            return backend.full((1, 1), a, like.dtype) if isinstance(a, float) else a
+
+        for node in self.nodes:
+            args = [found[a.index] for a in node.args]
+            if node.op == "constant":
+                value = node.value
+            elif node.op == "input":
+                value = inputs[node.value[0]][node.value[1]]
+            elif node.op in _OPERATORS and node.varies:
+                value = _OPERATORS[node.op](*args)
+            else:
+                function = node.value if node.op in SPECIAL else getattr(backend.xp, node.op)
+                value = function(*map(as_array, args))
+            found[node.index] = value
+            for index in self.dead.get(node.index, ()):
+                del found[index]
+        return [as_array(found[output.index]) for output in self.outputs]

@@ -1,0 +1,233 @@
+"""Stand-ins for a model's arguments, which record what is done to them in a graph.
+
+They take part in the protocols of NumPy and of the array API. Anything that needs a value, or
+that is not elementwise, raises `UntraceableError`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+from .._backend import HOST, is_foreign
+from .graph import POINT, Expression, Graph
+
+_UNARY = "abs acos asin atan cos cosh exp expm1 log log1p sin sinh sqrt tan tanh asinh"
+_BINARY = "add subtract multiply less less_equal equal atan2 logical_and logical_or"
+_ALIASES = {"absolute": "abs", "fabs": "abs", "power": "pow", "float_power": "pow"}
+_ALIASES |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh")}
+_ALIASES |= {"true_divide": "divide", "invert": "logical_not"}
+_ALIASES |= {"bitwise_and": "logical_and", "bitwise_or": "logical_or"}
+#: SciPy's functions, which the array API lacks. A node keeps the one that the model called.
+SPECIAL = ("erf", "erfc")
+_TRUTHS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not")
+# Each multiplication rounds once, so higher powers are left to `pow`.
+_HIGHEST_PRODUCT = 4
+# A longer graph takes more time to walk, in Python, than differences of the model would.
+_MOST_NODES = 5000
+
+
+class UntraceableError(TypeError):
+    pass
+
+
+class Trace(Graph):
+    """A graph, with the arrays of one value per point that its model closes over."""
+
+    def __init__(self, points: int) -> None:
+        super().__init__()
+        self.points = points
+        self.tables: list[Any] = []
+
+    def lift(self, operand: Any) -> Expression:
+        if isinstance(operand, Symbol):
+            return operand.node
+        is_array = is_foreign(operand) or type(operand) is HOST.xp.ndarray
+        if is_array and tuple(operand.shape) == (self.points,):
+            self.tables.append(operand if is_foreign(operand) else operand.copy())
+            table = self.input(("table", len(self.tables) - 1), POINT)
+            return self.apply("less", 0, table) if "bool" in str(operand.dtype) else table
+        if (
+            getattr(operand, "shape", ()) != ()
+            or "complex" in f"{type(operand)}{getattr(operand, 'dtype', '')}"
+        ):
+            raise UntraceableError(f"an operand that is no real number or row: {operand!r:.60}")
+        return self.constant(operand)
+
+    def call(self, name: str, *operands: Any, function: Any = None) -> "Symbol":
+        if len(self.nodes) > _MOST_NODES:
+            raise UntraceableError(f"more than {_MOST_NODES} operations")
+        return Symbol(self, self.operation(name, *map(self.lift, operands), function=function))
+
+    def operation(self, name: str, *args: Any, function: Any = None) -> Expression:
+        """A function by its name in NumPy or the array API, in terms of the few that a graph has."""
+        name, do = _ALIASES.get(name, name), self.operation
+        args = tuple(a if isinstance(a, Expression) else self.constant(a) for a in args)
+        if name == "where":
+            return self.apply(name, self._truth(args[0]), *map(self._number, args[1:]))
+        if name.startswith("logical_") and name in _TRUTHS:
+            return self.apply(name, *map(self._truth, args))
+        if name in ("add", "subtract") and all(a.op in _TRUTHS for a in args):
+            raise UntraceableError(f"{name} of two masks")
+        args = tuple(map(self._number, args))
+        if name in _UNARY.split() or name in _BINARY.split():
+            return self.apply(name, *args)
+        if name in SPECIAL and function is not None:
+            return self.apply(name, *args, value=function)
+        if name == "divide":
+            return self._divide(*args)
+        if name == "pow":
+            return self._power(*args)
+        if name not in _DERIVED:
+            raise UntraceableError(name)
+        return _DERIVED[name](do, *args)
+
+    def _number(self, a: Expression) -> Expression:
+        return self.apply("where", a, 1, 0) if a.op in _TRUTHS else a
+
+    def _truth(self, a: Expression) -> Expression:
+        return a if a.op in _TRUTHS else self.apply("logical_not", self.apply("equal", a, 0))
+
+    def _divide(self, a: Expression, b: Expression) -> Expression:
+        if a.varies & POINT and b.varies and not b.varies & POINT:
+            # One division for each signal, not for each point.
+            return self.apply("multiply", a, self.apply("divide", 1, b))
+        return self.apply("divide", a, b)
+
+    def _power(self, a: Expression, b: Expression) -> Expression:
+        if b.equals(0.5):
+            return self.apply("sqrt", a)
+        if b.op != "constant" or b.value % 1 or not 0 <= b.value <= _HIGHEST_PRODUCT:
+            return self.apply("pow", a, b)
+        return functools.reduce(
+            functools.partial(self.apply, "multiply"), [a] * int(b.value), self.constant(1)
+        )
+
+
+def _extreme(order: str) -> Callable[..., Expression]:
+    # As in NumPy, a NaN on either side is the result.
+    return lambda do, a, b: do(
+        "where", do("logical_or", do(order, a, b), do("not_equal", a, a)), a, b
+    )
+
+
+_DERIVED: dict[str, Callable[..., Expression]] = {
+    "negative": lambda do, a: do("multiply", a, -1),
+    "positive": lambda do, a: a,
+    "square": lambda do, a: do("multiply", a, a),
+    "reciprocal": lambda do, a: do("divide", 1, a),
+    "greater": lambda do, a, b: do("less", b, a),
+    "greater_equal": lambda do, a, b: do("less_equal", b, a),
+    "not_equal": lambda do, a, b: do("logical_not", do("equal", a, b)),
+    "maximum": _extreme("greater_equal"),
+    "minimum": _extreme("less_equal"),
+    "sign": lambda do, a: do("where", do("less", a, 0), -1, do("less", 0, a)),
+    "exp2": lambda do, a: do("pow", 2, a),
+    "log2": lambda do, a: do("divide", do("log", a), math.log(2)),
+    "log10": lambda do, a: do("divide", do("log", a), math.log(10)),
+    "deg2rad": lambda do, a: do("multiply", a, math.pi / 180),
+    "radians": lambda do, a: do("multiply", a, math.pi / 180),
+    "expit": lambda do, a: do("divide", 1, do("add", 1, do("exp", do("negative", a)))),
+}
+
+
+class Symbol:
+    """An argument of a model, or something computed from one."""
+
+    __array_priority__ = 1000
+    __hash__ = None  # type: ignore[assignment]
+    device = "cpu"
+
+    def __init__(self, trace: Trace, node: Expression, dtype: Any = None) -> None:
+        self.trace, self.node, self.dtype = trace, node, dtype or HOST.xp.dtype(float)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.trace.points,) if self.node.varies & POINT else ()
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            raise UntraceableError(f"{ufunc.__name__}.{method} with {list(options)}")
+        return self.trace.call(ufunc.__name__, *operands, function=ufunc)
+
+    def __array_function__(self, function: Any, _types: Any, args: Any, options: Any) -> Any:
+        return getattr(NAMESPACE, function.__name__)(*args, **options)
+
+    def __array_namespace__(self, *, api_version: str | None = None) -> Any:
+        return NAMESPACE
+
+    def _refuse(self, *_: Any, **__: Any) -> Any:
+        raise UntraceableError("a use of a value, as in an `if`, `float()` or an index")
+
+    __bool__ = __float__ = __int__ = __index__ = __array__ = _refuse
+    __iter__ = __getitem__ = __setitem__ = _refuse
+
+
+def _define(dunder: str, name: str) -> None:
+    def in_place(a: Symbol, b: Any) -> Symbol:
+        # An array changes under all its names. A scalar is replaced.
+        if not a.ndim:
+            return a.trace.call(name, a, b)
+        a.node = a.trace.call(name, a, b).node
+        return a
+
+    setattr(Symbol, f"__{dunder}__", lambda a, *others: a.trace.call(name, a, *others))
+    if dunder in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
+        setattr(Symbol, f"__r{dunder}__", lambda a, b: a.trace.call(name, b, a))
+        setattr(Symbol, f"__i{dunder}__", in_place)
+
+
+_OPERATORS = (
+    "add:add sub:subtract mul:multiply truediv:divide pow:pow neg:negative pos:positive abs:abs "
+    "lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal and:logical_and "
+    "or:logical_or invert:logical_not"
+)
+for _pair in _OPERATORS.split():
+    _define(*_pair.split(":"))
+
+
+class _Namespace(ModuleType):
+    """The functions of the array API, and of NumPy, for symbols."""
+
+    pi, e, inf, nan = math.pi, math.e, math.inf, math.nan
+
+    def __getattr__(self, name: str) -> Callable[..., Symbol]:
+        if name.startswith("_"):
+            raise AttributeError(name)
+
+        def function(*operands: Any, **options: Any) -> Any:
+            symbol = next((a for a in operands if isinstance(a, Symbol)), None)
+            if symbol is None:
+                return getattr(HOST.xp, name)(*operands, **options)
+            if options:
+                raise UntraceableError(f"{name} with {list(options)}")
+            return symbol.trace.call(name, *operands)
+
+        return function
+
+    def clip(self, a: Any, min: Any = None, max: Any = None) -> Symbol:  # noqa: A002 (the standard's)
+        a = a if min is None else self.maximum(a, min)
+        return a if max is None else self.minimum(a, max)
+
+    def asarray(self, a: Any, dtype: Any = None) -> Any:
+        if dtype not in (None, float):
+            raise UntraceableError(f"a conversion to {dtype}")
+        return a
+
+    def full_like(self, a: Symbol, value: Any, dtype: Any = None) -> Symbol:
+        # A multiple of `a` would be NaN where `a` is.
+        return self.asarray(a.trace.call("where", a.trace.call("equal", a, a), value, value), dtype)
+
+    def zeros_like(self, a: Symbol, dtype: Any = None) -> Symbol:
+        return self.full_like(a, 0, dtype)
+
+    def ones_like(self, a: Symbol, dtype: Any = None) -> Symbol:
+        return self.full_like(a, 1, dtype)
+
+
+NAMESPACE = _Namespace("symbols")

@@ -1,0 +1,134 @@
+"""Finds the fastest way to evaluate a user's model that its own values vouch for."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from .._backend import Array, backend_of, batch_size
+from .._basis.callables import Arguments, UserFunction, agrees, probe_of
+from .._compile.program import Program
+from .._data import with_finite_x
+from .curve import Curve
+from .problem import NonlinearProblem, within_bounds
+
+_PROBED = 8  # signals, from the start of the batch
+
+
+def prepared(problem: NonlinearProblem) -> NonlinearProblem:
+    """The problem, with a curve that is traced, or vectorised, wherever that gives its values."""
+    curve, backend, signals = problem.curve, backend_of(problem.start), batch_size(problem)
+    probe = x, parameters = _probe(problem, problem.start, nudged=True)
+    function = curve.function.checked((x, parameters[curve.linear :]), signals)
+    curve = curve._replace(function=function, jac=curve.jac and curve.jac.checked(probe, signals))
+    expected = curve.values(x, parameters)
+    if curve.jac is not None:
+        curve.given_jacobian(x, parameters)
+    elif backend.has_autodiff:
+        curve = curve._replace(autodiff=_has_derivatives(curve, probe))
+    elif not curve.complex_values:
+        curve = _traced(curve, probe, expected, problem.settings.free)
+    slowest = min(filter(None, (function, curve.jac)), key=lambda f: bool(f.at_once))
+    if curve.program is None or curve.linear:
+        slowest.warn_if_slow(signals, backend)
+    return problem._replace(curve=curve)
+
+
+def signal_by_signal(problem: NonlinearProblem, solution: Array) -> NonlinearProblem | None:
+    """The problem without its shortcuts, if at the `solution` they do not give the model's values.
+
+    A model may mix its signals only for some parameters, and those of a start seldom differ much.
+    """
+    curve, backend = problem.curve, backend_of(solution)
+    functions = {name: getattr(curve, name) for name in ("function", "jac")}
+    fast = curve.program is not None or any(f and f.at_once for f in functions.values())
+    if not fast or solution.shape[0] == 0 or not backend.is_concrete(backend.detach(solution)):
+        return None
+    probe = x, parameters = _probe(problem, solution, nudged=False)
+    for name, skipped in ("function", curve.linear), ("jac", 0):
+        if functions[name] is not None and functions[name].at_once:
+            functions[name] = functions[name].checked((x, parameters[skipped:]))
+    plain = curve._replace(program=None, **functions)
+    same = plain.function == curve.function and plain.jac == curve.jac
+    if curve.program is not None:
+        is_true = agrees(lambda a: [curve.values(*a)], probe, [plain.values(x, parameters)])
+        same = is_true and (same or not curve.linear)
+    if same:
+        return None
+    plain.function.warn_if_slow(batch_size(problem), backend)
+    return problem._replace(curve=plain._replace(autodiff=False))
+
+
+def as_static(curve: Curve, problem: NonlinearProblem) -> Curve | None:
+    """The curve with callables that compare by what they compute now; None if that is unknown."""
+    backend, probe = backend_of(problem.start), _probe(problem, problem.start, nudged=False)
+
+    def results(arguments: Arguments) -> Any:
+        given = [] if curve.jac is None else curve.given_jacobian(*arguments)
+        return curve.values(*arguments), given
+
+    if (fingerprint := backend.fingerprint(results, probe)) is None:
+        return None
+
+    def frozen(function: UserFunction | None) -> UserFunction | None:
+        return function and dataclasses.replace(
+            function, function=_Frozen(function.function, fingerprint)
+        )
+
+    return curve._replace(function=frozen(curve.function), jac=frozen(curve.jac))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Frozen:
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    fingerprint: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def _probe(problem: NonlinearProblem, theta: Array, *, nudged: bool) -> Arguments:
+    """A few signals at parameters that are finite, and within their bounds."""
+    backend, signals = backend_of(theta), batch_size(problem)
+    batch = backend.detach((problem.samples.x, theta, problem.lower, problem.upper))
+    if signals > _PROBED:
+        batch = backend.take_rows(batch, backend.arange(_PROBED) * ((signals - 1) // (_PROBED - 1)))
+    x, theta, lower, upper = backend.take_rows(batch)
+    theta = within_bounds(theta, lower, upper)
+    columns = tuple(theta[:, k : k + 1] for k in range(theta.shape[1]))
+    bounds = [
+        (column, column) if k not in problem.settings.free else _columns((lower, upper), k)
+        for k, column in enumerate(columns)
+    ]
+    return probe_of((problem.curve.argument(with_finite_x(x)), columns), bounds if nudged else None)
+
+
+def _columns(rows: tuple[Array | None, ...], k: int) -> Any:
+    return tuple(None if a is None else a[:, k : k + 1] for a in rows)
+
+
+def _has_derivatives(curve: Curve, probe: Arguments) -> bool:
+    """Not if it is called signal by signal in Python, where `float()` would hide a derivative."""
+    backend, (x, parameters) = backend_of(probe), probe
+    if backend.vectorises_rows:
+        return True
+    if not curve.function.checked((x, parameters[curve.linear :])).at_once:
+        return not all(map(backend.is_concrete, (*x, *parameters)))
+    try:
+        backend.jacobian(lambda *p: curve.values(x, p), parameters)
+    except (RuntimeError, TypeError):
+        return False  # it goes through NumPy
+    return True
+
+
+def _traced(curve: Curve, probe: Arguments, expected: Array, free: tuple[int, ...]) -> Curve:
+    function, linear = curve.function, curve.linear
+
+    def model(x: list[Any], *parameters: Any) -> Any:
+        found = function.function(tuple(x) if function.several else x[0], *parameters[linear:])
+        return sum(map(lambda c, term: c * term, parameters, found)) if linear else found
+
+    try:
+        traced = curve._replace(program=Program(model, probe[0], len(probe[1]), free))
+    except Exception:
+        return curve
+    return traced if agrees(lambda a: [traced.values(*a)], probe, [expected]) else curve

@@ -1,0 +1,127 @@
+"""The normal equations of a model about a point: one pass over the data for each step."""
+
+from typing import NamedTuple
+
+from .._arrays import batch_last, largest, sum_of_squares
+from .._backend import Array, backend_of
+from .._linalg.matrices import Matrix
+from .._linalg.triangular import diagonal_of
+from .differences import first_step
+from .losses import huber_limit, loss_at
+from .problem import Column, NonlinearTile
+
+
+class Point(NamedTuple):
+    """The cost at θ + units·δ is about cost - 2·gᵀδ + δᵀGδ. The batch is last."""
+
+    theta: Array
+    cost: Array
+    gram: Array
+    gradient: Array
+    #: The squared length of each column of the Jacobian, under weights that never change.
+    lengths: Array
+    steps: Array  # for differences
+    limit: Array | None  # Huber's, at which `cost` was taken
+
+
+def starting_point(tile: NonlinearTile) -> tuple[Point, Array]:
+    """The point at the start, and the units in which each column there is of order one."""
+    backend, theta = backend_of(tile.y), tile.project(tile.free_part(tile.start))
+    xp, info = backend.xp, backend.finfo(theta.dtype)
+    fitted, columns, steps = tile.with_jacobian(theta, first_step(theta))
+    sizes = xp.where(theta == 0, 1, xp.abs(theta))
+
+    def peak(column: Column) -> Array:
+        weighted = backend.cast(column[1] * tile.sqrt_weight, theta.dtype)
+        found = largest(weighted)
+        if backend.may_any(~xp.isfinite(found)):
+            found = largest(backend.keep(xp.isfinite(weighted), weighted))
+        return backend.cast(found if column[0] is None else found * xp.abs(column[0]), theta.dtype)[
+            :, 0
+        ]
+
+    units = 1 / xp.stack([peak(column) for column in columns])
+    # A column that is faint at the start may grow, and its square must then stay in range.
+    most = xp.where(theta == 0, info.huge, sizes * info.huge**0.25)
+    units = xp.where(xp.isfinite(units) & (units > 0), xp.minimum(units, most), sizes)
+    return _point(tile, theta, units, fitted, columns, steps), units
+
+
+def linearise(tile: NonlinearTile, theta: Array, units: Array, base: Point) -> tuple[Point, Array]:
+    """The point at θ, and its cost by the measure of the `base`."""
+    theta = tile.project(theta)
+    fitted, columns, steps = tile.with_jacobian(theta, base.steps)
+    point = _point(tile, theta, units, fitted, columns, steps)
+    if base.limit is None or tile.scale is not None:
+        return point, point.cost
+    return point, loss_at(tile, fitted, base.limit[:, None]).cost
+
+
+def _point(
+    tile: NonlinearTile,
+    theta: Array,
+    units: Array,
+    fitted: Array,
+    columns: list[Column],
+    steps: Array,
+) -> Point:
+    backend, n = backend_of(theta), theta.shape[0]
+    if tile.settings.loss == "l2":
+        sums = gram_of(tile, columns, units, None, residual=tile.y - fitted)
+        gram = sums[:n, :n, :]
+        return Point(theta, sums[n, n, :], gram, sums[:n, n, :], diagonal_of(gram), steps, None)
+    limit = huber_limit(tile, fitted)
+    loss, jacobian = loss_at(tile, fitted, limit), _finite(_scaled(tile, columns, units, None))
+    gram = backend.contiguous(Matrix(columns=jacobian).gram(loss.curvature))
+    gradient = batch_last(backend.dot(jacobian, loss.descent[:, None, :], -1))
+    if loss.metric is None:
+        lengths = sum_of_squares(jacobian, -1)
+    else:
+        lengths = backend.dot(jacobian * jacobian, loss.metric[:, None, :], -1)
+    limit = None if limit is None else limit[:, 0]
+    return Point(theta, loss.cost, gram, gradient, batch_last(lengths), steps, limit)
+
+
+def gram_of(
+    tile: NonlinearTile,
+    columns: list[Column],
+    units: Array,
+    weights: Array | None,
+    residual: Array | None = None,
+) -> Array:
+    """The Gram matrices of the scaled Jacobian, with any `residual` as one more column."""
+    backend, stack = backend_of(units), _scaled(tile, columns, units, residual)
+    xp, sums = backend.xp, backend.contiguous(Matrix(columns=stack).gram(weights))
+    usable = True if residual is None else xp.isfinite(sums[-1, -1, :])
+    if not backend.may_any(~xp.isfinite(xp.sum(diagonal_of(sums), axis=0)) & usable):
+        return sums
+    n = len(columns)
+    stack = xp.concat([_finite(stack[:, :n, :]), stack[:, n:, :]], axis=1)
+    return backend.contiguous(Matrix(columns=stack).gram(weights))
+
+
+def _scaled(
+    tile: NonlinearTile, columns: list[Column], units: Array, residual: Array | None
+) -> Array:
+    """The weighted columns in `units`, and then any residual, `(signals, columns, points)`."""
+    backend, weight, pairs = backend_of(units), tile.sqrt_weight, []
+    for k, (factor, values) in enumerate(columns):
+        scale = weight * units[k, :, None]
+        values = backend.xp.broadcast_to(values, tile.y.shape)
+        pairs.append((values, scale if factor is None else scale * factor))
+    pairs += [] if residual is None else [(residual, weight)]
+    stack = backend.cast(backend.stack_of(backend.xp.multiply, pairs), units.dtype)
+    return backend.xp.permute_dims(stack, (1, 0, 2))
+
+
+def _finite(jacobian: Array) -> Array:
+    """Where a model has no derivative, as a root has none at zero, this gives it a modest one.
+
+    0·∞ comes from a point that the parameter does not move, and ∞ from one that it does.
+    """
+    backend = backend_of(jacobian)
+    xp, finite = backend.xp, backend.xp.isfinite(jacobian)
+    if not backend.may_any(~finite):
+        return jacobian
+    sign = backend.cast(jacobian > 0, jacobian.dtype) - backend.cast(jacobian < 0, jacobian.dtype)
+    return xp.where(finite, jacobian, sign)
