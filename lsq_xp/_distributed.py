@@ -11,13 +11,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
-from ._arrays import samples_last
 from ._backend import (
     Array,
     Node,
     Operand,
     Reading,
-    backend_of,
     distributed_backend,
     host,
     is_foreign,
@@ -26,7 +24,7 @@ from ._backend import (
     tree_map,
 )
 from ._checks import broadcast_shapes, check_axis
-from ._data import is_several, warn_of_columns
+from ._data import Axis, check_axes, is_several, move_back, move_last, trailing, warn_of_columns
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -52,6 +50,8 @@ class _Call:
         def fill(value: Any) -> Any:
             if isinstance(value, list):
                 return [fill(item) for item in value]
+            if isinstance(value, dict):
+                return {name: tree_map(fill, item) for name, item in value.items()}
             return chunks[value.index] if isinstance(value, _Slot) else value
 
         plain = self.function.__wrapped__  # type: ignore[attr-defined]
@@ -67,20 +67,21 @@ def distributed(function: F) -> F:
         if backend is None:
             return function(*args, **kwargs)
         arguments = dict(signature.bind(*args, **kwargs).arguments)
-        axis = _sample_axis(arguments)
+        axis, several = _sample_axis(arguments), _has_several(arguments)
         parts: dict[str, Operand] = {}
         slots = {
-            name: _with_slots(name, arguments[name], axis, parts) for name in _in_order(arguments)
+            name: _with_slots(name, arguments[name], axis, several, parts)
+            for name in _in_order(arguments)
         }
         shapes = {name: tuple(p.array.shape[: p.array.ndim - p.core]) for name, p in parts.items()}
-        if backend.lazy and "y" in parts:
+        if backend.lazy and "y" in parts and isinstance(axis, int):
             along = (name for name in _ALONG_SAMPLES if name in parts and parts[name].core)
             warn_of_columns({name: tuple(parts[name].array.shape) for name in along})
-        slots |= {"axis": -1} if "axis" in slots else {}
+        slots |= {"axis": trailing(axis)} if "axis" in slots else {}
         result = backend.map_distributed(
             _Call(call, slots), list(parts.values()), broadcast_shapes(**shapes)
         )
-        return _with_axis(result, arguments, axis)
+        return _with_axis(result, arguments.get("x"), axis, several)
 
     return cast(F, call)
 
@@ -90,14 +91,21 @@ def _in_order(arguments: dict[str, Any]) -> list[str]:
     return sorted(arguments, key=lambda name: name not in ("self", "y", "a"))
 
 
-def _sample_axis(arguments: dict[str, Any]) -> int:
+def _sample_axis(arguments: dict[str, Any]) -> Axis:
     if "axis" not in arguments:
         return getattr(arguments.get("self"), "_axis", -1)
-    name = "y" if "y" in arguments else "x"
-    return check_axis(arguments["axis"], read(arguments[name], name).numbers.ndim, name)
+    if "y" in arguments:
+        return check_axes(arguments["axis"], read(arguments["y"], "y").numbers.ndim)
+    return check_axis(arguments["axis"], read(arguments["x"], "x").numbers.ndim, "x")
 
 
-def _with_slots(name: str, value: Any, axis: int, parts: dict[str, Operand]) -> Any:
+def _has_several(arguments: dict[str, Any]) -> bool:
+    """Whether x is a tuple of predictors. For a fit of several, so is a tuple of numbers."""
+    x, fitted = arguments.get("x"), getattr(arguments.get("self"), "_several", False)
+    return isinstance(x, tuple) and (fitted or is_several(x))
+
+
+def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[str, Operand]) -> Any:
     """`value` with a slot for each array that differs between chunks, which joins `parts`."""
 
     def part(array: Array, core: int, probe: Any = None) -> Any:
@@ -110,11 +118,11 @@ def _with_slots(name: str, value: Any, axis: int, parts: dict[str, Operand]) -> 
         parts[label] = Operand(array, min(core, array.ndim), probe)
         return _Slot(len(parts) - 1)
 
-    def of_arrays(item: Any, core: int, axis: int = -1) -> Any:
-        if isinstance(item, int | float):
+    def of_arrays(item: Any, core: int, axis: Axis = -1) -> Any:
+        if item is None or isinstance(item, int | float):
             return item
         reading = read(item, name)
-        slots = tree_map(lambda a: part(samples_last(a, axis) if a.ndim else a, core), reading)
+        slots = tree_map(lambda a: part(move_last(a, axis, name) if a.ndim else a, core), reading)
         return slots.numbers if reading.unit is None and reading.mask is None else slots
 
     def parameters(item: Any) -> Any:
@@ -122,14 +130,24 @@ def _with_slots(name: str, value: Any, axis: int, parts: dict[str, Operand]) -> 
             return of_arrays(item, 1)
         return [entry if isinstance(entry, list | tuple) else of_arrays(entry, 0) for entry in item]
 
+    def limits(pair: Any) -> Any:
+        if not isinstance(pair, list | tuple):
+            return pair
+        return tuple(of_arrays(side, 0) for side in pair)
+
     if value is None:
         return None
     if isinstance(value, Node) and not isinstance(value, Reading):
         return value._with_operands(part)  # type: ignore[attr-defined]
-    if name == "x" and is_several(value):
-        return tuple(of_arrays(item, 1, axis) for item in value)
+    sample_axes = 1 if isinstance(axis, int) else len(axis)
+    if name == "x" and several:
+        return tuple(of_arrays(item, sample_axes, axis) for item in value)
     if name in _ALONG_SAMPLES:
-        return of_arrays(value, 1, axis)
+        return of_arrays(value, sample_axes, axis)
+    if name == "p0" and isinstance(value, dict):
+        return {key: of_arrays(start, 0) for key, start in value.items()}
+    if name == "bounds" and isinstance(value, dict):
+        return {key: limits(pair) for key, pair in value.items()}
     if name == "p0":
         return parameters(value)
     if name == "bounds" and isinstance(value, list | tuple):
@@ -143,11 +161,11 @@ def _with_slots(name: str, value: Any, axis: int, parts: dict[str, Operand]) -> 
     )
 
 
-def _with_axis(result: Any, arguments: dict[str, Any], axis: int) -> Any:
-    """Put the sample axis back where the caller had it."""
+def _with_axis(result: Any, x: Any, axis: Axis, several: bool) -> Any:
+    """Put the samples back where the caller had them."""
     if isinstance(result, Node):
         return result._replace(_axis=axis) if hasattr(result, "_axis") else result
-    x = arguments.get("x")
-    if axis == -1 or x is None or not read(x[0] if is_several(x) else x, "x").numbers.ndim:
+    if axis == trailing(axis) or x is None:
         return result
-    return backend_of(result).xp.moveaxis(result, -1, axis)
+    has_samples = any(read(item, "x").numbers.ndim for item in (x if several else [x]))
+    return move_back(result, axis) if has_samples else result

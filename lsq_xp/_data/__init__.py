@@ -1,6 +1,7 @@
 """Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
 
 from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real, with_finite_x
+from .images import Axis, check_axes, flatten, grid_of, move_back, move_last, trailing
 from .observations import Observations, Samples, uses_any
 from .ranges import Range, finite_range, own_range, own_ranges, scale_about, valid_range
 from .samples import (
@@ -16,6 +17,7 @@ from .samples import (
 from .weights import Weights
 
 __all__ = [
+    "Axis",
     "Coordinate",
     "Layout",
     "Observations",
@@ -24,11 +26,16 @@ __all__ = [
     "Samples",
     "Units",
     "Weights",
+    "check_axes",
     "check_one_predictor",
     "check_real_y",
     "fill_gaps",
     "finite_range",
+    "flatten",
+    "grid_of",
     "is_several",
+    "move_back",
+    "move_last",
     "on_axis",
     "own_range",
     "own_ranges",
@@ -37,6 +44,7 @@ __all__ = [
     "read_real",
     "read_samples",
     "scale_about",
+    "trailing",
     "uses_any",
     "valid_range",
     "warn_of_columns",

@@ -17,9 +17,10 @@ from .._backend import (
     read,
     tree_map,
 )
-from .._checks import broadcast_shapes, check_axis, check_choice
+from .._checks import broadcast_shapes, check_choice
 from .._warnings import warn
 from .coordinate import Predictors, coordinate_type, on_axis, place, read_real, with_span
+from .images import Axis, check_axes, flatten, grid_of, move_last
 from .observations import Samples, has_nan
 
 #: The unit of each predictor; None for plain numbers.
@@ -30,7 +31,7 @@ class Layout(NamedTuple):
     """How the caller's arrays were arranged."""
 
     batch: tuple[int, ...]
-    axis: int  # of the samples, counted from the end
+    axis: Axis  # of the samples
     several: bool  # x was a tuple of predictors
     own_x: bool  # x had batch axes
     units: Units
@@ -38,6 +39,11 @@ class Layout(NamedTuple):
 
 
 def check_one_predictor(layout: Layout, function: str) -> None:
+    """Refuse what makes an image: several axes of samples, or several predictors."""
+    if isinstance(layout.axis, tuple):
+        raise TypeError(
+            f"axis must be an integer for {function}; fit, curve_fit and fit_separable take several"
+        )
     if layout.several:
         raise TypeError(f"x is a tuple of predictors, but {function} takes one array")
 
@@ -53,13 +59,14 @@ def is_several(x: Any) -> bool:
 
 
 def read_predictors(
-    x: Any, backend: Backend, least: DType, fitted: Units | None = None
+    x: Any, backend: Backend, least: DType, fitted: Units | None = None, several: bool = False
 ) -> tuple[Predictors, tuple[Array, ...], bool, Units]:
     """x on the backend, the masks of its masked elements, whether it was a tuple, and its units.
 
-    Those are the units in which x was `fitted`, if it has been.
+    Those are the units in which x was `fitted`, if it has been. After a fit of `several`
+    predictors, a tuple of numbers is one point.
     """
-    several = isinstance(x, tuple) and is_several(x)
+    several = isinstance(x, tuple) and (several or is_several(x))
     names = [f"x[{i}]" for i in range(len(x))] if several else ["x"]
     readings = list(map(read_real, x if several else [x], names))
     if fitted is not None and len(fitted) == len(readings):
@@ -88,17 +95,28 @@ def read_samples(
     if sigma is not None and weights is not None:
         raise ValueError("give sigma or weights, not both: weights are 1 / sigma**2")
     y, y_mask, y_unit = _read_y(y, backend)
-    axis, dtype = check_axis(axis, y.ndim, "y"), working_type(y, backend)
+    axes, dtype = check_axes(axis, y.ndim), working_type(y, backend)
     predictors, x_masks, several, units = read_predictors(x, backend, dtype)
-    if any(p.high.ndim == 0 for p in predictors):
-        raise ValueError(f"x must have one value per sample ({y.shape[axis]}), but it is a scalar")
+    if isinstance(axes, int) and any(p.high.ndim == 0 for p in predictors):
+        raise ValueError(f"x must have one value per sample ({y.shape[axes]}), but it is a scalar")
     sigma, sigma_mask = _read_errors(sigma, "sigma", backend, y_unit)
     weights, weights_mask = _read_errors(weights, "weights", backend, y_unit)
-    given = {"y": y, "sigma": sigma, "weights": weights, "where": _read_where(where, backend)}
+    where = _read_where(where, backend)
+    masked = tuple(leaves((y_mask, x_masks, sigma_mask, weights_mask)))
+    given = {"y": y, "sigma": sigma, "weights": weights, "where": where}
     given |= {f"x[{i}]" if several else "x": p.high for i, p in enumerate(predictors)}
 
-    points = y.shape[axis]
-    shapes = {n: _shape_of(n, a, y, axis) for n, a in given.items() if a is not None}
+    if isinstance(axes, int):
+        axis, points = axes, y.shape[axes]
+        shapes = {n: _shape_of(n, a, y, axis) for n, a in given.items() if a is not None}
+    else:
+        given = {name: array for name, array in given.items() if array is not None}
+        grid = grid_of(given, axes, y)
+        axis, points = -1, math.prod(grid)
+        shapes = {n: (*move_last(a, axes, n).shape[: -len(axes)], points) for n, a in given.items()}
+        y, predictors, sigma, weights, where, masked = tree_map(
+            lambda a: flatten(a, axes, grid), (y, predictors, sigma, weights, where, masked)
+        )
     batch = broadcast_shapes(**{n: s[:-1] for n, s in shapes.items()}, **(other_batches or {}))
     if batch:
         warn_of_columns(shapes)
@@ -114,8 +132,8 @@ def read_samples(
         y=None,
         sigma=sigma,
         weights=weights,
-        where=given["where"],
-        masked=tuple(leaves((y_mask, x_masks, sigma_mask, weights_mask))),
+        where=where,
+        masked=masked,
         invalid=None,
         dtype=dtype,
         propagate=nan_policy == "propagate",
@@ -127,7 +145,7 @@ def read_samples(
     if nan_policy == "raise":
         _refuse_nan(samples, backend)
     own_x = any(p.high.ndim > 1 for p in predictors)
-    return samples, Layout(batch, axis, several, own_x, units, y_unit)
+    return samples, Layout(batch, axes, several, own_x, units, y_unit)
 
 
 def _read_y(value: Any, backend: Backend) -> tuple[Array, Array | None, Unit | None]:

@@ -27,7 +27,7 @@ def fit(
     sigma: Any = None,
     weights: Any = None,
     where: Any = None,
-    axis: int = -1,
+    axis: int | tuple[int, ...] = -1,
     absolute_sigma: bool = False,
     nan_policy: str = "omit",
     loss: str = "l2",
@@ -52,8 +52,9 @@ def fit(
     where : boolean array, optional
         The points to use. NaN, NaT, a masked element, zero weight and infinite sigma also
         remove a point, from its own signal alone.
-    axis : int
-        The axis of y along which the samples lie. The others are the batch.
+    axis : int or tuple of int
+        The axis of y along which the samples lie, or those of an image. The others are the batch.
+        An x, `sigma`, `weights` or `where` with that many axes is laid out like one signal of y.
     absolute_sigma : bool
         Take sigma at face value, rather than scale the covariance by `rss / dof`.
     nan_policy : {"omit", "propagate", "raise"}

@@ -7,7 +7,7 @@ from .._arrays import from_rows, samples_last, to_rows
 from .._backend import Array, Node, backend_of, common_backend, compiled, tree_map
 from .._basis import Basis
 from .._checks import broadcast_shapes, check_integer
-from .._data import Units, read_predictors
+from .._data import Axis, Units, flatten, grid_of, move_back, read_predictors, trailing
 from .._distributed import distributed
 from .._linalg.status import has_failed, is_ok
 from .._linalg.warning import summary_of
@@ -53,7 +53,7 @@ class Fit(Node):
     _factor: Array  # F, whose covariance is Fᵀ·conj(F) times `_sigma_hat` squared
     _sigma_hat: Array
     _has_errors: Array
-    _axis: int
+    _axis: Axis
     _several: bool
     _units: Units  # of x
     #: For Dask: the `Fit` of each chunk, in place of the private arrays above.
@@ -125,7 +125,8 @@ class Fit(Node):
         if self._chunks is not None:
             return part(self._chunks.array, 0, self._chunks.probe)
         rank = self.status.ndim
-        return tree_map(lambda a: part(a, a.ndim - rank), self._replace(basis=None, _axis=-1))
+        fit = self._replace(basis=None, _axis=trailing(self._axis))
+        return tree_map(lambda a: part(a, a.ndim - rank), fit)
 
     def _of_chunks(self, chunks: Any, member: Callable[..., Array]) -> "Fit":
         """The lazy fit that this one, of no signals, stands for."""
@@ -152,19 +153,28 @@ class Fit(Node):
         if backend.xp is not backend_of(self.status).xp:
             raise TypeError(f"x is a {backend.xp.__name__} array, but the fit was made with NumPy")
         with backend.active():
-            least = self._working_coef.dtype
-            predictors, _, several, _ = read_predictors(x, backend, least, self._units)
+            least, axis = self._working_coef.dtype, self._axis
+            predictors, _, several, _ = read_predictors(
+                x, backend, least, self._units, self._several
+            )
             if several != self._several:
                 wanted = "a tuple of predictors" if self._several else "one array"
                 raise TypeError(f"x must be {wanted}, as it was in the fit")
             scalar = all(p.high.ndim == 0 for p in predictors)
-            predictors = tree_map(lambda a: samples_last(a, self._axis), predictors)
-            shapes = {
-                f"x[{i}]" if several else "x": p.high.shape[:-1] for i, p in enumerate(predictors)
-            }
+            names = [f"x[{i}]" for i in range(len(predictors))] if several else ["x"]
+            if isinstance(axis, int):
+                predictors = tree_map(lambda a: samples_last(a, axis), predictors)
+            else:
+                grid = grid_of({n: p.high for n, p in zip(names, predictors, strict=True)}, axis)
+                predictors = tree_map(lambda a: flatten(a, axis, grid), predictors)
+            shapes = {n: p.high.shape[:-1] for n, p in zip(names, predictors, strict=True)}
             batch = broadcast_shapes(**{"the fit": tuple(self.status.shape)}, **shapes)
             basis, points = tree_map(lambda a: to_rows(a, batch), (self._working_basis, predictors))
             rows = tuple(to_rows(array, batch, core) for array, core in state)
             run = over_tiles if basis.calls_user else compiled(over_tiles)
             values = from_rows(run(rows, basis, points, function=function, **options), batch)
-            return values[..., 0] if scalar else backend.xp.moveaxis(values, -1, self._axis)
+            if scalar:
+                return values[..., 0]
+            if isinstance(axis, tuple):
+                values = backend.xp.reshape(values, batch + grid)
+            return move_back(values, axis)

@@ -13,6 +13,11 @@ _DEFAULT_SIGNALS = 3
 
 
 def plot_fit(fit: Any, x: Any, y: Any, signals: Any, axes: Any) -> tuple[Any, ...]:
+    if isinstance(fit._axis, tuple):
+        raise TypeError(
+            "plot draws signals along one axis, but this is a fit of images; "
+            "show y and fit(x) with matplotlib's imshow"
+        )
     if fit._several:
         raise TypeError("plot needs one predictor x, but this fit has several")
     chosen, xp = _indices(signals, tuple(fit.status.shape)), HOST.xp

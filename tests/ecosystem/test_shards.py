@@ -24,7 +24,9 @@ rows = NamedSharding(mesh, PartitionSpec("signals"))
 
 def members(y):
     fit = lsq.fit(x, y, lsq.Chebyshev(2))
-    return fit.coef, fit.stderr, fit(x), lsq.fft.rfft(fit(x))
+    grid = x.reshape(4, 5)
+    images = lsq.fit(grid, y.reshape(32, 4, 5), lsq.Chebyshev(2), axis=(2, 1))
+    return fit.coef, fit.stderr, fit(x), lsq.fft.rfft(fit(x)), images(grid)
 
 
 sharded = jax.device_put(y, rows)
