@@ -12,11 +12,10 @@ except ImportError:
         'lsq_xp.xarray needs xarray: install it, or lsq_xp\'s extra "xarray"'
     ) from None
 
-from ._arrays import samples_last
 from ._backend import HOST, Array, Reading, Unit, backend_of, is_foreign, leaves, read, tree_map
 from ._basis import Basis
 from ._basis.parameter import align_parameters
-from ._data import on_axis, read_real
+from ._data import check_axes, move_last, on_axis, read_real
 from ._linalg.status import Status
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit
@@ -25,13 +24,17 @@ from ._result import Fit, prediction, storage
 __all__ = ["DataArrayAccessor", "DatasetAccessor"]
 
 _VERSION, _DIM, _FORM, _TIME = "lsq_xp_format", "lsq_xp_dim", "lsq_xp_form", "lsq_xp_x_is_date"
-_X_UNIT, _Y_UNIT = "lsq_xp_x_unit", "lsq_xp_y_unit"
+_DIMS, _X_UNIT, _Y_UNIT = "lsq_xp_dims", "lsq_xp_x_unit", "lsq_xp_y_unit"
 _RESERVED = ("term", "coef", "stderr", "rss", "dof", "status")
+
+_Dims = tuple[Hashable, ...]
 
 
 @xr.register_dataarray_accessor("lsq")
 class DataArrayAccessor:
     """Fits along one dimension, with its coordinate as x. Dask-backed data stay lazy.
+
+    For images `dim` is a list, and x is the tuple of those coordinates, in that order.
 
     Any option that is a DataArray is aligned by dimension name, and so is an `x` that replaces
     the coordinate. The Dataset that is returned holds `coef` and `stderr` over `term`, then `rss`,
@@ -41,16 +44,17 @@ class DataArrayAccessor:
     def __init__(self, array: Any) -> None:
         self._array = array
 
-    def fit(self, dim: Hashable, basis: Basis, **options: Any) -> Any:
+    def fit(self, dim: Hashable | list[Hashable], basis: Basis, **options: Any) -> Any:
         """`lsq.fit` along `dim`. For built-in bases the result can `predict`."""
-        x, y, options = self._arguments(dim, options)
+        dims = self._dims(dim)
+        x, y, options = self._arguments(dims, options)
 
         def align(value: Any) -> Any:
-            named = set(value.dims) <= set(self._array.dims) - {dim}
-            return _lay_out(self._array, dim, "the basis", value) if named else value
+            named = set(value.dims) <= set(self._array.dims) - set(dims)
+            return _lay_out(self._array, dims, "the basis", value) if named else value
 
         result = fit(x, y, align_parameters(basis, align), **options)
-        dataset = self._dataset(dim, result, basis._labels())
+        dataset = self._dataset(dims, result, basis._labels())
         dataset.attrs["lsq_xp_basis"] = repr(basis)
         known = not any(is_foreign(a) and backend_of(a).lazy for a in leaves((x, basis)))
         if (description := storage.describe(result, known=known)) is not None:
@@ -69,8 +73,18 @@ class DataArrayAccessor:
             dataset.attrs |= {_FORM: json.dumps(description), _TIME: int(dates)}
         return dataset
 
-    def curve_fit(self, dim: Hashable, model: Callable[..., Any], p0: Any, **options: Any) -> Any:
-        """`lsq.curve_fit` along `dim`. The terms are named after the model's parameters."""
+    def curve_fit(
+        self,
+        dim: Hashable | list[Hashable],
+        model: Callable[..., Any],
+        p0: Any = None,
+        **options: Any,
+    ) -> Any:
+        """`lsq.curve_fit` along `dim`. The terms are named after the model's parameters.
+
+        `p0` and `bounds` may be dicts by those names, whose values may be DataArrays.
+        """
+        dims = self._dims(dim)
 
         def by_name(value: Any) -> Any:
             if isinstance(value, tuple):
@@ -83,25 +97,41 @@ class DataArrayAccessor:
             return value.sel(term=names)
 
         labelled = {"p0": by_name(p0), "bounds": by_name(options.get("bounds"))}
-        x, y, options = self._arguments(dim, options | labelled)
+        x, y, options = self._arguments(dims, options | labelled)
         result = curve_fit(model, x, y, **options)
-        return self._dataset(dim, result, _parameter_names(model, result.coef.shape[-1]))
+        return self._dataset(dims, result, _parameter_names(model, result.coef.shape[-1]))
 
-    def _arguments(self, dim: Hashable, options: dict[str, Any]) -> tuple[Array, Array, Any]:
+    def _dims(self, dim: Any) -> _Dims:
+        known = self._array.dims
+        # A tuple may itself be the name of a dimension.
+        dims = tuple(dim) if isinstance(dim, list | tuple) and dim not in known else (dim,)
+        if not dims or any(d not in known or dims.count(d) > 1 for d in dims):
+            raise ValueError(
+                f"dim must be one of the array's dimensions {known}, or a list of different ones, "
+                f"not {dim!r}"
+            )
+        return dims
+
+    def _arguments(self, dims: _Dims, options: dict[str, Any]) -> tuple[Array, Array, Any]:
+        # The samples keep the array's order, which is that of a plain array beside it.
         array = self._array
-        if dim not in array.dims:
-            raise ValueError(f"dim must be one of the array's dimensions {array.dims}, not {dim!r}")
+        last = tuple(d for d in array.dims if d in dims)
         if "axis" in options:
             raise TypeError("the accessor takes no axis: dim names the samples")
-        if taken := [n for n in _RESERVED if n != dim and (n in array.dims or n in array.coords)]:
+        if taken := [n for n in _RESERVED if n not in dims and n in (*array.dims, *array.coords)]:
             raise ValueError(f"the result needs the name {taken[0]!r}; rename it in the array")
-        options = {name: _lay_out(array, dim, name, value) for name, value in options.items()}
-        x = options.pop("x") if "x" in options else array[dim].data
-        return x, array.transpose(..., dim).data, options
+        if "x" not in options:
+            x = tuple(array[d] for d in dims) if len(dims) > 1 else array[dims[0]]
+            options = options | {"x": x}
+        options = {name: _lay_out(array, last, name, value) for name, value in options.items()}
+        options["axis"] = tuple(last.index(d) - len(last) for d in dims)
+        return options.pop("x"), array.transpose(..., *last).data, options
 
-    def _dataset(self, dim: Hashable, result: Fit, labels: Sequence[str]) -> Any:
+    def _dataset(self, dims: _Dims, result: Fit, labels: Sequence[str]) -> Any:
         array = self._array
-        batch = tuple(name for name in array.dims if name != dim)
+        batch = tuple(name for name in array.dims if name not in dims)
+        names = list(map(str, dims))
+        fitted = {_DIM: "_".join(names), _DIMS: json.dumps(names)}
         units = {
             _X_UNIT: storage.unit_as_text(result._units[0]),
             _Y_UNIT: storage.unit_as_text(read(array.data, "y").unit),
@@ -118,9 +148,9 @@ class DataArrayAccessor:
                 "dof": (batch, result.dof),
                 "status": (batch, result.status, flags),
             },
-            coords={name: c for name, c in array.coords.items() if dim not in c.dims}
+            coords={name: c for name, c in array.coords.items() if set(c.dims) <= set(batch)}
             | {"term": xr.Variable("term", HOST.asarray(_unique(labels), object))},
-            attrs=array.attrs | {_VERSION: storage.FORMAT, _DIM: str(dim)} | units,
+            attrs=array.attrs | {_VERSION: storage.FORMAT} | fitted | units,
         )
 
 
@@ -252,23 +282,27 @@ def _labels(values: Any, x: Reading) -> Any:
     return values.datetime64 if x.is_date else backend_of(x.numbers).to_host(x.numbers)
 
 
-def _lay_out(array: Any, dim: Hashable, name: str, value: Any) -> Any:
-    """An option as the plain call takes it, beside `array` with `dim` moved last."""
+def _lay_out(array: Any, samples: _Dims, name: str, value: Any) -> Any:
+    """An option as the plain call takes it, beside `array` with the `samples` moved last."""
+    if isinstance(value, dict):
+        return {key: _lay_out(array, samples, name, item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return type(value)(_lay_out(array, dim, name, item) for item in value)
+        return type(value)(_lay_out(array, samples, name, item) for item in value)
     along_samples = name in ("x", "sigma", "weights", "where")
     if not isinstance(value, xr.DataArray):
         if along_samples and array.ndim > 1 and getattr(value, "shape", None) == array.shape:
-            axis = array.dims.index(dim) - array.ndim
-            return tree_map(lambda a: samples_last(a, axis), read(value, name))
+            axis = check_axes(array.get_axis_num(samples), array.ndim)
+            return tree_map(lambda a: move_last(a, axis, name), read(value, name))
         return value
-    last = (dim,) if along_samples else ("term",) * ("term" in value.dims)
-    dims = *(d for d in array.dims if d != dim), *last
+    last = samples if along_samples else ("term",) * ("term" in value.dims)
+    dims = *(d for d in array.dims if d not in samples), *last
     if extra := [d for d in value.dims if d not in dims]:
         raise ValueError(f"{name} has the dimension {extra[0]!r}, which does not fit {array.dims}")
     value = _in_order_of(array, value, name)
     if value.dims in ((), last):
         return value.data
+    if set(value.dims) <= set(last):
+        dims = last
     return value.expand_dims([d for d in dims if d not in value.dims]).transpose(*dims).data
 
 
