@@ -1,11 +1,11 @@
 """Samples along several axes give the answers of the same points in a row."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 
 import lsq_xp as lsq
+from lsq_xp._backend import HOST
+from lsq_xp._data import read_samples
 from tests.support.checks import refused
 
 ROWS, COLUMNS = (a.astype(float) for a in np.ogrid[:4, :5])
@@ -142,16 +142,13 @@ def test_gradient(backend):
     backend.assert_close(backend.call(gradient, STACK[0]), expected, cond=10)
 
 
-@pytest.mark.parametrize(("shape", "axis"), [((4000, 32, 32), (1, 2)), ((32, 32, 4000), (0, 1))])
+@pytest.mark.parametrize(("shape", "axis"), [((400, 32, 32), (1, 2)), ((32, 32, 400), (0, 1))])
 def test_a_contiguous_stack_is_not_copied(shape, axis):
-    y, x = np.random.default_rng(0).random(shape), tuple(np.ogrid[:32, :32])
-    tracemalloc.start()
-    try:
-        lsq.fit(x, y, PLANE, axis=axis)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < y.nbytes
+    y, x = np.ones(shape, np.uint16), tuple(np.ogrid[:32, :32])
+    samples, _ = read_samples(HOST, x, y, sigma=y, axis=axis, nan_policy="omit")
+    assert np.shares_memory(samples.y, y)
+    assert np.shares_memory(samples.sigma, y)
+    assert [p.high.shape for p in samples.x] == [(1, 1024)] * 2
 
 
 @pytest.mark.parametrize(
