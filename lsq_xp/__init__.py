@@ -1,6 +1,6 @@
 """Fit many signals in one call, on the array library that the data already lives in."""
 
-from . import fft
+from . import fft, models
 from ._approximate.approximate import approximate
 from ._approximate.result import Approximation
 from ._basis import Basis, Chebyshev, Fourier, Functions, Legendre, Orthogonal, Polynomial
@@ -42,6 +42,7 @@ __all__ = [
     "fit_sinusoid",
     "gram_schmidt",
     "lstsq",
+    "models",
     "periodogram",
     "pinv",
     "select_degree",

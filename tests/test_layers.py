@@ -30,6 +30,8 @@ LAYERS = [
     "_approximate",
     "_spectral",
     "_nonlinear",
+    "_models",
+    "models",
     "xarray",
     "__init__",
 ]

@@ -11,7 +11,7 @@ import pytest
 import lsq_xp as lsq
 
 RECORD = Path(__file__).with_name("public_api.txt")
-MODULES = ("lsq_xp", "lsq_xp.fft", "lsq_xp.xarray")
+MODULES = ("lsq_xp", "lsq_xp.fft", "lsq_xp.models", "lsq_xp.xarray")
 OPERATORS = {"__add__", "__call__", "__eq__", "__getitem__", "__hash__", "__iter__", "__len__"}
 
 

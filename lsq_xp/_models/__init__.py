@@ -1,0 +1,1 @@
+"""The shapes behind `lsq_xp.models`, and how their parameters are guessed from data."""
