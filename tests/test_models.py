@@ -213,3 +213,16 @@ def test_the_guess_for_counts_is_positive(model):
     mean = curves(model, x, truth) + (truth[0] < 0)[:, None]
     y = rng.poisson(mean * rng.uniform(3, 300, (200, 1)))
     assert np.all(curves(model, x, model.guess(x, y))[y.any(axis=1)] > 0)
+
+
+@pytest.mark.parametrize(
+    ("points", "sigmas", "noise"),
+    [(64, (15, 40), 0.02), (500, (0.7, 3), 0.1), (500, (20, 80), 1), (9, (0.7, 2), 0.03)],
+    ids=["wider than the data", "needle", "as low as the noise", "few points"],
+)
+def test_extreme_peaks(points, sigmas, noise):
+    rng, x = np.random.default_rng(3), np.arange(float(points))
+    center, sigma = rng.uniform(0.15, 0.85, 100) * x[-1], rng.uniform(*sigmas, 100)
+    truth = [rng.choice([-1.0, 1.0], 100), center, sigma, np.zeros(100)]
+    y = curves(models.gaussian, x, truth) + noise * rng.normal(size=(100, points))
+    assert share_solved(models.gaussian, x, y, truth) >= 0.97

@@ -4,17 +4,22 @@ Running sums give the least-squares fit of a box at every place and scale in a f
 finds a narrow peak, and also a wide one that is lower than the noise.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from .._arrays import nonzero
 from .._backend import HOST, Array, backend_of
 from . import shapes
-from .signals import Position, Signals, Trial, best_of, levels, standardise, try_shape
+from .signals import Position, Signals, Trial, best_of, dot, levels, standardise, total, try_shape
+
+Shape = Callable[[Array], Array]
 
 # The box that best matches a Gaussian is 2.8 σ wide.
 _BOX_PER_FWHM = 2.8 / shapes.FWHM_PER_SIGMA
 # The width, as a share of the range of x, where the data show none.
 _DEFAULT_WIDTH = 0.25
+# In widths of the peak: the step of a forward difference, which is then good to about 1% even in
+# float32, and how far a peak stays nearly linear in its parameters.
+_DIFFERENCE, _LONGEST_STEP = 0.01, 0.5
 # Trial widths of a step. For 1,000 points each is 8 times the last, and a fit mends the √8 left.
 _STEP_WIDTHS = 4
 
@@ -29,7 +34,7 @@ def guess_pseudo_voigt(y: Array, x: Array) -> tuple[Array, ...]:
     return amplitude, center, fwhm, backend_of(y).xp.full_like(fwhm, 0.5), offset
 
 
-def guess_peak(y: Array, x: Array, *, shape: Callable[[Array], Array]) -> tuple[Array, ...]:
+def guess_peak(y: Array, x: Array, *, shape: Shape) -> tuple[Array, ...]:
     """The amplitude, centre, full width at half maximum and offset."""
     backend, (signals, position) = backend_of(y), _in_order(y, x)
     xp, u = backend.xp, position.u
@@ -39,21 +44,54 @@ def guess_peak(y: Array, x: Array, *, shape: Callable[[Array], Array]) -> tuple[
     )
     contrast = _contrast(sums, counts, signals)
 
-    def trials(extreme: Callable[..., Array]) -> Iterator[Trial]:
+    def from_box(extreme: Callable[..., Array]) -> Trial:
         box = extreme(contrast, axis=-1, keepdims=True)
         start, stop = (_look_up(a, box) for a in (starts, stops))
         # Out to the neighbours, so that even a box of one point makes a peak that covers several.
         left, right = _point(u, start - 1), _point(u, stop)
         middle, fwhm = (left + right) / 2, _or_default(right - left) / _BOX_PER_FWHM
-        yield try_shape(signals, shape((u - middle) / fwhm), middle, fwhm)
-        # At an end of the data the box may hold only half of the peak.
-        outer = xp.where(middle < 0.5, left, right)
-        yield try_shape(signals, shape((u - outer) / (2 * fwhm)), outer, 2 * fwhm)
+        # The ends of the data may cut off half of a peak, on one side or on both.
+        wide = xp.where((left == 0) | (right == 1), 2 * fwhm, fwhm)
+        first, values = _try_peak(signals, u, shape, middle, wide)
+        second, _ = _try_peak(signals, u, shape, *_gauss_newton(signals, u, shape, first, values))
+        return best_of([first, second])
 
     # A box at one end is also a dip at the other, and only the true shape tells them apart.
-    best = best_of([*trials(xp.argmax), *trials(xp.argmin)])
+    best = best_of(map(from_box, (xp.argmax, xp.argmin)))
     (center, fwhm), (offset, summit) = best.parameters, levels(signals, best)
     return summit - offset, position.at(center), fwhm * backend.cast(position.span, y.dtype), offset
+
+
+def _try_peak(
+    signals: Signals, u: Array, shape: Shape, center: Array, fwhm: Array
+) -> tuple[Trial, Array]:
+    values = shape((u - center) / fwhm)
+    return try_shape(signals, values, center, fwhm), values
+
+
+def _gauss_newton(
+    signals: Signals, u: Array, shape: Shape, trial: Trial, values: Array
+) -> tuple[Array, Array]:
+    """The centre and width after one step, with the height and base projected out."""
+    backend, (center, fwhm) = backend_of(u), trial.parameters
+    xp, t = backend.xp, (u - center) / fwhm
+    slope = (values - shape(t + _DIFFERENCE)) / _DIFFERENCE
+
+    def centred(a: Array) -> Array:
+        a = backend.keep(signals.valid, a)
+        return backend.keep(signals.valid, a - total(a) / signals.count)
+
+    peak = centred(values)
+    norm = nonzero(dot(peak, peak))
+    # The derivatives by center / fwhm and by ln fwhm.
+    a, b = (c - peak * (dot(c, peak) / norm) for c in map(centred, (slope, slope * t)))
+    aa, ab, bb, az, bz = dot(a, a), dot(a, b), dot(b, b), dot(a, signals.z), dot(b, signals.z)
+    divisor = nonzero(trial.height * (aa * bb - ab * ab))
+    shift, growth = (
+        xp.clip(step / divisor, -_LONGEST_STEP, _LONGEST_STEP)
+        for step in (bb * az - ab * bz, aa * bz - ab * az)
+    )
+    return center + fwhm * shift, fwhm * xp.exp(growth)
 
 
 def guess_logistic(y: Array, x: Array) -> tuple[Array, ...]:
