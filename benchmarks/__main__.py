@@ -11,6 +11,7 @@ import sys
 from benchmarks import (
     calls,
     compilation,
+    convergence,
     cube,
     devices,
     growth,
@@ -29,6 +30,7 @@ SCALING_CHECKS = {
     "memory": memory.run,
     "growth": growth.run,
     "cube": cube.run,
+    "convergence": convergence.run,
 }
 OVERHEAD_CHECKS = {"compile": compilation.run, "calls": calls.run, "traffic": traffic.run}
 CHECKS = SCALING_CHECKS | OVERHEAD_CHECKS

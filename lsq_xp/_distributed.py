@@ -156,7 +156,7 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
         return of_arrays(value, _CORE_AXES[name])
     return (
         copy.deepcopy(value)
-        if isinstance(value, list | tuple) or hasattr(value, "shape")
+        if isinstance(value, list | tuple) or hasattr(value, "shape") or hasattr(value, "lb")
         else value
     )
 

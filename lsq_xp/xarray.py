@@ -1,6 +1,5 @@
 """Importing this module gives xarray's DataArray and Dataset the accessor `.lsq`."""
 
-import inspect
 import json
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -19,6 +18,7 @@ from ._data import check_axes, move_last, on_axis, read_real
 from ._linalg.status import Status
 from ._linear.fit import fit
 from ._nonlinear.curve_fit import curve_fit
+from ._nonlinear.names import names_of
 from ._result import Fit, prediction, storage
 
 __all__ = ["DataArrayAccessor", "DatasetAccessor"]
@@ -91,7 +91,7 @@ class DataArrayAccessor:
                 return tuple(map(by_name, value))
             if not isinstance(value, xr.DataArray) or "term" not in value.indexes:
                 return value
-            names = _parameter_names(model, value.sizes["term"])
+            names = names_of(model, value.sizes["term"])
             if set(names) != set(value.indexes["term"]):
                 raise ValueError(f"the term labels of p0 and bounds must be the model's: {names}")
             return value.sel(term=names)
@@ -99,7 +99,7 @@ class DataArrayAccessor:
         labelled = {"p0": by_name(p0), "bounds": by_name(options.get("bounds"))}
         x, y, options = self._arguments(dims, options | labelled)
         result = curve_fit(model, x, y, **options)
-        return self._dataset(dims, result, _parameter_names(model, result.coef.shape[-1]))
+        return self._dataset(dims, result, names_of(model, result.coef.shape[-1]))
 
     def _dims(self, dim: Any) -> _Dims:
         known = self._array.dims
@@ -317,12 +317,3 @@ def _in_order_of(array: Any, value: Any, name: str) -> Any:
                     f"{name} does not have the array's labels along {dim!r}"
                 ) from error
     return value
-
-
-def _parameter_names(model: Callable[..., Any], count: int) -> list[str]:
-    try:
-        parameters = list(inspect.signature(model).parameters.values())[1 : count + 1]
-    except ValueError:
-        parameters = []
-    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return names if len(names) == count else [f"p{k}" for k in range(count)]

@@ -1,5 +1,7 @@
 """Gaussian peaks in one and two dimensions."""
 
+import warnings
+
 import numpy as np
 from array_api_compat import array_namespace
 
@@ -26,6 +28,19 @@ def _peaks(signals: int, points: int) -> Problem:
     truth = rng.uniform([0.8, -0.8, 0.7, -0.2], [2, 0.8, 1.4, 0.2], (signals, 4))
     y = peak(x, *truth.T[..., None]) + rng.normal(scale=0.05, size=(signals, points))
     return Problem({"y": y}, shared={"x": x})
+
+
+def _blanks(signals: int, points: int) -> Problem:
+    peaks = _peaks(signals, points)
+    y = peaks.per_signal["y"].copy()
+    y[50::100] = np.random.default_rng(10).normal(scale=0.05, size=y[50::100].shape)
+    return Problem({"y": y, "without": peaks.per_signal["y"]}, peaks.shared)
+
+
+def _peaks_beside_blanks(x: Array, y: Array) -> Answer:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lsq.FitWarning)
+        return _peak_answer(lsq.curve_fit(peak, x, y, PEAK_START).coef[::100, :])
 
 
 def _spots(signals: int, _points: int) -> Problem:
@@ -105,6 +120,19 @@ PEAKS = Workload(
     aim=15,
     also_under_jit=True,
     tolerance=1e-4,
+)
+
+BLANKS = Workload(
+    name="blanks",
+    description="peaks with one signal in 100 only noise, against our own peaks",
+    signals=20_000,
+    points=64,
+    make_problem=_blanks,
+    ours=lambda x, y, without: _peaks_beside_blanks(x, y),
+    rivals=(Contender("without blanks", lambda x, y, without: _peaks_beside_blanks(x, without)),),
+    floor=0.7,
+    aim=0.9,
+    scaling_checks=False,
 )
 
 SPOTS = Workload(

@@ -150,7 +150,7 @@ class DaskBackend(Backend):
             )
             arguments += [
                 array,
-                (*axes[len(batch) - rank :], *(-1 - 2 * k - i for i in range(core))),
+                (*axes[len(batch) - rank :], *(-1 - k - len(operands) * i for i in range(core))),
             ]
         meta = np.empty((0,) * len(batch), object)
         array = da.blockwise(task, axes, *arguments, concatenate=False, meta=meta, token="lsq")

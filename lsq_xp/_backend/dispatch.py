@@ -83,7 +83,7 @@ def _items(argument: Any) -> list[Any]:
     """The leaves of an argument and the entries of any lists among them, less their wrappers."""
     return [
         item if type(item) in (float, int, np.ndarray) else unwrapped(item)
-        for leaf in leaves(argument)
+        for leaf in leaves(tuple(argument.values()) if isinstance(argument, dict) else argument)
         for item in (leaf if isinstance(leaf, list) else [leaf])
     ]
 

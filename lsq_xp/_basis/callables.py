@@ -65,9 +65,9 @@ class UserFunction:
         if signals > _MANY_SIGNALS and not (self.at_once or backend.vectorises_rows):
             warn(
                 f"{self.name} is called once for each of {signals:,} signals, which is slow. To "
-                "vectorise it, let it take parameters of shape (signals, 1), with the points on the "
-                "last axis: write g.sum(axis=-1, keepdims=True) for g.sum(), maximum for max, and "
-                "where for if.",
+                "vectorise it, let it take parameters of shape (signals, 1), with the points on "
+                "the last axis: write g.sum(axis=-1, keepdims=True) for g.sum(), maximum for "
+                "max, and where for if.",
                 PerformanceWarning,
             )
 

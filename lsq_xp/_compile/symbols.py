@@ -61,7 +61,7 @@ class Trace(Graph):
         return Symbol(self, self.operation(name, *map(self.lift, operands), function=function))
 
     def operation(self, name: str, *args: Any, function: Any = None) -> Expression:
-        """A function by its name in NumPy or the array API, in terms of the few that a graph has."""
+        """A function by its name in NumPy or the array API, in terms of the graph's own few."""
         name, do = _ALIASES.get(name, name), self.operation
         args = tuple(a if isinstance(a, Expression) else self.constant(a) for a in args)
         if name == "where":

@@ -1,14 +1,18 @@
 """Reads the starts, bounds and stopping rules of a nonlinear fit."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from types import NoneType
 from typing import Any
 
 from .._arrays import read_numbers, to_rows, working_type
 from .._backend import Array, Backend, DType, backend_of, host, in_a_task, read
-from .._checks import broadcast_shapes, check_integer, check_real, check_terms, length_of
-from .._data import Samples
+from .._checks import broadcast_shapes, check_real, check_terms, length_of
+from .._data import Layout, Samples
 from .._linear.options import check_max_iter
+from .._warnings import warn
+from .names import bounds_in_order
 from .problem import Settings
 
 MOST_STEPS = 2000
@@ -53,10 +57,11 @@ def read_parameters(
     return array
 
 
-def read_start(p0: Any, bounds: Any, y: Any, backend: Backend) -> dict[str, Array]:
+def read_start(model: Any, p0: Any, bounds: Any, y: Any, backend: Backend) -> dict[str, Array]:
     """The start, and the lower and upper bounds if there are any, by name."""
     dtype = _precision_of(y, backend)
     start = read_parameters(p0, "p0", backend, dtype)
+    bounds = bounds_in_order(model, bounds, start.shape[-1])
     if bounds is None:
         return {"p0": start}
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
@@ -97,6 +102,28 @@ def _precision_of(y: Any, backend: Backend) -> DType:
     ).real
 
 
+def warn_of_other_units(layout: Layout, **arguments: Any) -> None:
+    """A parameter has no unit to convert to, but one in nm beside an x in µm is a mistake."""
+    for name, argument in arguments.items():
+        entries = list(argument.values()) if isinstance(argument, Mapping) else [argument]
+        while entries:
+            if isinstance(entry := entries.pop(), list | tuple):
+                entries += entry
+            elif not isinstance(entry, NoneType | float | int) and not hasattr(entry, "lb"):
+                own = read(entry, name).unit
+                alike = [
+                    u
+                    for u in (*layout.units, layout.y_unit)
+                    if own and u and u.dimension == own.dimension
+                ]
+                if own and alike and all(not math.isclose(u.scale, own.scale) for u in alike):
+                    warn(
+                        f"{name} has a value in {own.name}, which is taken as given, but the model "
+                        f"sees data in {alike[0].name}; convert it."
+                    )
+                    return
+
+
 def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:
     return {name: tuple(array.shape[:-1]) for name, array in arrays.items()}
 
@@ -113,14 +140,10 @@ def read_settings(
     count: int,
     *,
     loss: str = "l2",
-    fixed: Any = (),
+    held: Collection[int] = (),
     tol: Any = None,
     max_iter: Any = None,
 ) -> Settings:
-    try:
-        held = {check_integer("each index in fixed", k, -count, count - 1) % count for k in fixed}
-    except TypeError:
-        raise TypeError(f"fixed must list indices of parameters, not {fixed!r:.60}") from None
     if len(held) == count:
         raise ValueError("fixed holds every parameter, which leaves nothing to fit")
     if tol is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._backend import common_backend
+from .._backend import common_backend, host
 from .._basis.callables import UserFunction, probe_of
 from .._checks import check_flag, check_terms
 from .._data import check_real_y, read_samples, with_finite_x
@@ -17,10 +17,13 @@ from .arguments import (
     progress_bar,
     read_settings,
     read_start,
+    warn_of_other_units,
 )
 from .curve import Curve
+from .names import fixed_indices, start_in_order
 from .problem import NonlinearProblem, separable_problem, within_bounds
 from .result import as_fit
+from .start import rounding_of_fixed, with_guesses
 from .summary import solve
 
 
@@ -29,16 +32,16 @@ def curve_fit(
     model: Callable[..., Any],
     x: Any,
     y: Any,
-    p0: Any,
+    p0: Any = None,
     *,
     sigma: Any = None,
     weights: Any = None,
     where: Any = None,
-    axis: int = -1,
+    axis: int | tuple[int, ...] = -1,
     absolute_sigma: bool = False,
     nan_policy: str = "omit",
     bounds: Any = None,
-    fixed: Sequence[int] = (),
+    fixed: Sequence[int | str] = (),
     loss: str = "l2",
     scale: Any = None,
     jac: Callable[..., Any] | None = None,
@@ -51,26 +54,29 @@ def curve_fit(
     Parameters
     ----------
     model : callable
-        `model(x, a, b, ...)`, written with the data's own library. x has its samples last and each
-        parameter has shape `(signals, 1)`, for any subset of the signals.
+        `model(x, a, b, ...)` for one signal, as in SciPy, written with the data's own library.
+        `lsq.models` has the usual ones.
     x, y, sigma, weights, where, axis, absolute_sigma, nan_policy
-        As in `fit`. x may be a tuple of predictors, which the model then gets. y is real.
-    p0 : array of shape (..., n), or list of n scalars or batch-shaped arrays
-        The start.
-    bounds : (lower, upper), optional
-        Each like `p0`, or a scalar.
-    fixed : sequence of int
+        As in `fit`. x may be a tuple of predictors, which the model then gets. y may be complex.
+    p0 : optional
+        The start: an array `(..., n)`, a list of n scalars or batch-shaped arrays, or a dict of
+        those by the model's argument names. By default `model.guess(x, y)`, or else the model's
+        own defaults.
+    bounds : optional
+        `(lower, upper)`, each like `p0` or a scalar; a dict of such pairs by name; or SciPy's
+        `Bounds`.
+    fixed : sequence of names or indices
         The parameters to hold at `p0`.
     loss : {"l2", "huber", "poisson"}
         Poisson takes no weights, and its `cost` is the deviance.
     scale : optional
         Huber's, as in `fit`.
     jac : callable, optional
-        `jac(x, a, b, ...)` returns the model's derivative by each parameter. Without it, they
-        come from the library's autodiff, or else from differences.
+        `jac(x, a, b, ...)` returns the model's derivative by each parameter, as a list or as
+        SciPy's matrix. Without it they are found automatically.
     tol : float, optional
-        A signal stops when a step would change its cost, or each parameter, by less than this
-        share. Default: eps to the power 3/4.
+        A signal is at its optimum when a full Gauss-Newton step would lower its cost by less than
+        this share. Default: eps to the power 0.8.
     max_iter : int, optional
         The steps after which a signal is `NOT_CONVERGED`. Default: 2000.
     progress : bool
@@ -90,9 +96,10 @@ def curve_fit(
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
     progress = check_flag("progress", progress)
     given = {"sigma": sigma, "weights": weights, "where": where}
+    p0, guessed = start_in_order(model, p0)
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds, scale=scale)
     with backend.active():
-        starts, (scale, scale_batch) = read_start(p0, bounds, y, backend), read_scale(scale)
+        starts, (scale, scale_batch) = read_start(model, p0, bounds, y, backend), read_scale(scale)
         batches = batches_of(starts) | scale_batch
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
@@ -102,9 +109,11 @@ def curve_fit(
             check_real_y(samples)
         samples, scale = place_scale(scale, samples, layout)
         start, lower, upper = lay_out(starts, layout.batch, info.real)
-        settings = read_settings(
-            samples, starts["p0"].shape[-1], loss=loss, fixed=fixed, tol=tol, max_iter=max_iter
-        )
+        warn_of_other_units(layout, p0=p0, bounds=bounds)
+        n = start.shape[1]
+        held = fixed_indices(model, fixed, n)
+        settings = read_settings(samples, n, loss=loss, held=held, tol=tol, max_iter=max_iter)
+        lost = rounding_of_fixed(p0, held, n) if held and info.bits == 32 else None
         given_jac = jac and UserFunction(jac, "jac", layout.several, listed=True)
         function = UserFunction(model, "model", layout.several)
         curve = Curve.of(function, given_jac, complex_values=info.is_complex)
@@ -116,7 +125,12 @@ def curve_fit(
             upper=upper,
             scale=scale,
             settings=settings,
+            rounding=None
+            if lost is None
+            else lay_out({"p0": host.move(lost, backend)}, layout.batch, info.real)[0],
         )
+        if guessed:
+            problem = with_guesses(problem, model.guess, guessed)  # type: ignore[attr-defined]
         with progress_bar(progress, samples.y.shape[0]) as report:
             found = solve(problem, absolute_sigma, report)
         return as_fit(*found, layout)
@@ -132,7 +146,7 @@ def fit_separable(
     sigma: Any = None,
     weights: Any = None,
     where: Any = None,
-    axis: int = -1,
+    axis: int | tuple[int, ...] = -1,
     absolute_sigma: bool = False,
     nan_policy: str = "omit",
     bounds: Any = None,
@@ -158,15 +172,19 @@ def fit_separable(
     check_callable("columns", columns)
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
     given = {"sigma": sigma, "weights": weights, "where": where}
+    p0, guessed = start_in_order(columns, p0)
+    if guessed:
+        raise TypeError("p0 needs a start for each parameter of columns")
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds)
     with backend.active():
-        starts = read_start(p0, bounds, y, backend)
+        starts = read_start(columns, p0, bounds, y, backend)
         batches = batches_of(starts)
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
         info, n = backend.finfo(samples.dtype), starts["p0"].shape[-1]
         start, lower, upper = lay_out(starts, layout.batch, info.real)
+        warn_of_other_units(layout, p0=p0, bounds=bounds)
         function = UserFunction(columns, "columns", layout.several, listed=True)
         x, *first = backend.take_rows((samples.x, start, lower, upper), slice(0, 2))
         theta = within_bounds(*first)

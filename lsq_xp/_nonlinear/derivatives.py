@@ -12,7 +12,7 @@ from .._linalg.cholesky import inverse_cholesky
 from .._linalg.matrices import Matrix
 from .._linalg.status import has_failed
 from .._linalg.triangular import matvec, rmatvec
-from .levenberg_marquardt import factor_free
+from .linearise import factor_free
 from .losses import covariance_weights, huber_limit, loss_at
 from .minimise import Outcome
 from .problem import NonlinearProblem, NonlinearTile

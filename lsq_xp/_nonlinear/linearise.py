@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._arrays import batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of
+from .._linalg.cholesky import semidefinite_inverse_cholesky
 from .._linalg.matrices import Matrix
 from .._linalg.triangular import diagonal_of
 from .differences import first_step
@@ -22,6 +23,40 @@ class Point(NamedTuple):
     lengths: Array
     steps: Array  # for differences
     limit: Array | None  # Huber's, at which `cost` was taken
+
+
+class Constants(NamedTuple):
+    """What stays the same from one point to the next."""
+
+    units: Array
+    bounds: tuple[Array, Array] | None
+    y_norm2: Array
+    count: Array  # of the points, as floats
+    damped: Array  # (n, 1): False for the linear parameters, which are projected out
+
+    @classmethod
+    def of(cls, tile: NonlinearTile, units: Array) -> "Constants":
+        backend = backend_of(units)
+        damped = backend.arange(units.shape[0])[:, None] >= tile.curve.linear
+        return cls(
+            units, tile.bounds(), tile.y_norm2, backend.cast(tile.count, units.dtype), damped
+        )
+
+
+def free_parameters(point: Point, constants: Constants) -> Array | None:
+    """Those that do not press against a bound; None if there are no bounds."""
+    if constants.bounds is None:
+        return None
+    (lower, upper), theta, gradient = constants.bounds, point.theta, point.gradient
+    return ~(((theta <= lower) & (gradient <= 0)) | ((theta >= upper) & (gradient >= 0)))
+
+
+def factor_free(gram: Array, free: Array | None, margin: float = 1.0) -> Array:
+    """S, with S·Sᵀ the inverse over the `free` parameters, less any lost in rounding."""
+    backend, n = backend_of(gram), gram.shape[0]
+    if free is not None and backend.may_any(~free):
+        gram = backend.keep(free[:, None, :] & free, gram)
+    return semidefinite_inverse_cholesky(gram, margin * n)
 
 
 def starting_point(tile: NonlinearTile) -> tuple[Point, Array]:

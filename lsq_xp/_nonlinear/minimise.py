@@ -1,17 +1,25 @@
 """Runs Levenberg-Marquardt over a batch, and gives each signal its status."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._arrays import batch_first, batch_last, sum_of_squares
+from .._arrays import batch_first, batch_last, nonzero, sum_of_squares
 from .._backend import Array, Backend, DType, Progress, backend_of, batch_size, tree_map
-from .._linalg.status import Status, has_failed, mark_out_of_range, status_from
-from .._linalg.triangular import rank_of, rmatvec
+from .._linalg.status import Status, has_failed, status_from
+from .._linalg.triangular import rank_of
 from . import levenberg_marquardt as lm
-from .linearise import Point, gram_of, linearise, starting_point
+from .linearise import (
+    Constants,
+    Point,
+    factor_free,
+    free_parameters,
+    gram_of,
+    linearise,
+    starting_point,
+)
 from .losses import covariance_weights, has_underflowed
 from .problem import NonlinearProblem, NonlinearTile
+from .stopping import gauss_newton_gain, rounding_floor
 
 # A tile leaves its slowest signals to a second pass, where they hold up no other: one in so many.
 _STRAGGLERS = 32
@@ -75,12 +83,12 @@ def _descend(problem: NonlinearProblem, leave: int = 0) -> Outcome:
         (tile.invalid, Status.NONFINITE),
     )
     start = Progress(
-        *_as_rows(lm.begin(point, _constants(tile, units), _tolerance(tile))), has_failed(status)
+        *_as_rows(lm.begin(point, Constants.of(tile, units), _tolerance(tile))), has_failed(status)
     )
     best, done, steps = backend.iterate(
         _step, (tile, batch_first(units)), start, settings.max_iter, leave
     )
-    outcome = _judge(tile, _batch_last(best), units, status, done)
+    outcome = _judge(tile, _batch_last(best), units, status, done, problem.rounding)
     return outcome._replace(iterations=steps, postponed=~done & (steps < settings.max_iter))
 
 
@@ -90,15 +98,7 @@ def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
     trial = backend_of(units).xp.where(progress.done, best.point.theta, search.trial)
     found, cost = linearise(tile, trial, units, best.point)
     return Progress(
-        *_as_rows(lm.step(best, search, found, cost, _constants(tile, units), _tolerance(tile)))
-    )
-
-
-def _constants(tile: NonlinearTile, units: Array) -> lm.Constants:
-    backend = backend_of(units)
-    damped = backend.arange(units.shape[0])[:, None] >= tile.curve.linear
-    return lm.Constants(
-        units, tile.bounds(), tile.y_norm2, backend.cast(tile.count, units.dtype), damped
+        *_as_rows(lm.step(best, search, found, cost, Constants.of(tile, units), _tolerance(tile)))
     )
 
 
@@ -116,57 +116,73 @@ def _batch_last(tree: Any) -> Any:
     return tree_map(lambda a: a if a.ndim == 1 else contiguous(batch_last(a)), tree)
 
 
-def _judge(tile: NonlinearTile, best: lm.Best, units: Array, status: Array, done: Array) -> Outcome:
+def _judge(
+    tile: NonlinearTile,
+    best: lm.Best,
+    units: Array,
+    status: Array,
+    done: Array,
+    rounding: Array | None,
+) -> Outcome:
     """`OK` needs an optimum, at which the data determine every parameter."""
-    backend, point, constants = backend_of(units), best.point, _constants(tile, units)
-    xp, n, gram = backend.xp, units.shape[0], point.gram
-    free = lm.free_parameters(point.theta, point.gradient, constants.bounds)
-    # The rank needs a margin over the rounding of the sums; single precision has little to spare.
-    factor = functools.partial(
-        lm.factor_free, margin=16 if backend.finfo(gram.dtype).bits == 64 else 2
-    )
-    inverse = within = factor(gram, None)
+    backend, point, constants = backend_of(units), best.point, Constants.of(tile, units)
+    xp, n, gram, tol = backend.xp, units.shape[0], point.gram, tile.settings.tol
     optimal = best.optimal & done
     if backend.may_any(~optimal):
-        within = inverse if free is None else factor(gram, free)
-        share = xp.where(
-            constants.count * tile.settings.tol > _NEGLIGIBLE,
-            tile.settings.tol,
-            _NEGLIGIBLE / constants.count,
-        )
-        allowed = share * point.cost + 4 * lm.rounding_floor(point, constants)
-        optimal = optimal | (
-            done & (sum_of_squares(rmatvec(within, point.gradient), -2) <= allowed)
-        )
+        share = xp.where(constants.count * tol > _NEGLIGIBLE, tol, _NEGLIGIBLE / constants.count)
+        allowed = share * point.cost + 4 * rounding_floor(point, constants)
+        optimal = optimal | (done & (gauss_newton_gain(point, constants) <= allowed))
     if tile.settings.loss != "l2":
         fitted, columns, _ = tile.with_jacobian(point.theta, point.steps)
-        inverse = factor(gram_of(tile, columns, units, covariance_weights(tile, fitted)), None)
+        gram = gram_of(tile, columns, units, covariance_weights(tile, fitted))
         if tile.settings.loss == "poisson":
             optimal = optimal & ~has_underflowed(tile, fitted)
+    # The rank needs a margin over the rounding of the sums; single precision has little to spare.
+    inverse = factor_free(gram, None, 16 if backend.finfo(gram.dtype).bits == 64 else 2)
     verdict = status_from(
         ((rank_of(inverse) < n) | ~best.steady, Status.RANK_DEFICIENT),
         (~optimal, Status.NOT_CONVERGED),
     )
-    coarse = _is_too_coarse(tile, point, constants)
-    verdict = xp.where(coarse, int(Status.OUT_OF_RANGE), verdict)
-    status = xp.maximum(status, verdict)
-    if tile.flushed is not None:
-        status = mark_out_of_range(status, tile.flushed)
+    lost = _is_visible(_rounding_effect(tile, point, units, rounding), tile, point.cost)
+    lost = lost if tile.flushed is None else lost | tile.flushed
+    # A parameter that is too coarse is also the cause of any other fault that it shows.
+    status = xp.maximum(status, xp.where(lost & done, int(Status.OUT_OF_RANGE), verdict))
+    free = free_parameters(point, constants)
     active = xp.zeros_like(point.theta > 0) if free is None else ~free
     inverse = backend.keep(xp.isfinite(inverse), inverse)
     return Outcome(*_as_rows((point.theta, units, inverse, active)), point.cost, status, None, None)
 
 
-def _is_too_coarse(tile: NonlinearTile, point: Point, constants: lm.Constants) -> Array:
-    """Whether the rounding of a parameter changes the curve visibly, and by more than the noise."""
-    backend = backend_of(point.cost)
-    xp, eps = backend.xp, backend.finfo(point.cost.dtype).eps
-    ulps = eps * point.theta / constants.units
-    change = xp.max(ulps * ulps * point.lengths, axis=0) / 4
-    coarse = (change * constants.count > point.cost / 4) & (change > (64 * eps) ** 2 * tile.y_norm2)
-    if not backend.may_any(coarse):
-        return coarse
+def _rounding_effect(tile: NonlinearTile, point: Point, units: Array, fixed: Array | None) -> Array:
+    """The most that rounding a parameter changes the curve, as a sum of squares.
+
+    `fixed` is what the start misses of the fixed parameters.
+    """
+    backend = backend_of(units)
+    xp, eps = backend.xp, backend.finfo(units.dtype).eps
+    half_ulps = eps / 2 * point.theta / units
+    effect = xp.max(half_ulps * half_ulps * point.lengths, axis=0)
+    if fixed is None:
+        return effect
+    # The next float towards the given value shows the effect, in proportion.
+    ulps = eps * xp.abs(tile.start)
+    moved = tile._replace(
+        start=tile.start + xp.where(fixed < 0, -ulps, backend.keep(fixed > 0, ulps))
+    )
+    change = tile.sqrt_weight * (moved.evaluate(point.theta) - tile.evaluate(point.theta))
+    share = xp.max(xp.abs(fixed) / nonzero(ulps), axis=1)
+    return xp.maximum(effect, sum_of_squares(change, -1) * share * share)
+
+
+def _is_visible(change: Array, tile: NonlinearTile, cost: Array) -> Array:
+    """Whether a sum of squares stands out from the noise, from rounding, and in a plot of y."""
+    backend = backend_of(cost)
+    xp, eps = backend.xp, backend.finfo(cost.dtype).eps
+    count = backend.cast(tile.count, cost.dtype)
+    large = (change * count > cost / 4) & (change > (64 * eps) ** 2 * tile.y_norm2)
+    if not backend.may_any(large):
+        return large
     weight = xp.broadcast_to(tile.sqrt_weight, tile.y.shape)
     y, weight = weight * tile.y, weight / xp.max(weight, axis=1, keepdims=True)
     mean = backend.dot(weight, y, -1) / sum_of_squares(weight, -1)
-    return coarse & (change > _VISIBLE**2 * sum_of_squares(y - weight * mean[:, None], -1))
+    return large & (change > _VISIBLE**2 * sum_of_squares(y - weight * mean[:, None], -1))

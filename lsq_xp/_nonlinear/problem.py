@@ -32,6 +32,7 @@ class NonlinearProblem(Node):
     lower: Array | None
     upper: Array | None
     scale: Array | None  # Huber's, (signals or 1, 1)
+    rounding: Array | None = None  # what `start` misses of the fixed parameters as given
     settings: Settings
     _static = ("settings",)
 
@@ -236,5 +237,6 @@ def separable_problem(
         lower=extend(lower, -float("inf")),
         upper=extend(upper, float("inf")),
         scale=None,
+        rounding=None,
         settings=settings,
     )

@@ -29,7 +29,8 @@ def as_fit(
     basis, working = tree_map(
         lambda a: from_rows(a, layout.batch, broadcast=False), (curve, working)
     )
-    warn_of(result.status, unconverged=unconverged)
+    remedy = "a parameter does not fit the dtype; count x from a nearer origin, or use float64"
+    warn_of(result.status, unconverged=unconverged, out_of_range=remedy)
     return result._replace(_working_basis=basis, _working_coef=working)
 
 

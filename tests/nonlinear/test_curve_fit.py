@@ -76,18 +76,23 @@ def test_a_batch_equals_a_loop_of_scipy(backend, way):
 
 
 @pytest.mark.only("numpy")
-@pytest.mark.parametrize(("tol", "digits"), [(None, 4), (1e-14, 6)])
-def test_nist_from_both_starts(backend, data_folder, tol, digits):
-    """Every run is right to 4 digits. The last digits of a few depend on the BLAS's rounding."""
-    short = []
-    for name, model in nist.MODELS.items():
-        x, y, starts, certified, errors = nist.read(data_folder, name)
-        fit = lsq.curve_fit(model, x, y, starts, tol=tol)
-        np.testing.assert_allclose(fit.coef / certified, 1, rtol=1e-4, err_msg=name)
-        short += [name for coef in fit.coef if np.abs(coef / certified - 1).max() > 10.0**-digits]
-        if name != "Lanczos1":  # its residuals are rounding errors
-            np.testing.assert_allclose(fit.stderr / errors, 1, rtol=1e-3, err_msg=name)
-    assert len(short) <= 2, short
+@pytest.mark.parametrize("name", nist.MODELS)
+@pytest.mark.parametrize("traced", [True, False])
+def test_nist_from_both_starts(backend, data_folder, name, traced):
+    """Also when the starts are nudged, so that no run passes by the luck of rounding."""
+
+    def by_differences(x, *p):
+        return np.asarray(nist.MODELS[name](x, *p))
+
+    x, y, starts, certified, errors = nist.read(data_folder, name)
+    nudges = 1e-10 * np.random.default_rng(0).normal(size=(8, *starts.shape))
+    nudges[0] = 0
+    fit = lsq.curve_fit(
+        nist.MODELS[name] if traced else by_differences, x, y, starts * (1 + nudges)
+    )
+    np.testing.assert_allclose(fit.coef / certified, 1, rtol=1e-5)
+    if name != "Lanczos1":  # its residuals are rounding errors
+        np.testing.assert_allclose(fit.stderr / errors, 1, rtol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -278,7 +283,7 @@ def test_a_model_for_another_library_is_refused(backend):
     ("argument", "options"),
     [
         ("model", {"model": 3}),
-        ("model", {"model": lambda x, a, k, d: (a * x).T}),
+        ("model", {"model": lambda x, a, k, d: (a * x)[..., 1:]}),
         ("model", {"model": lambda x, a, k, d: 1j * a * x}),
         ("p0", {"model": lambda x, a: a * x}),
         ("p0", {"p0": [[1, 1, 1]]}),
@@ -295,7 +300,7 @@ def test_a_model_for_another_library_is_refused(backend):
         ("loss", {"loss": "l1"}),
         ("loss", {"loss": "poisson", "sigma": 1}),
         ("tol", {"tol": -1}),
-        ("y", {"y": 1j * X}),
+        ("y", {"y": 1j * X, "loss": "huber"}),
     ],
 )
 def test_bad_calls(argument, options):

@@ -1,0 +1,159 @@
+"""Problems on which a solver is tempted to stop early, or to run away."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+import lsq_xp as lsq
+from benchmarks import convergence
+from lsq_xp import Status
+from tests.support.differences import quietly
+from tests.support.nist import cos, exp, sin
+
+pytestmark = pytest.mark.uncompiled
+both_precisions = pytest.mark.parametrize(
+    "dtype", [pytest.param("f8", marks=pytest.mark.float64), "f4"]
+)
+
+
+def peak(x, height, centre, width, floor):
+    return floor + height * exp(-0.5 * ((x - centre) / width) ** 2)
+
+
+def by_differences(model):
+    """The same model, which can be vectorised but not traced."""
+    return lambda x, *p: np.asarray(model(x, *p))
+
+
+@pytest.fixture(params=["exact", "differences"])
+def solve(request, backend):
+    if request.param == "differences" and backend.xp is not np:
+        pytest.skip("a model written with NumPy needs NumPy's arrays")
+
+    def call(model, *args, **options):
+        model = by_differences(model) if request.param == "differences" else model
+        fit = quietly(lambda: backend.call(lsq.curve_fit, model, *args, **options))
+        return fit._replace(
+            **{n: backend.to_numpy(getattr(fit, n)) for n in ("coef", "cost", "status")}
+        )
+
+    return call
+
+
+@pytest.mark.float64
+def test_a_parameter_far_from_zero(solve):
+    x = 1.7e9 + np.linspace(0, 0.01, 21)
+    y = peak(x, 1, 1.7e9 + 0.004, 0.001, 0)
+    fit = solve(lambda x, centre: peak(x, 1, centre, 0.001, 0), x, y, [1.7e9 + 0.005])
+    assert fit.status == Status.OK
+    np.testing.assert_allclose(fit.coef - 1.7e9, [0.004], atol=5e-7)
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("fixed", [(), (1,)])
+def test_a_parameter_that_single_precision_cannot_hold(solve, fixed):
+    x = 2459000 + np.linspace(0, 8, 41)
+    y = peak(x, 1, 2459004.1, 1, 0).astype("f4")
+    assert solve(peak, x, y, [1, 2459004.1, 1, 0], fixed=fixed).status == Status.OUT_OF_RANGE
+    assert solve(peak, x - 2459000, y, [1, 4.1, 1, 0], fixed=fixed).status == Status.OK
+
+
+def test_a_peak_on_a_pedestal_in_single_precision(solve):
+    x = np.linspace(-5, 5, 101)
+    y = (peak(x, 20, 0.4, 0.6, 30000) + np.random.default_rng(0).normal(size=(40, 101))).astype(
+        "f4"
+    )
+    fit = solve(peak, x.astype("f4"), y, [15, 0, 1, 30000])
+    np.testing.assert_array_equal(fit.status, Status.OK)
+    for coef, row in zip(fit.coef, y.astype(float) - 30000, strict=True):
+        expected, cov = optimize.curve_fit(peak, x, row, [20, 0.4, 0.6, 1])
+        assert np.all(abs(coef - [0, 0, 0, 30000] - expected) < 0.1 * np.sqrt(np.diag(cov)))
+
+
+@both_precisions
+@pytest.mark.parametrize(("strays", "deviance"), [([50], 10.15), ([5, 50], 15.4)])
+def test_poisson_from_a_background_of_zero(solve, dtype, strays, deviance):
+    x, y = np.arange(64, dtype=dtype), np.zeros(64, dtype)
+    y[28:37], y[strays] = [2, 5, 12, 18, 20, 18, 12, 5, 2], 1
+    fit = solve(peak, x, y, [20, 32, 2, 0], loss="poisson", bounds=(0, np.inf))
+    assert fit.status == Status.OK
+    assert round(float(fit.cost), len(str(deviance)) - 3) == deviance
+
+
+@both_precisions
+def test_a_poisson_optimum_where_the_model_touches_zero(solve, dtype):
+    x, y = np.arange(1, 11, dtype=dtype), np.array([0, 0, 0, 1, 2, 2, 5, 4, 7, 8], dtype)
+    fit = solve(lambda x, a, b: a + b * x, x, y, [1, 1], loss="poisson")
+    assert fit.status == Status.OK
+    np.testing.assert_allclose(fit.coef, [-29 / 45, 29 / 45], rtol=np.finfo(dtype).eps ** 0.4)
+
+
+@both_precisions
+def test_an_unbounded_poisson_background_stops_at_zero(solve, dtype):
+    x, y = np.arange(30, dtype=dtype), np.zeros(30, dtype)
+    y[12:17] = 2, 9, 14, 8, 1
+    fit = solve(peak, x, y, [10, 15, 2, 1], loss="poisson")
+    bounded = solve(peak, x, y, [10, 15, 2, 1], loss="poisson", bounds=(0, np.inf))
+    assert fit.status == bounded.status == Status.OK
+    np.testing.assert_allclose(fit.coef, bounded.coef, atol=30 * np.finfo(dtype).eps ** 0.4)
+
+
+@pytest.mark.float64
+def test_more_steps_never_cost_more(solve):
+    def model(x, c, a, b, k, q):
+        return c + a * exp(-k * x) + b * exp(-q * x)
+
+    x, start = np.arange(0.0, 321, 10), [0.5, 1.5, 1, 0.01, 0.02]
+    y = model(x, 0.3754, 1.9358, -1.4647, 0.01287, 0.02212).round(3)
+    fits = [solve(model, x, y, start, max_iter=n) for n in (1, 2, 3, 5, 8, 20, 31, 40, None)]
+    assert np.all(np.diff([np.sum((y - model(x, *start)) ** 2), *(f.cost for f in fits)]) <= 0)
+    assert fits[-1].status == Status.OK
+    assert fits[-1].cost < 33 * 0.0005**2
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("angle", [0, 0.2])
+def test_a_parameter_without_effect_stays_put(solve, angle):
+    def ellipse(xy, a, b, turn):
+        u, v = xy[0] * cos(turn) + xy[1] * sin(turn), xy[1] * cos(turn) - xy[0] * sin(turn)
+        return exp(-(u**2) / (2 * a**2) - v**2 / (2 * b**2))
+
+    xy = tuple(np.indices((7, 7)).reshape(2, 49) - 3.0)
+    y = ellipse(xy, *np.array([2, 1, 0.5]))
+    fit = solve(ellipse, xy, y, [1.5, 1.5, angle])
+    assert fit.cost < 1e-8
+    assert abs(fit.coef[2]) < 4 * np.pi
+    idle = solve(lambda x, a, b: a * x + 0 * b, xy[0], 2 * xy[0], [1, 7])
+    assert (idle.status, idle.coef[1]) == (Status.RANK_DEFICIENT, 7)
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_scaling_or_shifting_changes_nothing(solve, unit):
+    x = np.linspace(-5, 5, 50)
+    y = peak(x, 2, 0.4, 0.6, 1) + np.random.default_rng(0).normal(scale=0.1, size=(6, 50))
+    plain, scale = solve(peak, x, y, [1, 0, 1, 0]), np.array([1 / unit, unit, unit, 1 / unit])
+    for shift in np.zeros(4), np.array([0, 2459000, 0, 1e5]):
+        start = (np.array([1, 0, 1, 0]) + shift) * scale
+        moved = solve(peak, (x + shift[1]) * unit, (y + shift[3]) / unit, start)
+        np.testing.assert_array_equal(moved.status, Status.OK)
+        np.testing.assert_allclose(moved.coef / scale - shift, plain.coef, atol=1e-6)
+
+
+@pytest.mark.only("numpy")
+def test_blank_signals_give_up_early_and_disturb_no_other(backend):
+    rng, x = np.random.default_rng(0), np.linspace(-5, 5, 60)
+    y = peak(x, np.c_[np.arange(1000) >= 10], 0.3, 1, 0) + rng.normal(scale=0.05, size=(1000, 60))
+    fit = quietly(lsq.curve_fit, peak, x, y, [1, 0, 1, 0])
+    assert fit.iterations.max() < 300
+    np.testing.assert_allclose(
+        fit.coef[10:], lsq.curve_fit(peak, x, y[10:], [1, 0, 1, 0]).coef, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("case", convergence.CASES, ids=lambda case: case.name)
+def test_a_sample_of_the_study_against_scipy(case, dtype):
+    as_good, improved, flagged = convergence.study(case, dtype, 25)
+    assert as_good >= 24 / 25
+    assert improved == flagged == 0
