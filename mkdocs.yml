@@ -7,6 +7,7 @@ nav:
       - fitting.md
       - robust.md
       - nonlinear.md
+      - models.md
       - fourier.md
       - labelled.md
   - backends.md

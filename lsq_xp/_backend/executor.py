@@ -109,7 +109,8 @@ class Executor(Loops):
 
         A signal on which it meets an arithmetic error is NaN, unless it does so on all.
         """
-        results, error = [], None
+        results: list[Any] = []
+        error = None
         for k in range(count := batch_size(batch)):
             heed_interrupt()
             try:

@@ -63,7 +63,8 @@ class _Schedule:
     def run(self, inputs: dict[str, Sequence[Array]]) -> list[Array]:
         """Temporaries are dropped after their last use, so that the next can reuse their cache."""
         like = inputs["parameter"][0]
-        backend, found = backend_of(like), {}
+        backend = backend_of(like)
+        found: dict[int, Any] = {}
 
         def as_array(a: Any) -> Array:
             return backend.full((1, 1), a, like.dtype) if isinstance(a, float) else a

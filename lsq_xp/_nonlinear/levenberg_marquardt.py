@@ -91,7 +91,7 @@ def step(
     point = tree_map(lambda new, old: xp.where(accepted, new, old), found, base)
     scale = xp.where(leapt & (gain > 0), found.lengths, search.scale)
     damping, growth = _adjusted(search, gain / search.expected, accepted, unjudged)
-    mark, ran_away = watch(search.mark, point, constants)
+    mark, idle = watch(search.mark, point, constants)
     following = search._replace(
         corrected=correct,
         damping=xp.where(correct, search.damping, damping),
@@ -108,7 +108,7 @@ def step(
     steady = ~has_drifted(base.lengths, found.lengths, constants)
     converged = best.optimal & (steady | unjudged)
     stalled = (following.unjudged >= _MOST_UNJUDGED) | ~xp.isfinite(following.expected)
-    return Best(point, converged | optimal, steady), following, converged | stalled | ran_away
+    return Best(point, converged | optimal, steady), following, converged | stalled | idle
 
 
 def _propose(

@@ -60,11 +60,16 @@ def factor_free(gram: Array, free: Array | None, margin: float = 1.0) -> Array:
 
 
 def starting_point(tile: NonlinearTile) -> tuple[Point, Array]:
-    """The point at the start, and the units in which each column there is of order one."""
+    """The point at the start, and the units in which the columns there are of moderate size."""
     backend, theta = backend_of(tile.y), tile.project(tile.free_part(tile.start))
     xp, info = backend.xp, backend.finfo(theta.dtype)
     fitted, columns, steps = tile.with_jacobian(theta, first_step(theta))
-    sizes = xp.where(theta == 0, 1, xp.abs(theta))
+    sizes, wide = xp.where(theta == 0, 1, xp.abs(theta)), info.huge**0.25
+    if backend.is_known(sizes):
+        # The parameters' own sizes nearly always serve, and save a pass.
+        point = _point(tile, theta, sizes, fitted, columns, steps)
+        if not backend.any(~((point.lengths < wide) & (point.lengths > 1 / wide)) & ~tile.invalid):
+            return point, sizes
 
     def peak(column: Column) -> Array:
         weighted = backend.cast(column[1] * tile.sqrt_weight, theta.dtype)
@@ -77,7 +82,7 @@ def starting_point(tile: NonlinearTile) -> tuple[Point, Array]:
 
     units = 1 / xp.stack([peak(column) for column in columns])
     # A column that is faint at the start may grow, and its square must then stay in range.
-    most = xp.where(theta == 0, info.huge, sizes * info.huge**0.25)
+    most = xp.where(theta == 0, info.huge, sizes * wide)
     units = xp.where(xp.isfinite(units) & (units > 0), xp.minimum(units, most), sizes)
     return _point(tile, theta, units, fitted, columns, steps), units
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from .._arrays import nonzero, norm, sum_of_squares
 from .._backend import Array, backend_of
-from .._linear.robust.huber import HUBER_K, huber_sigma, median_scale
+from .._linear.robust.huber import HUBER_K, median_scale
 from .problem import NonlinearTile
 
 # Newton's step only doubles a mean that is far under its count. This share of the count is a step.
@@ -76,11 +76,26 @@ def has_underflowed(tile: NonlinearTile, fitted: Array) -> Array:
     return backend_of(fitted).xp.any(lost, axis=-1)
 
 
-def reported_cost(tile: NonlinearTile, fitted: Array) -> Array:
-    """The objective in the user's units, without Poisson's penalty."""
-    if tile.settings.loss == "poisson":
-        return loss_at(tile, backend_of(fitted).keep(fitted > 0, fitted), None).cost * tile.unit
-    return loss_at(tile, fitted, huber_limit(tile, fitted)).cost * tile.unit * tile.unit
+class Sums(NamedTuple):
+    """What a fit reports of its residuals, in the tile's unit."""
+
+    residual_norm: Array
+    cost: Array  # without Poisson's penalty
+    #: For Huber's loss, the norm of the clipped residuals and the number that are not clipped.
+    clipped: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of(cls, tile: NonlinearTile, fitted: Array) -> "Sums":
+        backend, limit = backend_of(fitted), huber_limit(tile, fitted)
+        xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
+        if tile.settings.loss == "poisson":
+            fitted = backend.keep(fitted > 0, fitted)
+        sums = cls(norm(residual), loss_at(tile, fitted, limit).cost)
+        if limit is None:
+            return sums
+        inside = xp.abs(residual) <= limit
+        clipped = norm(xp.where(inside, residual, limit)), backend.count(inside & _used(tile))
+        return sums._replace(clipped=clipped)
 
 
 def covariance_weights(tile: NonlinearTile, fitted: Array) -> Array | None:
@@ -91,15 +106,6 @@ def covariance_weights(tile: NonlinearTile, fitted: Array) -> Array | None:
     # A mean of zero would pin the parameters down further than the sums can tell.
     least = backend.finfo(mean.dtype).eps ** 0.5 * tile.least
     return 1 / backend.xp.where(mean < least, least, mean)
-
-
-def huber_sigma_hat(tile: NonlinearTile, fitted: Array, rank: Array) -> Array:
-    """The multiplier of the covariance factor, or -1 if there is none."""
-    backend, limit = backend_of(fitted), huber_limit(tile, fitted)
-    xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
-    inside = xp.abs(residual) <= limit
-    length = norm(xp.where(inside, residual, limit))
-    return huber_sigma(length, backend.count(inside & _used(tile)), tile.count, rank)
 
 
 def huber_limit(tile: NonlinearTile, fitted: Array) -> Array | None:

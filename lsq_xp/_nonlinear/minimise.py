@@ -17,15 +17,12 @@ from .linearise import (
     linearise,
     starting_point,
 )
-from .losses import covariance_weights, has_underflowed
+from .losses import Sums, covariance_weights, has_underflowed
 from .problem import NonlinearProblem, NonlinearTile
-from .stopping import gauss_newton_gain, rounding_floor
+from .stopping import gauss_newton_gain, negligible_gain
 
 # A tile leaves its slowest signals to a second pass, where they hold up no other: one in so many.
 _STRAGGLERS = 32
-# Where rounding or a kink stops the descent, a gain of this share of the variance of one point may
-# be left. That is a hundredth of a standard error.
-_NEGLIGIBLE = 1e-4
 _VISIBLE = 1e-3  # of the variation of y: a pixel of its plot
 
 
@@ -36,17 +33,23 @@ class Outcome(NamedTuple):
     units: Array
     inverse: Array  # S in `units`; the covariance is a multiple of S·Sᵀ
     active: Array
-    cost: Array  # in the tile's unit
+    sums: Sums
+    unit: Array  # the tile's
+    count: Array
     status: Array
     iterations: Array
     postponed: Array
 
 
 def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcome:
-    xp = backend.xp
-    rows = [((n,), real)] * 2 + [((n, n), real), ((n,), xp.bool), ((), real)]
-    rows += [((), xp.int32), ((), xp.int32), ((), xp.bool)]
-    return Outcome._make(backend.zeros((signals, *shape), dtype) for shape, dtype in rows)
+    """Zeros in the shapes of the outcome of a fit by least squares."""
+
+    def zeros(*shape: int, dtype: DType = real) -> Array:
+        return backend.zeros((signals, *shape), dtype)
+
+    flag, integers = backend.xp.bool, (zeros(dtype=backend.xp.int32) for _ in range(3))
+    head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), Sums(zeros(), zeros()), zeros()
+    return Outcome._make([*head, *integers, zeros(dtype=flag)])
 
 
 def footprint(problem: NonlinearProblem) -> int:
@@ -82,9 +85,8 @@ def _descend(problem: NonlinearProblem, leave: int = 0) -> Outcome:
         (tile.count < n, Status.TOO_FEW_POINTS),
         (tile.invalid, Status.NONFINITE),
     )
-    start = Progress(
-        *_as_rows(lm.begin(point, Constants.of(tile, units), _tolerance(tile))), has_failed(status)
-    )
+    best, search = _as_rows(lm.begin(point, Constants.of(tile, units), _tolerance(tile)))
+    start = Progress(best, search, has_failed(status))
     best, done, steps = backend.iterate(
         _step, (tile, batch_first(units)), start, settings.max_iter, leave
     )
@@ -129,11 +131,12 @@ def _judge(
     xp, n, gram, tol = backend.xp, units.shape[0], point.gram, tile.settings.tol
     optimal = best.optimal & done
     if backend.may_any(~optimal):
-        share = xp.where(constants.count * tol > _NEGLIGIBLE, tol, _NEGLIGIBLE / constants.count)
-        allowed = share * point.cost + 4 * rounding_floor(point, constants)
+        allowed = xp.maximum(tol * point.cost, negligible_gain(point, constants))
         optimal = optimal | (done & (gauss_newton_gain(point, constants) <= allowed))
+    sums = Sums(xp.sqrt(point.cost), point.cost)
     if tile.settings.loss != "l2":
         fitted, columns, _ = tile.with_jacobian(point.theta, point.steps)
+        sums = Sums.of(tile, fitted)
         gram = gram_of(tile, columns, units, covariance_weights(tile, fitted))
         if tile.settings.loss == "poisson":
             optimal = optimal & ~has_underflowed(tile, fitted)
@@ -150,7 +153,15 @@ def _judge(
     free = free_parameters(point, constants)
     active = xp.zeros_like(point.theta > 0) if free is None else ~free
     inverse = backend.keep(xp.isfinite(inverse), inverse)
-    return Outcome(*_as_rows((point.theta, units, inverse, active)), point.cost, status, None, None)
+    return Outcome(
+        *_as_rows((point.theta, units, inverse, active)),
+        sums,
+        tile.unit,
+        tile.count,
+        status,
+        None,
+        None,
+    )
 
 
 def _rounding_effect(tile: NonlinearTile, point: Point, units: Array, fixed: Array | None) -> Array:

@@ -71,7 +71,8 @@ def fixed_indices(model: Callable[..., Any], fixed: Any, count: int) -> set[int]
 
     def index_of(entry: Any) -> int:
         if isinstance(entry, str):
-            return names.index(*_known("fixed", {entry: None}, names))
+            _known("fixed", {entry: None}, names)
+            return names.index(entry)
         return check_integer("each index in fixed", entry, -count, count - 1) % count
 
     try:

@@ -161,9 +161,11 @@ def _beats(found: Outcome, best: Outcome, points: int) -> Array:
     """Whether the cost is lower, or ties within rounding at a longer period."""
     backend, rate = backend_of(found), found.theta[:, -1]
     eps = backend.finfo(rate.dtype).eps
-    margin = 1e3 * eps * (backend.xp.sqrt(found.cost * points) + eps * rate**2)
+    margin = 1e3 * eps * (backend.xp.sqrt(found.sums.cost * points) + eps * rate**2)
     longer = rate < best.theta[:, -1]
-    return (found.cost < best.cost - margin) | ((found.cost <= best.cost + margin) & longer)
+    return (found.sums.cost < best.sums.cost - margin) | (
+        (found.sums.cost <= best.sums.cost + margin) & longer
+    )
 
 
 def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> tuple[Array, Array]:

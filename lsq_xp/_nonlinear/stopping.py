@@ -17,6 +17,8 @@ _WINDOW = 20  # steps; most signals converge within one
 _IDLE_GAIN = 0.1
 # In the squared length of a column. If so small a move does this, the errors mean nothing.
 _DRIFT = 2.0
+# Of that variance, again: a hundredth of a standard error.
+_NEGLIGIBLE = 1e-4
 
 
 class Mark(NamedTuple):
@@ -36,7 +38,7 @@ class Mark(NamedTuple):
 
 
 def watch(mark: Mark, point: Point, constants: Constants) -> tuple[Mark, Array]:
-    """Whether a signal runs away: its model keeps changing, for ever less gain."""
+    """Whether an idle signal should stop: it runs away, or has next to nothing left to gain."""
     backend, due = backend_of(point.cost), mark.steps >= _WINDOW
     xp, kept = backend.xp, mark._replace(steps=mark.steps + 1)
     if not backend.may_any(due):
@@ -44,19 +46,26 @@ def watch(mark: Mark, point: Point, constants: Constants) -> tuple[Mark, Array]:
     gain = mark.cost - point.cost
     idle = (gain * constants.count < _IDLE_GAIN * point.cost) & (gain < mark.gain)
     # Slow progress is no sign while the model could still explain most of the residual.
-    idle = idle & (gauss_newton_gain(point, constants) < point.cost / 2)
+    left = gauss_newton_gain(point, constants)
+    idle = idle & (left < point.cost / 2)
     still = idle & mark.idle
     new = Mark(
         point.cost, gain, idle, xp.where(still, mark.lengths, point.lengths), xp.zeros_like(gain)
     )
-    ran_away = due & still & has_drifted(mark.lengths, point.lengths, constants)
-    return tree_map(lambda a, b: xp.where(due, a, b), new, kept), ran_away
+    ran_away = has_drifted(mark.lengths, point.lengths, constants)
+    ended = due & still & (ran_away | (left <= negligible_gain(point, constants)))
+    return tree_map(lambda a, b: xp.where(due, a, b), new, kept), ended
 
 
 def gauss_newton_gain(point: Point, constants: Constants) -> Array:
     """gᵀG⁻¹g, over the parameters that no bound holds."""
     inverse = factor_free(point.gram, free_parameters(point, constants))
     return sum_of_squares(rmatvec(inverse, point.gradient), -2)
+
+
+def negligible_gain(point: Point, constants: Constants) -> Array:
+    """What may be left where rounding, a kink or a very slow descent ends the search."""
+    return _NEGLIGIBLE * point.cost / constants.count + 4 * rounding_floor(point, constants)
 
 
 def has_drifted(before: Array, after: Array, constants: Constants) -> Array:

@@ -3,15 +3,16 @@
 import functools
 from typing import Any
 
-from .._arrays import batch_last, identity, nonzero, norm, per_signal
+from .._arrays import batch_first, batch_last, nonzero, per_signal
 from .._backend import Array, backend_of, compiled, tree_map
 from .._linalg.status import has_failed
 from .._linalg.triangular import rank_of
+from .._linear.robust.huber import huber_sigma
 from .._result import Estimate
-from . import losses
 from .curve import Curve
 from .derivatives import moving_solution, safe_tile
 from .evaluation import as_static, prepared, signal_by_signal
+from .losses import Sums
 from .minimise import Outcome, footprint, minimise
 from .problem import NonlinearProblem, NonlinearTile
 
@@ -49,51 +50,65 @@ def solve_problem(problem: NonlinearProblem, absolute_sigma: bool, report: Any =
 
 
 def summarise(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: bool) -> Estimate:
-    return backend_of(problem.start).map_differentiable(
-        lambda tile: _summarise(*tile, absolute_sigma), (problem, outcome), footprint(problem)
+    backend, n = backend_of(problem.start), problem.start.shape[1]
+    if backend.traces_closures():
+        outcome = backend.map_differentiable(
+            _with_derivatives, (problem, outcome), footprint(problem)
+        )
+    rows = problem._replace(samples=None, curve=None), outcome
+    return backend.map_differentiable(
+        lambda tile: estimate_of(tile[0], tile[1], absolute_sigma), rows, 32 * n * n
     )
 
 
-def _summarise(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: bool) -> Estimate:
-    backend, free, loss = backend_of(problem.start), problem.settings.free, problem.settings.loss
-    xp, good, tile = backend.xp, ~has_failed(outcome.status), NonlinearTile.of(problem)
-    theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
-    fitted, count = tile.evaluate(theta), tile.count
-    if backend.differentiating((problem, fitted)):
-        tile = safe_tile(problem, outcome)
-        theta, inverse = backend.custom_jvp((theta, inverse), moving_solution(tile, outcome))
-        fitted = tile.evaluate(theta)
+def _with_derivatives(both: tuple[NonlinearProblem, Outcome]) -> Outcome:
+    (problem, outcome), backend = both, backend_of(both[1])
+    theta, inverse = batch_last(outcome.theta), batch_last(outcome.inverse)
+    # Only the model's values show whether it closes over something that is being differentiated.
+    if not backend.differentiating((problem, NonlinearTile.of(problem).evaluate(theta))):
+        return outcome
+    tile = safe_tile(problem, outcome)
+    theta, inverse = backend.custom_jvp((theta, inverse), moving_solution(tile, outcome))
+    sums = Sums.of(tile, tile.evaluate(theta))
+    return outcome._replace(
+        theta=batch_first(theta), inverse=batch_first(inverse), sums=sums, unit=tile.unit
+    )
 
-    rank, length = backend.keep(good, rank_of(inverse)), norm(tile.sqrt_weight * (tile.y - fitted))
-    residual_norm, dof = length * tile.unit, backend.cast(count - rank, length.dtype)
-    rss = cost = residual_norm * residual_norm
-    if loss != "l2":
-        cost = losses.reported_cost(tile, fitted)
-    if loss == "huber":
-        sigma_hat = losses.huber_sigma_hat(tile, fitted, rank)
+
+def estimate_of(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: bool) -> Estimate:
+    backend, free, loss = backend_of(problem.start), problem.settings.free, problem.settings.loss
+    xp, good, unit = backend.xp, ~has_failed(outcome.status), outcome.unit
+    theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
+    rank, (length, cost, clipped) = backend.keep(good, rank_of(inverse)), outcome.sums
+    residual_norm, dof = length * unit, backend.cast(outcome.count - rank, length.dtype)
+    rss = residual_norm * residual_norm
+    if clipped is not None:
+        cost, sigma_hat = cost * unit * unit, huber_sigma(*clipped, outcome.count, rank)
     elif loss == "poisson":
-        sigma_hat = 1 / xp.sqrt(tile.unit)
+        cost, sigma_hat = cost * unit, 1 / xp.sqrt(unit)
     elif absolute_sigma:
-        sigma_hat = 1 / tile.unit
+        cost, sigma_hat = rss, 1 / unit
     else:
-        sigma_hat = xp.where(dof <= 0, -1, length / xp.sqrt(nonzero(dof)))
+        cost, sigma_hat = rss, xp.where(dof <= 0, -1, length / xp.sqrt(nonzero(dof)))
 
     def if_good(a: Array) -> Array:
         return backend.keep(per_signal(good, a), a)
 
-    factor = xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
+    coef, factor = batch_first(theta), xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
     factor = backend.keep(xp.isfinite(factor), factor)
-    if len(free) < problem.start.shape[1]:
+    if len(free) < (n := problem.start.shape[1]):
         # Fixed parameters have no error: they get columns of zeros.
-        every = identity(problem.start.shape[1], theta.dtype, backend)
-        factor = backend.matmul(factor, xp.take(every, backend.asarray(list(free)), axis=0))
+        source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
+        is_free = backend.asarray([k in free for k in range(n)])
+        coef = xp.where(is_free, xp.take(coef, source, axis=1), problem.start)
+        factor = backend.keep(is_free, xp.take(factor, source, axis=2))
     return Estimate(
-        coef=if_good(xp.concat(tile.parameters(theta), axis=1)),
+        coef=if_good(coef),
         factor=if_good(factor),
         rss=if_good(rss),
         residual_norm=if_good(residual_norm),
         rank=rank,
-        count=count,
+        count=outcome.count,
         status=outcome.status,
         cost=if_good(cost),
         sigma_hat=xp.where(~good | (rank < len(free)), -1, sigma_hat),
