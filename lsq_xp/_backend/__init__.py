@@ -18,7 +18,7 @@ from .loops import Step
 from .numpy import NUMPY as HOST
 from .tables import constant_table
 from .threads import caller_is_waiting, heed_interrupt, in_a_task
-from .tree import Node, batch_size, leaves, tree_map
+from .tree import Node, batch_size, leaves, tree_map, with_leaves
 
 __all__ = [
     "DAY",
@@ -50,4 +50,5 @@ __all__ = [
     "requested_backend",
     "slices_of",
     "tree_map",
+    "with_leaves",
 ]

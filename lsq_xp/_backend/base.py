@@ -16,6 +16,14 @@ class Backend(Executor):
     #: Whether its arrays are only recipes, which another backend computes chunk by chunk.
     lazy = False
     has_autodiff = False
+    #: The module of `_compile` that makes kernels for its arrays, if any does.
+    compiler: str | None = None
+    #: Whether each signal of a kernel has a thread of its own, and so waits for few others.
+    has_lone_lanes = False
+
+    def on_compiler(self, function: Callable[[Any], T], tree: Any) -> T:
+        """`function(tree)`, on the arrays that `compiler` takes."""
+        return function(tree)
 
     def traces_closures(self) -> bool:
         """Whether the arrays that a user's callable closes over may be traced."""

@@ -35,6 +35,8 @@ def backend_of(tree: Any) -> Backend:
 def _maker_for(array: Array) -> Callable[[Array], Backend]:
     if not is_foreign(array):
         return lambda _: NUMPY
+    if hasattr(array, "traced_by"):
+        return lambda a: a.traced_by
     if compat.is_jax_array(array):
         from .jax import JaxBackend
 

@@ -66,6 +66,12 @@ class Kernels(Library):
     def count(self, mask: Array, axis: int = -1) -> Array:
         return self.xp.astype(self.xp.count_nonzero(mask, axis=axis), self.xp.int32)
 
+    def order_statistics(self, values: Array, among: Array, ranks: Array) -> Array:
+        """The values at `ranks` `(signals, k)` in each sorted row, counting only those `among`."""
+        xp = self.xp
+        ordered = xp.sort(xp.where(~among, float("inf"), values), axis=-1, stable=False)
+        return xp.take_along_axis(ordered, self.cast(ranks, self.arange(0).dtype), axis=-1)
+
     def dot(self, a: Array, b: Array, axis: int) -> Array:
         """Σ a·b along a negative `axis`, with broadcasting and no conjugate."""
         return self.xp.sum(a * b, axis=axis)

@@ -54,6 +54,8 @@ def _keep_freed_memory() -> None:
 
 
 class NumpyBackend(NumpyKernels):
+    compiler = "cpu"
+
     def as_rows(self, a: Array, batch: tuple[int, ...], core: int) -> Array:
         tail = a.shape[a.ndim - core :]
         if a.shape != batch + tail:

@@ -35,6 +35,7 @@ class TorchBackend(Backend):
     def of(cls, array: Array) -> "TorchBackend":
         backend = cls(xp, array.device)
         backend._on_host = array.device.type == "cpu"
+        backend.compiler = "cpu" if backend._on_host else None
         backend.has_autodiff = not torch.is_inference_mode_enabled()
         backend.makes_plain_arrays = not transforms.in_a_transform()
         return backend
@@ -62,6 +63,10 @@ class TorchBackend(Backend):
 
     def to_host(self, a: Array) -> Array:
         return a.numpy(force=True)
+
+    def on_compiler(self, function: Callable[[Any], T], tree: Any) -> T:
+        # A tensor on the CPU shares its memory with an array.
+        return tree_map(torch.from_numpy, function(tree_map(self.to_host, tree)))
 
     # Kernels
 

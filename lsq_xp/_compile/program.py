@@ -1,5 +1,6 @@
 """A traced model with its derivatives, which any array library can evaluate."""
 
+import copy
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from .._backend import Array, backend_of, host
 from .differentiate import derivatives
 from .graph import POINT, SIGNAL, Expression, in_order
-from .symbols import SPECIAL, Symbol, Trace
+from .symbols import Symbol, Trace
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -36,8 +37,22 @@ class Program:
         self.tables = [
             backend.cast(host.move(t, backend), x[0].dtype)[None, :] for t in trace.tables
         ]
+        outputs = [value, *(factor for product in products for factor in product)]
+        #: Equal only for programs that compute the same from the same inputs and tables.
+        self.key = (
+            tuple(
+                (a.index, a.op, repr(a.value), *(b.index for b in a.args))
+                for a in in_order(outputs)
+            ),
+            tuple(a.index for a in outputs),
+        )
         self._values = _Schedule([value])
-        self._both = _Schedule([value, *(factor for product in products for factor in product)])
+        self._both = _Schedule(outputs)
+
+    def with_tables(self, tables: Sequence[Array]) -> "Program":
+        new = copy.copy(self)
+        new.tables = list(tables)
+        return new
 
     def values(self, x: Sequence[Array], parameters: Sequence[Array]) -> Array:
         return self._values.run({"x": x, "parameter": parameters, "table": self.tables})[0]
@@ -78,7 +93,7 @@ class _Schedule:
             elif node.op in _OPERATORS and node.varies:
                 value = _OPERATORS[node.op](*args)
             else:
-                function = node.value if node.op in SPECIAL else getattr(backend.xp, node.op)
+                function = getattr(backend.xp, node.op, node.value)
                 value = function(*map(as_array, args))
             found[node.index] = value
             for index in self.dead.get(node.index, ()):

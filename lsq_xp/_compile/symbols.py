@@ -158,6 +158,22 @@ class Symbol:
     def __array_function__(self, function: Any, _types: Any, args: Any, options: Any) -> Any:
         return getattr(NAMESPACE, function.__name__)(*args, **options)
 
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, _types: Any, args: Any = (), options: Any = None
+    ) -> Any:
+        name = function.__name__.removeprefix("special_").strip("_")
+        name = {
+            "sigmoid": "expit",
+            "clamp": "clip",
+            "mul": "multiply",
+            "sub": "subtract",
+            "div": "divide",
+        }.get(name, name)
+        if name in SPECIAL:
+            return args[0].trace.call(name, *args, function=function)
+        return getattr(NAMESPACE, name)(*args, **options or {})
+
     def __array_namespace__(self, *, api_version: str | None = None) -> Any:
         return NAMESPACE
 

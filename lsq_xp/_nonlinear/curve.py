@@ -37,7 +37,7 @@ class Curve(WorkingBasis):
 
     @classmethod
     def of(cls, function: UserFunction, jac: UserFunction | None = None, **fields: Any) -> "Curve":
-        unset = dict.fromkeys(["program", "origin", "unit", "reporting"])
+        unset: dict[str, Any] = dict.fromkeys(["program", "origin", "unit", "reporting"])
         plain: dict[str, Any] = {"autodiff": False, "linear": 0, "complex_values": False}
         return cls(function=function, jac=jac, **unset | plain | fields)
 

@@ -48,6 +48,7 @@ def curve_fit(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool = False,
+    compile: bool | None = None,  # noqa: A002 (the name that users expect)
 ) -> Fit:
     """Fit `model` to every signal of y, by Levenberg-Marquardt.
 
@@ -81,6 +82,9 @@ def curve_fit(
         The steps after which a signal is `NOT_CONVERGED`. Default: 2000.
     progress : bool
         Show a progress bar. It needs tqdm.
+    compile : bool, optional
+        Whether to run the whole fit as one compiled kernel. By default it does where the model can
+        be traced, a compiler is at hand and the batch is large; `True` insists.
 
     Returns
     -------
@@ -95,6 +99,7 @@ def curve_fit(
         raise ValueError("loss='poisson' takes neither sigma nor weights: counts set their own")
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
     progress = check_flag("progress", progress)
+    fuse = None if compile is None else check_flag("compile", compile)
     given = {"sigma": sigma, "weights": weights, "where": where}
     p0, guessed = start_in_order(model, p0)
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds, scale=scale)
@@ -132,8 +137,8 @@ def curve_fit(
         if guessed:
             problem = with_guesses(problem, model.guess, guessed)  # type: ignore[attr-defined]
         with progress_bar(progress, samples.y.shape[0]) as report:
-            found = solve(problem, absolute_sigma, report)
-        return as_fit(*found, layout)
+            curve, solution, fused = solve(problem, absolute_sigma, report, fuse)
+        return as_fit(curve, solution, layout)._replace(compiled=fused)
 
 
 @distributed
@@ -196,4 +201,5 @@ def fit_separable(
         curve = Curve.of(function, linear=linear, complex_values=info.is_complex)
         settings = read_settings(samples, linear + n, tol=tol, max_iter=max_iter)
         problem = separable_problem(curve, samples, settings, start, lower, upper)
-        return as_fit(*solve(problem, absolute_sigma), layout)
+        curve, solution, _ = solve(problem, absolute_sigma)
+        return as_fit(curve, solution, layout)

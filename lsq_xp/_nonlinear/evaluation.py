@@ -1,14 +1,16 @@
 """Finds the fastest way to evaluate a user's model that its own values vouch for."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from .._backend import Array, backend_of, batch_size
+from .._backend import Array, backend_of, batch_size, leaves
 from .._basis.callables import Arguments, UserFunction, agrees, probe_of
 from .._compile.program import Program
 from .._data import with_finite_x
 from .curve import Curve
+from .fused import NotFusedError, check_fusable
 from .problem import NonlinearProblem, within_bounds
 
 _PROBED = 8  # signals, from the start of the batch
@@ -26,10 +28,26 @@ def prepared(problem: NonlinearProblem) -> NonlinearProblem:
     elif backend.has_autodiff:
         curve = curve._replace(autodiff=_has_derivatives(curve, probe))
     elif not curve.complex_values:
-        curve = _traced(curve, probe, expected, problem.settings.free)
+        with contextlib.suppress(NotFusedError):
+            curve = _traced(curve, probe, expected, problem.settings.free)
     slowest = min(filter(None, (function, curve.jac)), key=lambda f: bool(f.at_once))
     if curve.program is None or curve.linear:
         slowest.warn_if_slow(signals, backend)
+    return problem._replace(curve=curve)
+
+
+def for_fusing(problem: NonlinearProblem) -> NonlinearProblem:
+    """A `prepared` problem with its model traced, or else the reason why it cannot be fused."""
+    check_fusable(problem)
+    backend, curve = backend_of(problem.start), problem.curve._replace(jac=None)
+    if curve.program is None:
+        probe = _probe(problem, problem.start, nudged=True)
+        expected = curve.values(*probe)
+        if backend.differentiating((problem, expected)) or not all(
+            map(backend.is_concrete, leaves(problem))
+        ):
+            raise NotFusedError("a kernel gives no derivatives, and takes part in no transform")
+        curve = _traced(curve, probe, expected, problem.settings.free)
     return problem._replace(curve=curve)
 
 
@@ -129,6 +147,8 @@ def _traced(curve: Curve, probe: Arguments, expected: Array, free: tuple[int, ..
 
     try:
         traced = curve._replace(program=Program(model, probe[0], len(probe[1]), free))
-    except Exception:
-        return curve
-    return traced if agrees(lambda a: [traced.values(*a)], probe, [expected]) else curve
+    except Exception as error:
+        raise NotFusedError(f"the model cannot be traced, because of this: {error}") from error
+    if not agrees(lambda a: [traced.values(*a)], probe, [expected]):
+        raise NotFusedError("its trace does not give the model's own values")
+    return traced

@@ -79,11 +79,14 @@ def step(
     sound = sound & ~xp.any(leapt | faded, axis=0)
     unjudged = search.expected <= noise
 
-    correct = sound & (gain < _GOOD_GAIN * search.expected)
-    correct, corrected = correct & ~(search.corrected | unjudged | best.optimal), found.theta
-    if backend.may_any(correct):
-        corrected, helps = _correction(found, taken, gain, search, constants)
-        correct = correct & helps
+    poor = sound & (gain < _GOOD_GAIN * search.expected)
+    poor = poor & ~(search.corrected | unjudged | best.optimal)
+    corrected, helps = backend.if_any(
+        poor,
+        lambda: _correction(found, taken, gain, search, constants),
+        lambda: (found.theta, poor),
+    )
+    correct = poor & helps
     accepted = sound & ~correct & ((gain > 0) | (unjudged & (gain >= -noise)))
 
     # Rounding may show a gain as a loss, but the cost on record never rises.

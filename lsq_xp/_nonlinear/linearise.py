@@ -133,11 +133,14 @@ def gram_of(
     backend, stack = backend_of(units), _scaled(tile, columns, units, residual)
     xp, sums = backend.xp, backend.contiguous(Matrix(columns=stack).gram(weights))
     usable = True if residual is None else xp.isfinite(sums[-1, -1, :])
-    if not backend.may_any(~xp.isfinite(xp.sum(diagonal_of(sums), axis=0)) & usable):
-        return sums
-    n = len(columns)
-    stack = xp.concat([_finite(stack[:, :n, :]), stack[:, n:, :]], axis=1)
-    return backend.contiguous(Matrix(columns=stack).gram(weights))
+
+    def with_finite_columns() -> Array:
+        n = len(columns)
+        finite = xp.concat([_finite(stack[:, :n, :]), stack[:, n:, :]], axis=1)
+        return backend.contiguous(Matrix(columns=finite).gram(weights))
+
+    undefined = ~xp.isfinite(xp.sum(diagonal_of(sums), axis=0)) & usable
+    return backend.if_any(undefined, with_finite_columns, lambda: sums)
 
 
 def _scaled(

@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     count: Array
     status: Array
     iterations: Array
-    postponed: Array
+    unfinished: Array
 
 
 def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcome:
@@ -62,7 +62,7 @@ def minimise(problem: NonlinearProblem, report: Callable[[int], object] | None =
     backend, size = backend_of(problem.start), footprint(problem)
 
     def first_pass(rows: NonlinearProblem) -> Outcome:
-        outcome = _descend(rows, leave=batch_size(rows) // _STRAGGLERS)
+        outcome = descend(rows, leave=batch_size(rows) // _STRAGGLERS)
         if report is not None and backend.is_concrete(outcome.status):
             report(outcome.status.shape[0])
         return outcome
@@ -73,11 +73,18 @@ def minimise(problem: NonlinearProblem, report: Callable[[int], object] | None =
         if batch_size(problem) < _STRAGGLERS:
             return outcome
         # They start again, and take the same steps: that costs less than to keep every state.
-        return backend.apply_where(outcome.postponed, _descend, problem, outcome, size)
+        postponed = outcome.unfinished & (outcome.iterations < problem.settings.max_iter)
+        return backend.apply_where(postponed, descend, problem, outcome, size)
 
 
-def _descend(problem: NonlinearProblem, leave: int = 0) -> Outcome:
-    tile, settings = NonlinearTile.of(problem), problem.settings
+def descend(
+    problem: NonlinearProblem,
+    leave: int = 0,
+    limit: Array = None,
+    x: tuple[Array, ...] | None = None,
+) -> Outcome:
+    """The fits of a tile, but for the slowest `leave`. A kernel passes its own `limit` and x."""
+    tile, settings = NonlinearTile.of(problem, x), problem.settings
     backend, n = backend_of(tile.y), len(settings.free)
     point, units = starting_point(tile)
     status = status_from(
@@ -88,10 +95,14 @@ def _descend(problem: NonlinearProblem, leave: int = 0) -> Outcome:
     best, search = _as_rows(lm.begin(point, Constants.of(tile, units), _tolerance(tile)))
     start = Progress(best, search, has_failed(status))
     best, done, steps = backend.iterate(
-        _step, (tile, batch_first(units)), start, settings.max_iter, leave
+        _step,
+        (tile, batch_first(units)),
+        start,
+        settings.max_iter if limit is None else limit,
+        leave,
     )
     outcome = _judge(tile, _batch_last(best), units, status, done, problem.rounding)
-    return outcome._replace(iterations=steps, postponed=~done & (steps < settings.max_iter))
+    return outcome._replace(iterations=steps, unfinished=~done)
 
 
 def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
@@ -153,15 +164,8 @@ def _judge(
     free = free_parameters(point, constants)
     active = xp.zeros_like(point.theta > 0) if free is None else ~free
     inverse = backend.keep(xp.isfinite(inverse), inverse)
-    return Outcome(
-        *_as_rows((point.theta, units, inverse, active)),
-        sums,
-        tile.unit,
-        tile.count,
-        status,
-        None,
-        None,
-    )
+    rows = _as_rows((point.theta, units, inverse, active))
+    return Outcome._make([*rows, sums, tile.unit, tile.count, status, None, None])
 
 
 def _rounding_effect(tile: NonlinearTile, point: Point, units: Array, fixed: Array | None) -> Array:

@@ -71,7 +71,8 @@ class NonlinearTile(Node):
     _static = ("settings",)
 
     @classmethod
-    def of(cls, problem: NonlinearProblem) -> "NonlinearTile":
+    def of(cls, problem: NonlinearProblem, x: tuple[Array, ...] | None = None) -> "NonlinearTile":
+        """`x` is the model's argument, if that is at hand."""
         backend, points = backend_of(problem.start), Observations.of(problem.samples)
         xp, y, valid, count = backend.xp, points.y(), points.weights.valid, points.weights.count
         flushed = lost_to_flushing(y, valid)
@@ -99,7 +100,7 @@ class NonlinearTile(Node):
             least = xp.min(xp.where(counts > 0, counts, 1), axis=1, keepdims=True)
         return cls(
             curve=problem.curve,
-            x=problem.curve.argument(with_finite_x(problem.samples.x)),
+            x=x or problem.curve.argument(with_finite_x(problem.samples.x)),
             y=y,
             sqrt_weight=sqrt_weight,
             unit=(heaviest * peak)[:, 0],

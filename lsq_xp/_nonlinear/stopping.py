@@ -40,9 +40,12 @@ class Mark(NamedTuple):
 def watch(mark: Mark, point: Point, constants: Constants) -> tuple[Mark, Array]:
     """Whether an idle signal should stop: it runs away, or has next to nothing left to gain."""
     backend, due = backend_of(point.cost), mark.steps >= _WINDOW
-    xp, kept = backend.xp, mark._replace(steps=mark.steps + 1)
-    if not backend.may_any(due):
-        return kept, due
+    kept = mark._replace(steps=mark.steps + 1)
+    return backend.if_any(due, lambda: _review(kept, due, point, constants), lambda: (kept, due))
+
+
+def _review(mark: Mark, due: Array, point: Point, constants: Constants) -> tuple[Mark, Array]:
+    xp = backend_of(due).xp
     gain = mark.cost - point.cost
     idle = (gain * constants.count < _IDLE_GAIN * point.cost) & (gain < mark.gain)
     # Slow progress is no sign while the model could still explain most of the residual.
@@ -54,7 +57,7 @@ def watch(mark: Mark, point: Point, constants: Constants) -> tuple[Mark, Array]:
     )
     ran_away = has_drifted(mark.lengths, point.lengths, constants)
     ended = due & still & (ran_away | (left <= negligible_gain(point, constants)))
-    return tree_map(lambda a, b: xp.where(due, a, b), new, kept), ended
+    return tree_map(lambda a, b: xp.where(due, a, b), new, mark), ended
 
 
 def gauss_newton_gain(point: Point, constants: Constants) -> Array:

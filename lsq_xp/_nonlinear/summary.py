@@ -3,32 +3,66 @@
 import functools
 from typing import Any
 
-from .._arrays import batch_first, batch_last, nonzero, per_signal
-from .._backend import Array, backend_of, compiled, tree_map
+from .._arrays import batch_first, batch_last
+from .._backend import backend_of, compiled
+from .._compile.kernel import TooLargeError
 from .._linalg.status import has_failed
-from .._linalg.triangular import rank_of
-from .._linear.robust.huber import huber_sigma
 from .._result import Estimate
+from .._warnings import PerformanceWarning, warn
 from .curve import Curve
 from .derivatives import moving_solution, safe_tile
-from .evaluation import as_static, prepared, signal_by_signal
+from .estimate import estimate_of
+from .evaluation import as_static, for_fusing, prepared, signal_by_signal
+from .fused import NotFusedError, is_worthwhile, solve_fused
 from .losses import Sums
 from .minimise import Outcome, footprint, minimise
 from .problem import NonlinearProblem, NonlinearTile
 
 
 def solve(
-    problem: NonlinearProblem, absolute_sigma: bool, report: Any = None
-) -> tuple[Curve, Estimate]:
-    """The curve of a user's model, as it can be evaluated later, and the solution."""
-    problem = prepared(problem)
+    problem: NonlinearProblem, absolute_sigma: bool, report: Any = None, fuse: bool | None = False
+) -> tuple[Curve, Estimate, bool]:
+    """The curve of a user's model, as it can be evaluated later; the solution; and if it was fused."""
+    problem, backend = prepared(problem), backend_of(problem.start)
+
+    def flaw_at(problem: NonlinearProblem, solution: Estimate) -> NonlinearProblem | None:
+        found = backend.where_rows(has_failed(solution.status), problem.start, solution.coef)
+        return signal_by_signal(problem, found)
+
+    if fuse or (fuse is None and is_worthwhile(problem)):
+        try:
+            traced = for_fusing(problem)
+            solution = _fuse_and_solve(traced, absolute_sigma, report)
+            if flaw_at(traced, solution) is not None:
+                raise NotFusedError(
+                    "its trace does not give the model's own values at the solution"
+                )
+            return problem.curve._replace(program=None), solution, True
+        except NotFusedError as reason:
+            if fuse:
+                raise ValueError(f"compile=True cannot be served: {reason}") from reason.__cause__
     solution = _compile_and_solve(problem, absolute_sigma, report)
-    found = backend_of(solution).where_rows(
-        has_failed(solution.status), problem.start, solution.coef
-    )
-    if (slower := signal_by_signal(problem, found)) is not None:
+    if (slower := flaw_at(problem, solution)) is not None:
         problem, solution = slower, _compile_and_solve(slower, absolute_sigma, None)
-    return problem.curve._replace(program=None), solution
+    return problem.curve._replace(program=None), solution, False
+
+
+def _fuse_and_solve(problem: NonlinearProblem, absolute_sigma: bool, report: Any) -> Estimate:
+    backend = backend_of(problem.start)
+    if problem.samples.y.shape[0] == 0:
+        return solve_problem(problem, absolute_sigma)
+    try:
+        return backend.on_compiler(
+            functools.partial(solve_fused, absolute_sigma=absolute_sigma, report=report), problem
+        )
+    except TooLargeError as error:
+        raise NotFusedError(error) from None
+    except (RuntimeError, OSError) as error:
+        warn(
+            f"The kernel failed to compile or to run, so array code serves: {error}",
+            PerformanceWarning,
+        )
+        raise NotFusedError(f"the kernel failed: {error}") from error
 
 
 def _compile_and_solve(problem: NonlinearProblem, absolute_sigma: bool, report: Any) -> Estimate:
@@ -72,45 +106,4 @@ def _with_derivatives(both: tuple[NonlinearProblem, Outcome]) -> Outcome:
     sums = Sums.of(tile, tile.evaluate(theta))
     return outcome._replace(
         theta=batch_first(theta), inverse=batch_first(inverse), sums=sums, unit=tile.unit
-    )
-
-
-def estimate_of(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: bool) -> Estimate:
-    backend, free, loss = backend_of(problem.start), problem.settings.free, problem.settings.loss
-    xp, good, unit = backend.xp, ~has_failed(outcome.status), outcome.unit
-    theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
-    rank, (length, cost, clipped) = backend.keep(good, rank_of(inverse)), outcome.sums
-    residual_norm, dof = length * unit, backend.cast(outcome.count - rank, length.dtype)
-    rss = residual_norm * residual_norm
-    if clipped is not None:
-        cost, sigma_hat = cost * unit * unit, huber_sigma(*clipped, outcome.count, rank)
-    elif loss == "poisson":
-        cost, sigma_hat = cost * unit, 1 / xp.sqrt(unit)
-    elif absolute_sigma:
-        cost, sigma_hat = rss, 1 / unit
-    else:
-        cost, sigma_hat = rss, xp.where(dof <= 0, -1, length / xp.sqrt(nonzero(dof)))
-
-    def if_good(a: Array) -> Array:
-        return backend.keep(per_signal(good, a), a)
-
-    coef, factor = batch_first(theta), xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
-    factor = backend.keep(xp.isfinite(factor), factor)
-    if len(free) < (n := problem.start.shape[1]):
-        # Fixed parameters have no error: they get columns of zeros.
-        source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
-        is_free = backend.asarray([k in free for k in range(n)])
-        coef = xp.where(is_free, xp.take(coef, source, axis=1), problem.start)
-        factor = backend.keep(is_free, xp.take(factor, source, axis=2))
-    return Estimate(
-        coef=if_good(coef),
-        factor=if_good(factor),
-        rss=if_good(rss),
-        residual_norm=if_good(residual_norm),
-        rank=rank,
-        count=outcome.count,
-        status=outcome.status,
-        cost=if_good(cost),
-        sigma_hat=xp.where(~good | (rank < len(free)), -1, sigma_hat),
-        iterations=outcome.iterations,
     )

@@ -34,6 +34,8 @@ class Fit(Node):
         For a linear fit, the basis with its domain filled in.
     degree, variances : arrays or None
         From `select_degree`: the chosen degree, and rss / dof for every degree.
+    compiled : bool
+        Whether `curve_fit` ran as one compiled kernel.
     """
 
     coef: Array
@@ -46,6 +48,7 @@ class Fit(Node):
     basis: Basis | None
     degree: Array | None
     variances: Array | None
+    compiled: bool = False
     _residual_norm: Array  # √rss, in range where rss is not, and NaN where it is
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _working_basis: Any
@@ -58,7 +61,7 @@ class Fit(Node):
     _units: Units  # of x
     #: For Dask: the `Fit` of each chunk, in place of the private arrays above.
     _chunks: Any = None
-    _static = ("_axis", "_several", "_units", "_chunks")
+    _static = ("compiled", "_axis", "_several", "_units", "_chunks")
 
     @property
     def ok(self) -> Array:

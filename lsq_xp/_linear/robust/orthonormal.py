@@ -92,9 +92,8 @@ def order_statistics(values: Array, among: Array, *ranks: Array) -> list[Array]:
     """The order statistics `(signals,)` of each row's `values`, counting only those `among`."""
     backend = backend_of(values)
     xp = backend.xp
-    ordered = xp.sort(xp.where(~among, float("inf"), values), axis=-1, stable=False)
-    index = backend.cast(xp.stack(ranks, axis=1), backend.arange(0).dtype)
-    found = xp.take_along_axis(ordered, xp.where(index < 0, 0, index), axis=-1)
+    index = xp.stack(ranks, axis=1)
+    found = backend.order_statistics(values, among, xp.where(index < 0, 0, index))
     found = backend.keep(xp.isfinite(found), found)
     return [found[:, k] for k in range(len(ranks))]
 

@@ -1,0 +1,183 @@
+"""The scalar program of one signal: typed operations, reductions over its points, and loops.
+
+| `op` | Meaning |
+|---|---|
+| "constant" | `value` |
+| "input" | Column `value[1]` of input `value[0]`; the current point of it if that is None |
+| "sum", "max", "min" | Of its argument over the points. NaN wins |
+| "state", "result" | Variable `value[1]` of the `Loop` `value[0]`, inside it and after it |
+| "cast" | Between the two precisions |
+| Any other | The function of that name in the array API, or SciPy's `erf` or `erfc` |
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from .graph import POINT, SIGNAL, Expression
+
+BOOL, SINGLE, DOUBLE = 1, 32, 64  # the kinds of value, by their bits
+REDUCTIONS = ("sum", "max", "min")
+TRUTHS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not")
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "abs": abs,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "equal": operator.eq,
+    "logical_not": operator.not_,
+    "cast": float,
+}
+# LLVM takes about a second for each ten thousand.
+_MOST_VALUES = 60_000
+
+
+class TooLargeError(ValueError):
+    pass
+
+
+class Value(Expression):
+    __slots__ = ("kind", "scope")
+    args: tuple["Value", ...]
+    kind: int
+    scope: "Loop | None"  # the innermost loop in which it is computed
+
+
+class Loop:
+    """`state = first; while state[0]: state = following`.
+
+    Where signals share a vector, it runs until the first variable is false for all of them.
+    """
+
+    def __init__(self, parent: "Loop | None", first: Sequence[Value], *, rare: bool) -> None:
+        self.parent, self.first, self.rare = parent, list(first), rare
+        self.state: list[Value] = []
+        self.following: list[Value] = []
+        self.results: list[Value] = []
+
+
+class Input(NamedTuple):
+    """A C-contiguous array `(signals, columns)`, or `(1, columns)` if it is `shared`."""
+
+    kind: int
+    shared: bool
+    columns: int | None  # None if they are the points
+
+
+class Kernel:
+    """Its `outputs` have the kind `real`, as do the integers among its values."""
+
+    def __init__(self, real: int) -> None:
+        self.real, self.count = real, 0
+        self.inputs: list[Input] = []
+        self.outputs: list[Value] = []
+        self.scope: Loop | None = None
+        self.known: dict[Any, Value] = {}
+        self.constants: dict[Any, Value] = {}
+
+    def constant(self, number: float, kind: int) -> Value:
+        key = repr(float(number)), kind
+        if key not in self.constants:
+            self.constants[key] = self._new("constant", (), float(number), kind, 0, None)
+        return self.constants[key]
+
+    def input(self, given: Input) -> list[Value]:
+        self.inputs.append(given)
+        columns = [None] if given.columns is None else range(given.columns)
+        varies = SIGNAL | (POINT if given.columns is None else 0)
+        which = len(self.inputs) - 1
+        return [self._new("input", (), (which, k), given.kind, varies, None) for k in columns]
+
+    def cast(self, a: Value, kind: int) -> Value:
+        if a.kind == kind:
+            return a
+        if kind == BOOL:
+            return self.apply("logical_not", self.apply("equal", a, self.constant(0, a.kind)))
+        if a.kind == BOOL:
+            return self.apply("where", a, self.constant(1, kind), self.constant(0, kind))
+        return self.apply("cast", a, kind=kind)
+
+    def apply(self, op: str, *args: Value, kind: int | None = None) -> Value:
+        """The operands have one kind, but for the condition of "where"."""
+        kind = kind or (BOOL if op in TRUTHS else args[-1].kind)
+        if (simpler := self._simplified(op, args, kind)) is not None:
+            return simpler
+        if op in ("add", "multiply") and args[0].index > args[1].index:
+            args = args[::-1]
+        key = op, kind, *[a.index for a in args]
+        if key not in self.known:
+            varies = SIGNAL
+            for arg in args if op not in REDUCTIONS else ():
+                varies |= arg.varies
+            self.known[key] = self._new(op, args, None, kind, varies, self.scope)
+        return self.known[key]
+
+    @contextmanager
+    def loop(self, first: Sequence[Value], *, rare: bool = False) -> Iterator[Loop]:
+        """What is made inside belongs to the loop, whose `following` must be set there."""
+        loop, outer = Loop(self.scope, first, rare=rare), self.known
+
+        def variables(op: str) -> list[Value]:
+            return [
+                self._new(op, (), (loop, k), a.kind, SIGNAL, self.scope)
+                for k, a in enumerate(first)
+            ]
+
+        self.scope, self.known = loop, dict(outer)
+        loop.state = variables("state")
+        yield loop
+        self.scope, self.known = loop.parent, outer
+        loop.results = variables("result")
+
+    def _simplified(self, op: str, args: tuple[Value, ...], kind: int) -> Value | None:
+        """The zeros of a triangle or of an identity matrix cost nothing."""
+        fixed = [a.op == "constant" for a in args]
+        if op == "where":
+            return (
+                args[1 if args[0].value else 2]
+                if fixed[0]
+                else args[1]
+                if args[1] is args[2]
+                else None
+            )
+        if not any(fixed):
+            return None
+        if all(fixed) and op in _FOLDED:
+            return self.constant(_FOLDED[op](*(a.value for a in args)), kind)
+        if op in ("max", "min"):
+            return args[0]
+        constant, other = args[fixed.index(True)], args[-1 - fixed.index(True)]
+        neutral, absorbing = _ELEMENTS.get(op, (math.nan, math.nan))
+        if constant.value == absorbing:
+            return constant
+        one_sided = op in ("subtract", "divide")
+        return other if constant.value == neutral and not (one_sided and fixed[0]) else None
+
+    def _new(
+        self,
+        op: str,
+        args: tuple[Value, ...],
+        value: Any,
+        kind: int,
+        varies: int,
+        scope: Loop | None,
+    ) -> Value:
+        if self.count >= _MOST_VALUES:
+            raise TooLargeError(f"its kernel would have over {_MOST_VALUES:,} operations")
+        node, self.count = Value(op, args, value, varies, self.count), self.count + 1
+        node.kind, node.scope = kind, scope
+        return node
+
+
+_ELEMENTS = {
+    "add": (0, math.nan),
+    "subtract": (0, math.nan),
+    "multiply": (1, 0),
+    "divide": (1, math.nan),
+    "logical_and": (1, 0),
+    "logical_or": (0, 1),
+}

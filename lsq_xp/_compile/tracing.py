@@ -1,0 +1,132 @@
+"""The backend of traced arrays: it records array code, loops included, as a `Kernel`."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._backend import HOST, Array, Backend, DType, Progress, leaves, with_leaves
+from . import arrays
+from .arrays import POINTS, Traced, kind_of
+from .kernel import Input, Kernel, Value
+
+
+class TracingBackend(Backend):
+    def __init__(self, real: DType) -> None:
+        super().__init__(arrays.xp, None)
+        self.real = HOST.xp.dtype(real)
+        self.kernel = Kernel(8 * self.real.itemsize)
+
+    def input(self, dtype: DType, columns: int | None, *, shared: bool) -> Traced:
+        """A new input of the kernel, `(1, columns)`; its columns are the points if None."""
+        values = self.kernel.input(
+            Input(kind_of(HOST.xp.dtype(dtype), self.kernel), shared, columns)
+        )
+        row = HOST.xp.broadcast_to(HOST.xp.array(values, object), (1, columns or POINTS))
+        return Traced(self, row, dtype)
+
+    # Arrays
+
+    def asarray(self, values: Any, dtype: DType = None) -> Array:
+        return arrays.constant(self, values, dtype)
+
+    def full(self, shape: tuple[int, ...], value: complex, dtype: DType) -> Array:
+        return self.asarray(HOST.xp.full(shape, value), dtype)
+
+    def zeros(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        return self.full(shape, 0, dtype)
+
+    def arange(self, count: int, dtype: DType = None) -> Array:
+        return self.asarray(range(count), dtype or self.xp.int32)
+
+    def assign(self, a: Array, index: Any, value: Array) -> Array:
+        value, values = value if isinstance(value, Traced) else self.asarray(value), a.values.copy()
+        values[index] = self.cast(value, a.dtype).values
+        return a.holding(values)
+
+    def count(self, mask: Array, axis: int = -1) -> Array:
+        return self.xp.sum(self.cast(mask, self.xp.int32), axis=axis)
+
+    def inner(self, a: Array, b: Array) -> Array:
+        return self.dot(a[..., None, :], b[..., None, :, :], -1)
+
+    def order_statistics(self, values: Array, among: Array, ranks: Array) -> Array:
+        """Bisection between values of the data (Torben Mogensen's method), which stores nothing."""
+        xp, values, among = self.xp, values[:, None, :], among[:, None, :]
+
+        def ends(low: Array, high: Array) -> tuple[Array, Array]:
+            below = xp.max(xp.where(among & low, values, -math.inf), axis=-1)
+            return below, xp.min(xp.where(among & high, values, math.inf), axis=-1)
+
+        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            least, most = state
+            middle = least / 2 + most / 2
+            under = values <= xp.where(middle < most, middle, least)[..., None]
+            (below, above), is_under = ends(under, ~under), self.count(among & under) > ranks
+            open_ = least < most
+            return xp.where(open_ & ~is_under, above, least), xp.where(
+                open_ & is_under, below, most
+            )
+
+        finite = xp.isfinite(values)
+        most, least = (xp.broadcast_to(a, ranks.shape) for a in ends(finite, finite))
+        return self.while_loop(lambda s: xp.any(s[0] < s[1], axis=1), halve, (least, most))[0]
+
+    # Branches and loops
+
+    def is_concrete(self, a: Array) -> bool:
+        return False
+
+    def if_any(
+        self, mask: Array, work: Callable[[], Any], shortcut: Callable[[], Any], saving: int = 0
+    ) -> Any:
+        while mask.ndim:
+            mask = self.xp.any(mask, axis=-1)
+        never = self.asarray(False)
+        return self._loop((mask, shortcut()), lambda _: (never, work()), rare=True)[1]
+
+    def while_loop(
+        self, condition: Callable[[Any], Array], step: Callable[[Any], Any], state: Any
+    ) -> Any:
+        """`step` must leave a state alone once `condition` is false: it may run again."""
+
+        def advance(both: Any) -> Any:
+            return condition(new := step(both[1])), new
+
+        return self._loop((condition(state), state), advance)[1]
+
+    def iterate(
+        self,
+        step: Callable[..., Progress],
+        constants: Any,
+        start: Progress,
+        limit: Any,
+        leave: int = 0,
+    ) -> tuple[Any, Array, Array]:
+        # Signals that share a vector start together, so all that are left reach the limit at once.
+        progress, steps = self.while_loop(
+            lambda state: ~state[0].done & (state[1] < limit),
+            lambda state: self._advance(step, constants, *state),
+            (start, self.zeros((1,), self.xp.int32)),
+        )
+        return progress.answer, progress.done, steps
+
+    def _loop(self, first: Any, step: Callable[[Any], Any], *, rare: bool = False) -> Any:
+        like = leaves(first)
+
+        def tree_of(values: Sequence[Value]) -> Any:
+            supply = iter(values)
+            filled = (
+                HOST.xp.fromiter(supply, object, a.values.size).reshape(a.shape) for a in like
+            )
+            return with_leaves(first, map(Traced.holding, like, filled))
+
+        with self.kernel.loop(flat_values(like), rare=rare) as loop:
+            pairs = zip(leaves(step(tree_of(loop.state))), like, strict=True)
+            loop.following = flat_values(
+                [self.xp.broadcast_to(self.cast(a, b.dtype), b.shape) for a, b in pairs]
+            )
+        return tree_of(loop.results)
+
+
+def flat_values(tree: Sequence[Traced]) -> list[Value]:
+    return [value for a in tree for value in a.values.flat]
