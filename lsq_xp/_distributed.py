@@ -148,6 +148,8 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
         return {key: of_arrays(start, 0) for key, start in value.items()}
     if name == "bounds" and isinstance(value, dict):
         return {key: limits(pair) for key, pair in value.items()}
+    if name == "p0" and hasattr(value, "keys") and value.ndim == 1:
+        return value.copy()  # its labels may be the names of the parameters
     if name == "p0":
         return parameters(value)
     if name == "bounds" and isinstance(value, list | tuple):

@@ -58,7 +58,7 @@ class DataArrayAccessor:
         dataset.attrs["lsq_xp_basis"] = repr(basis)
         known = not any(is_foreign(a) and backend_of(a).lazy for a in leaves((x, basis)))
         if (description := storage.describe(result, known=known)) is not None:
-            names = [storage.MULTIPLIER, *_variables_of(description)]
+            names = [storage.MULTIPLIER, storage.SQUARES, *_variables_of(description)]
             working, *arrays = storage.arrays_of(result)
             # A dimension of its own, so that selecting or sorting terms cannot change the curve.
             dataset[storage.WORKING] = (*dataset["status"].dims, "working_term"), working
@@ -224,7 +224,7 @@ class DatasetAccessor:
         names = [storage.WORKING, *_variables_of(description)]
         if missing := [name for name in names if name not in self._dataset]:
             raise ValueError(f"predict needs the variable {missing[0]!r}, which has been dropped")
-        return names + [storage.MULTIPLIER] * (storage.MULTIPLIER in self._dataset)
+        return names + [n for n in (storage.MULTIPLIER, storage.SQUARES) if n in self._dataset]
 
     def _locate(self, coordinate: Any, unit: Unit | None) -> tuple[Any, Reading]:
         """The coordinate with its labels, and its values as a 1-D x in the unit of the fit."""

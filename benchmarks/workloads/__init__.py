@@ -4,7 +4,7 @@ from benchmarks.workloads.batched_fits import GAPS, OWN_X, SEASONS
 from benchmarks.workloads.gradient import GRADIENT
 from benchmarks.workloads.labelled import DASK
 from benchmarks.workloads.linalg import LSTSQ, PINV
-from benchmarks.workloads.nonlinear_fits import BLANKS, PEAKS, SPOTS
+from benchmarks.workloads.nonlinear_fits import AS_ARRAY_CODE, BLANKS, OPTIONS, PEAKS, SPOTS, TRIPLE
 from benchmarks.workloads.periods import PERIODS
 from benchmarks.workloads.robust_fits import DEGREE, HUBER, L1, REFINE
 from benchmarks.workloads.shared_fits import ONE, SHARED
@@ -27,6 +27,9 @@ _ALL = (
     PEAKS,
     BLANKS,
     SPOTS,
+    TRIPLE,
+    OPTIONS,
+    *AS_ARRAY_CODE,
     PERIODS,
     DASK,
 )

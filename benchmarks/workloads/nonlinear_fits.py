@@ -1,6 +1,9 @@
-"""Gaussian peaks in one and two dimensions."""
+"""Nonlinear fits of peaks, fused and as array code."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -8,8 +11,11 @@ from array_api_compat import array_namespace
 import lsq_xp as lsq
 from benchmarks.libraries import JAX_JIT
 from benchmarks.records import Answer, Array, Contender, Problem, Workload
+from benchmarks.workloads import by_hand
 
 PEAK_START = [1.0, 0.0, 1.0, 0.0]
+TRIPLE_START = np.array([1.2, -5, 0.8, 1.5, 0, 0.8, 1, 4, 0.8, 10, 0])
+LN2 = float(np.log(2))
 SPOT_TOLERANCE = 1e-4
 LOOP_SLICE = 500
 
@@ -21,6 +27,29 @@ def peak(x: Array, height: Array, centre: Array, width: Array, offset: Array) ->
 def spot(xy: Array, height: Array, x0: Array, y0: Array, width: Array, offset: Array) -> Array:
     squares = (xy[0] - x0) ** 2 + (xy[1] - y0) ** 2
     return height * array_namespace(xy[0]).exp(-squares / (2 * width**2)) + offset
+
+
+def triple(x: Array, *p: Array) -> Array:
+    """Three pseudo-Voigts, each a height, a centre and a half width, on a line."""
+    total = p[9] + p[10] * x
+    for height, centre, width in zip(p[0:9:3], p[1:9:3], p[2:9:3], strict=True):
+        square = ((x - centre) / width) ** 2
+        total = total + 0.5 * height * (1 / (1 + square) + array_namespace(x).exp(-LN2 * square))
+    return total
+
+
+def _triples(signals: int, points: int) -> Problem:
+    rng, x = np.random.default_rng(11), np.linspace(-10, 10, points)
+    truth = TRIPLE_START + rng.uniform(-1, 1, (signals, 11)) * [*[0.3, 0.4, 0.2] * 3, 0.1, 0.005]
+    y = triple(x, *truth.T[..., None]) + rng.normal(scale=0.05, size=(signals, points))
+    return Problem({"y": y}, shared={"x": x})
+
+
+def _with_options(signals: int, points: int) -> Problem:
+    peaks, rng = _peaks(signals, points), np.random.default_rng(12)
+    y = peaks.per_signal["y"]
+    gappy, weights = np.where(rng.random(y.shape) < 0.1, np.nan, y), rng.uniform(0.5, 2, y.shape)
+    return Problem({"y": y, "gappy": gappy, "weights": weights}, peaks.shared)
 
 
 def _peaks(signals: int, points: int) -> Problem:
@@ -79,8 +108,13 @@ def _peak_answer(coef: Array) -> Answer:
     return {"coef": coef[:, :2], "width": abs(coef[:, 2]), "offset": coef[:, 3]}
 
 
-def _our_spots(xy: Array, y: Array, start: Array) -> Answer:
-    coef = lsq.curve_fit(spot, (xy[0], xy[1]), y, start, tol=SPOT_TOLERANCE).coef
+def _our_spots(xy: Array, y: Array, start: Array, **options: Any) -> Answer:
+    return _spot_answer(
+        lsq.curve_fit(spot, (xy[0], xy[1]), y, start, tol=SPOT_TOLERANCE, **options).coef
+    )
+
+
+def _spot_answer(coef: Array) -> Answer:
     return {"height": coef[:, 0], "shape": coef[:, 1:4]}
 
 
@@ -93,7 +127,7 @@ def _spots_in_a_loop(xy: Array, y: Array, start: Array) -> Answer:
     loose = {"ftol": SPOT_TOLERANCE, "xtol": SPOT_TOLERANCE}
     pairs = zip(y, start.astype(float), strict=True)
     coef = np.array([curve_fit(model, xy, signal, p0, **loose)[0] for signal, p0 in pairs])
-    return {"height": coef[:, 0], "shape": coef[:, 1:4]}
+    return _spot_answer(coef)
 
 
 PEAKS = Workload(
@@ -106,6 +140,11 @@ PEAKS = Workload(
     whole_result=lambda x, y: lsq.curve_fit(peak, x, y, PEAK_START),
     rivals=(
         Contender(
+            "Numba by hand",
+            lambda x, y: _peak_answer(by_hand.fit("peak", x, y, PEAK_START)),
+            requires=("numba",),
+        ),
+        Contender(
             "optimistix LM, vmapped",
             _peaks_by_optimistix,
             JAX_JIT,
@@ -116,9 +155,8 @@ PEAKS = Workload(
             "curve_fit in a loop", _peaks_in_a_loop, max_signals=LOOP_SLICE, requires=("scipy",)
         ),
     ),
-    floor=4,
-    aim=15,
-    also_under_jit=True,
+    floor=1,
+    aim=2,
     tolerance=1e-4,
 )
 
@@ -144,11 +182,79 @@ SPOTS = Workload(
     ours=_our_spots,
     rivals=(
         Contender(
+            "Numba by hand",
+            lambda xy, y, start: _spot_answer(by_hand.fit("spot", xy, y, start, SPOT_TOLERANCE)),
+            requires=("numba",),
+        ),
+        Contender(
             "curve_fit in a loop", _spots_in_a_loop, max_signals=LOOP_SLICE, requires=("scipy",)
         ),
     ),
-    floor=45,
-    aim=200,
+    floor=1,
+    aim=2.5,
     tolerance=1e-3,
     scaling_checks=False,
+)
+
+TRIPLE = Workload(
+    name="triple",
+    description="three pseudo-Voigts on a line, 11 parameters",
+    signals=5_000,
+    points=256,
+    make_problem=_triples,
+    ours=lambda x, y, **options: {
+        "coef": lsq.curve_fit(triple, x, y, TRIPLE_START, **options).coef
+    },
+    rivals=(
+        Contender(
+            "Numba by hand",
+            lambda x, y: {"coef": by_hand.fit("triple", x, y, TRIPLE_START)},
+            requires=("numba",),
+        ),
+    ),
+    floor=1,
+    aim=2,
+    tolerance=1e-6,
+    scaling_checks=False,
+)
+
+
+def _our_peaks(x: Array, y: Array, **options: Any) -> Answer:
+    return _peak_answer(lsq.curve_fit(peak, x, y, PEAK_START, **options).coef)
+
+
+def _typical(answer: Answer) -> Answer:
+    """Gaps and weights change each answer, but hardly their mean."""
+    return {"width": answer["width"].mean(keepdims=True)}
+
+
+OPTIONS = Workload(
+    name="options",
+    description="peaks with 10% gaps, own weights and bounds, against our own peaks",
+    signals=20_000,
+    points=64,
+    make_problem=_with_options,
+    ours=lambda x, y, gappy, weights: _typical(
+        _our_peaks(x, gappy, weights=weights, bounds=([0, -5, 0.1, -1], [9, 5, 5, 1]))
+    ),
+    rivals=(Contender("plain peaks", lambda x, y, gappy, weights: _typical(_our_peaks(x, y))),),
+    floor=0.5,
+    aim=0.8,
+    tolerance=0.02,
+    scaling_checks=False,
+)
+
+AS_ARRAY_CODE = tuple(
+    replace(
+        fused,
+        name=f"{fused.name}-arrays",
+        description=f"{fused.name} with compile=False",
+        ours=partial(ours, compile=False),
+        rivals=fused.rivals[:1],
+        whole_result=None,
+        floor=0.22,
+        aim=0.5,
+        scaling_checks=False,
+    )
+    for fused, ours in ((PEAKS, _our_peaks), (SPOTS, _our_spots), (TRIPLE, TRIPLE.ours))
 )

@@ -106,10 +106,10 @@ def leaves(tree: Any) -> list[Any]:
 
 
 def first_leaf(tree: Any) -> Any:
-    while isinstance(tree, _BRANCHING):
-        first = tree[0] if isinstance(tree, tuple) else tree.__dict__[tree._children[0]]
-        tree = leaves(tree)[0] if first is None else first
-    return tree
+    branch = tree
+    while isinstance(branch, _BRANCHING):
+        branch = branch[0] if isinstance(branch, tuple) else branch.__dict__[branch._children[0]]
+    return leaves(tree)[0] if branch is None else branch
 
 
 def batch_size(batch: Any) -> int:

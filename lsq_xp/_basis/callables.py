@@ -5,8 +5,18 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-from .._arrays import largest, read_numbers
-from .._backend import HOST, Array, Backend, backend_of, batch_size, is_foreign, tree_map
+from .._arrays import largest, read_without_times
+from .._backend import (
+    HOST,
+    Array,
+    Backend,
+    Unit,
+    backend_of,
+    batch_size,
+    host,
+    is_foreign,
+    tree_map,
+)
 from .._warnings import PerformanceWarning, warn
 
 #: x as a tuple of predictors `(signals or 1, points)`, and the parameters, each `(signals, 1)`.
@@ -15,6 +25,7 @@ Arguments = tuple[tuple[Array, ...], tuple[Array, ...]]
 # The relative changes by which the signals of a probe differ, even where they share a start.
 _NUDGES = (0.0, 2.0**-20, 2.0**-10, -(2.0**-5), 2.0**-3, -(2.0**-15))
 _MANY_SIGNALS = 100
+_MOST_EXTREMES = 16  # parameters; each costs two more calls
 # Vector and scalar code may round an elementary function differently, and a model amplify that.
 _ROUNDINGS = 16
 # Words in an error that show a model written for another library.
@@ -31,6 +42,7 @@ class UserFunction:
     listed: bool = False
     #: Whether it gets `(signals, 1)` parameters; None until its values have been checked.
     at_once: bool | None = None
+    unit: Unit | None = None  # to which a quantity that it returns is converted
 
     def __call__(self, x: tuple[Array, ...], parameters: Sequence[Array]) -> list[Array]:
         """Its results, each `(signals, points)`."""
@@ -93,10 +105,10 @@ class UserFunction:
         """It gets copies, which it may write to; and may write again to what it returned."""
         backend = backend_of(x[0])
         x, parameters = ([_own(a, backend) for a in given] for given in (x, parameters))
-        returned = self.function(tuple(x) if self.several else x[0], *parameters)
+        returned = self.function(_Predictors(x) if self.several else x[0], *parameters)
         results = self._as_list(returned, shape) if self.listed else [returned]
         like = (parameters or x)[0]
-        return [backend.copy(_read_result(r, shape, like, self.name)) for r in results]
+        return [backend.copy(_read_result(r, shape, like, self.name, self.unit)) for r in results]
 
     def _as_list(self, returned: Any, shape: tuple[int, int]) -> Sequence[Any]:
         """A list of arrays, from one; or from a matrix with a column for each, as in SciPy."""
@@ -123,6 +135,15 @@ class UserFunction:
         )
         explained.add_note(f"It raised {type(error).__name__}: {error}")
         return explained
+
+
+class _Predictors(tuple[Array, ...]):
+    """SciPy stacks a tuple of predictors, so its models may write `x[0, :]`."""
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, tuple) and isinstance(index[0], int):
+            return self[index[0]][index[1:]]
+        return super().__getitem__(index)
 
 
 def probe_of(arguments: Arguments, bounds: Sequence[tuple[Any, Any]] | None = None) -> Arguments:
@@ -158,6 +179,18 @@ def probe_of(arguments: Arguments, bounds: Sequence[tuple[Any, Any]] | None = No
     return tuple(map(nudge_x, x)), tuple(parameters)
 
 
+def extreme_rows(parameters: Sequence[Array], points: int) -> Array:
+    """The signals with the least and the greatest of each parameter, which may sway the others."""
+    backend = backend_of(parameters[0])
+    xp, columns = (
+        backend.xp,
+        backend.detach(backend.xp.concat(tuple(parameters[:_MOST_EXTREMES]), axis=1)),
+    )
+    columns = backend.keep(xp.isfinite(columns), columns)
+    index = xp.concat([xp.argmin(columns, axis=0), xp.argmax(columns, axis=0)])
+    return index if index.shape[0] != points else xp.concat([index, index[:1]])
+
+
 def agrees(function: Callable[[Arguments], Any], probe: Arguments, expected: list[Array]) -> bool:
     """Whether `function` runs on the `probe`, and gives the `expected` values to rounding."""
     backend = backend_of(probe)
@@ -186,7 +219,9 @@ def _own(a: Array, backend: Backend) -> Array:
     return a if isinstance(a, HOST.xp.generic) else backend.copy(a)
 
 
-def _read_result(value: Any, shape: tuple[int, int], like: Array, name: str) -> Array:
+def _read_result(
+    value: Any, shape: tuple[int, int], like: Array, name: str, unit: Unit | None
+) -> Array:
     backend = backend_of(like)
     if isinstance(value, int | float):
         value = backend.full((), value, backend.finfo(like.dtype).real)
@@ -195,7 +230,8 @@ def _read_result(value: Any, shape: tuple[int, int], like: Array, name: str) -> 
             f"{name} returned a {type(value).__module__} array, but the data are in "
             f"{backend.xp.__name__}; write it with the data's own library"
         )
-    array = read_numbers(value, f"the result of {name}", backend)
+    reading = read_without_times(value, f"the result of {name}")
+    array = host.move(reading.to(unit, f"the result of {name}", "y").filled(), backend)
     sizes = zip(array.shape[::-1], shape[::-1], strict=False)
     if array.ndim > 2 or any(got not in (1, wanted) for got, wanted in sizes):
         raise ValueError(

@@ -16,6 +16,7 @@ from .kernel import BOOL, TRUTHS, Kernel, Value
 _xp = HOST.xp
 POINTS = 251  # a prime over any number of parameters that a kernel can hold
 _UNARY = "abs acos asin asinh atan cos cosh erf erfc exp expm1 log log1p sin sinh sqrt tan tanh"
+_TYPES = "bool int8 int32 float32 float64 complex64 complex128 finfo isdtype"
 _BINARY = "add atan2 divide equal less less_equal logical_and logical_or multiply pow subtract"
 
 
@@ -193,7 +194,17 @@ vars(xp).update(
     {op: functools.partial(elementwise, op) for op in f"{_UNARY} {_BINARY} logical_not".split()},
     **{
         name: getattr(_xp, name)
-        for name in ["bool", "int8", "int32", "float32", "float64", "complex64", "complex128", "finfo", "isdtype"]
+        for name in [
+            "bool",
+            "int8",
+            "int32",
+            "float32",
+            "float64",
+            "complex64",
+            "complex128",
+            "finfo",
+            "isdtype",
+        ]
     },
     **{
         name: _rearranging(getattr(_xp, name))

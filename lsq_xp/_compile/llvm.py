@@ -2,8 +2,8 @@
 
     void run(i64 signals, i64 points, ptr inputs, ptr out, i64 stride, ptr scratch)
 
-`inputs` lists the addresses of the arrays. Output k of signal s goes to `out[k * stride + s]`, where
-`stride` is a multiple of the lanes. `scratch` holds `scratch_bytes` for each point.
+`inputs` lists the addresses of the arrays. Output k of signal s goes to `out[k * stride + s]`,
+where `stride` is a multiple of the lanes. `scratch` holds `scratch_bytes` for each point.
 """
 
 import itertools
@@ -26,7 +26,7 @@ _BLOCK = 256  # points that are added in sequence, so that long sums round littl
 
 
 class Instructions:
-    """Emits instructions on vectors of one kind. An operand is a name, or a number for all lanes."""
+    """Emits instructions on vectors of one kind. An operand is a name or a number."""
 
     def __init__(self, module: "Module", bits: int) -> None:
         self.module, self.bits, self.let = module, bits, module.let
@@ -115,7 +115,8 @@ class Module:
                 offset = self.let(f"add i64 {self.let(f'mul i64 %stride, {k}')}, {first}")
                 address = self._element("%out", _SCALARS[kernel.real], offset)
                 self.do[kernel.real].store(self._name(output), f"{address}, align 4")
-        signature = "i64 %signals, i64 %points, ptr %inputs, ptr noalias %out, i64 %stride, ptr noalias %scratch"
+        signature = "i64 %signals, i64 %points, ptr %inputs, ptr noalias %out, i64 %stride, "
+        signature += "ptr noalias %scratch"
         body = *self.head, *self.lines, "ret void"
         self.text = "\n".join(
             [*sorted(self.declarations), f"define void @run({signature}) {{", *body, "}"]

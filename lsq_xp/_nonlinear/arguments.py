@@ -7,7 +7,7 @@ from types import NoneType
 from typing import Any
 
 from .._arrays import read_numbers, to_rows, working_type
-from .._backend import Array, Backend, DType, backend_of, host, in_a_task, read
+from .._backend import Array, Backend, DType, Unit, backend_of, host, in_a_task, read
 from .._checks import broadcast_shapes, check_real, check_terms, length_of
 from .._data import Layout, Samples
 from .._linear.options import check_max_iter
@@ -104,6 +104,8 @@ def _precision_of(y: Any, backend: Backend) -> DType:
 
 def warn_of_other_units(layout: Layout, **arguments: Any) -> None:
     """A parameter has no unit to convert to, but one in nm beside an x in µm is a mistake."""
+    units = [u for u in (*layout.units, layout.y_unit) if u is not None]
+    units += [u**-1 for u in layout.units if u is not None]
     for name, argument in arguments.items():
         entries = list(argument.values()) if isinstance(argument, Mapping) else [argument]
         while entries:
@@ -111,17 +113,17 @@ def warn_of_other_units(layout: Layout, **arguments: Any) -> None:
                 entries += entry
             elif not isinstance(entry, NoneType | float | int) and not hasattr(entry, "lb"):
                 own = read(entry, name).unit
-                alike = [
-                    u
-                    for u in (*layout.units, layout.y_unit)
-                    if own and u and u.dimension == own.dimension
-                ]
-                if own and alike and all(not math.isclose(u.scale, own.scale) for u in alike):
+                alike = [u for u in units if own and u.dimension == own.dimension]
+                if own and alike and not any(_is_same(u, own) for u in alike):
                     warn(
                         f"{name} has a value in {own.name}, which is taken as given, but the model "
-                        f"sees data in {alike[0].name}; convert it."
+                        f"works in {alike[0].name}; convert it."
                     )
                     return
+
+
+def _is_same(a: Unit, b: Unit) -> bool:
+    return math.isclose(a.scale, b.scale) and math.isclose(a.offset, b.offset)
 
 
 def batches_of(arrays: dict[str, Array]) -> dict[str, tuple[int, ...]]:

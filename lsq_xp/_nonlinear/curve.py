@@ -7,7 +7,7 @@ from typing import Any
 from .._arrays import multiply
 from .._backend import Array, backend_of, batch_size
 from .._basis import WorkingBasis
-from .._basis.callables import UserFunction, probe_of
+from .._basis.callables import UserFunction, extreme_rows, probe_of
 from .._compile.program import Program
 from .._data import Coordinate, Predictors
 from .differences import Line, central_difference, first_step
@@ -138,7 +138,11 @@ class Curve(WorkingBasis):
         for name, skipped in (("function", self.linear), ("jac", 0)) if self.calls_user else ():
             if (function := getattr(self, name)) is None:
                 continue
-            probe = probe_of((points, tuple(columns[skipped:])))
+            probe = points, tuple(columns[skipped:])
+            if function.at_once and shape[0] > 1 and backend.is_concrete(backend.detach(coef)):
+                rows = extreme_rows(columns, points[0].shape[1])
+                function = function.checked(backend.take_rows(backend.detach(probe), rows))
+            probe = probe_of(probe)
             function = function.checked(probe, shape[0] if function.at_once else 1)
             curve = curve._replace(**{name: function})
         return curve, points, columns

@@ -1,11 +1,12 @@
 """The public `curve_fit` and `fit_separable`."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._backend import common_backend, host
-from .._basis.callables import UserFunction, probe_of
-from .._checks import check_flag, check_terms
+from .._basis.callables import Arguments, UserFunction, probe_of
+from .._checks import check_flag, check_terms, length_of
 from .._data import check_real_y, read_samples, with_finite_x
 from .._distributed import distributed
 from .._linear.options import check_loss, place_scale, read_scale
@@ -119,8 +120,10 @@ def curve_fit(
         held = fixed_indices(model, fixed, n)
         settings = read_settings(samples, n, loss=loss, held=held, tol=tol, max_iter=max_iter)
         lost = rounding_of_fixed(p0, held, n) if held and info.bits == 32 else None
-        given_jac = jac and UserFunction(jac, "jac", layout.several, listed=True)
-        function = UserFunction(model, "model", layout.several)
+        given_jac = jac and UserFunction(
+            jac, "jac", layout.several, listed=True, unit=layout.y_unit
+        )
+        function = UserFunction(model, "model", layout.several, unit=layout.y_unit)
         curve = Curve.of(function, given_jac, complex_values=info.is_complex)
         problem = NonlinearProblem(
             curve=curve,
@@ -196,10 +199,20 @@ def fit_separable(
         probe = probe_of(
             (tuple(p.values for p in with_finite_x(x)), tuple(theta[:, k, None] for k in range(n)))
         )
-        linear = len(function.checked(probe, 1)(*probe))
-        check_terms("columns, with p0,", linear + n)
+        linear = _count_terms(function, probe)
         curve = Curve.of(function, linear=linear, complex_values=info.is_complex)
         settings = read_settings(samples, linear + n, tol=tol, max_iter=max_iter)
         problem = separable_problem(curve, samples, settings, start, lower, upper)
         curve, solution, _ = solve(problem, absolute_sigma)
         return as_fit(curve, solution, layout)
+
+
+def _count_terms(columns: UserFunction, probe: Arguments) -> int:
+    def within_limit(x: Any, *theta: Any) -> Any:
+        terms = columns.function(x, *theta)
+        check_terms(
+            "columns, with p0,", length_of(terms) * isinstance(terms, list | tuple) + len(theta)
+        )
+        return terms
+
+    return len(dataclasses.replace(columns, function=within_limit).checked(probe, 1)(*probe))

@@ -20,31 +20,41 @@ from .problem import NonlinearProblem, NonlinearTile
 _ORDERS = 2
 
 
-def safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
-    """The tile with no point at which the model, or its Jacobian, could put NaN in a gradient.
+class _SafeTile(NonlinearTile):
+    """At the points that are `singular`, the model is its tangent plane at θ₀, a constant."""
 
-    A point in use at which the model has no derivative, such as a root at zero, is held still.
-    """
+    singular: Array
+    at: Array  # θ₀
+    values: Array
+    slopes: Array  # (free, signals, points), zero where there is none
+
+    def evaluate(self, theta: Array) -> Array:
+        backend = backend_of(theta)
+        tangent = self.values + backend.dot(self.slopes, (theta - self.at)[..., None], -3)
+        return backend.xp.where(self.singular, tangent, super().evaluate(theta))
+
+    def exact_jacobian(self, theta: Array) -> list[Array]:
+        columns = enumerate(super().exact_jacobian(theta) or ())
+        return [backend_of(c).xp.where(self.singular, self.slopes[k, ...], c) for k, c in columns]
+
+
+def safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
+    """The tile with no point at which the model, or its Jacobian, could put NaN in a gradient."""
     backend, good = backend_of(problem.start), ~has_failed(outcome.status)
-    xp = backend.xp
+    xp, theta = backend.xp, batch_last(outcome.theta)
     tile = NonlinearTile.of(problem._replace(samples=problem.samples.only(good)))
-    still, theta = backend.detach(tile)._replace(valid=None), batch_last(outcome.theta)
-    usable = xp.isfinite(still.evaluate(theta))
-    for column in still.exact_jacobian(theta) or []:
-        usable = usable & xp.isfinite(column)
-    usable, x = backend.detach(usable), tile.x
-    if backend.may_any(~usable):
-        at = usable[:, : usable.shape[1] // (1 + tile.curve.complex_values)]
-        filled = fill_gaps(tuple(Coordinate(high=p, low=None, dtype=p.dtype) for p in x), at)
-        x, valid = (
+    still, x = backend.detach(tile)._replace(valid=None), tile.x
+    values, slopes = backend.detach((still.evaluate(theta), xp.stack(still.exact_jacobian(theta))))
+    regular = xp.isfinite(values) & xp.all(xp.isfinite(slopes), axis=0)
+    if backend.may_any(~regular):
+        points = regular[:, : regular.shape[1] // (1 + tile.curve.complex_values)]
+        filled = fill_gaps(tuple(Coordinate(high=p, low=None, dtype=p.dtype) for p in x), points)
+        x, singular = (
             tuple(p.high for p in filled),
-            usable if tile.valid is None else usable & tile.valid,
+            ~regular if tile.valid is None else ~regular & tile.valid,
         )
-        # Such a point keeps its residual, as a model of zero under what is left of y.
-        y = tile.y - backend.keep(
-            ~usable, backend.detach(still._replace(valid=tile.valid).evaluate(theta))
-        )
-        tile = tile._replace(valid=valid, y=y)
+        values, slopes = (backend.keep(xp.isfinite(a), a) for a in (values, slopes))
+        tile = _SafeTile(**vars(tile), singular=singular, at=theta, values=values, slopes=slopes)
     return tile._replace(x=tree_map(lambda a: xp.where(good[:, None], a, backend.detach(a)), x))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import Array, backend_of, batch_size, leaves
-from .._basis.callables import Arguments, UserFunction, agrees, probe_of
+from .._basis.callables import Arguments, UserFunction, agrees, extreme_rows, probe_of
 from .._compile.program import Program
 from .._data import with_finite_x
 from .curve import Curve
@@ -61,7 +61,11 @@ def signal_by_signal(problem: NonlinearProblem, solution: Array) -> NonlinearPro
     fast = curve.program is not None or any(f and f.at_once for f in functions.values())
     if not fast or solution.shape[0] == 0 or not backend.is_concrete(backend.detach(solution)):
         return None
-    probe = x, parameters = _probe(problem, solution, nudged=False)
+    # A trace is elementwise, so any signals will do to check it.
+    traced = curve.program is not None and not curve.linear
+    probe = x, parameters = (
+        _probe(problem, solution, nudged=False) if traced else _extremes(problem, solution)
+    )
     for name, skipped in ("function", curve.linear), ("jac", 0):
         if functions[name] is not None and functions[name].at_once:
             functions[name] = functions[name].checked((x, parameters[skipped:]))
@@ -118,6 +122,18 @@ def _probe(problem: NonlinearProblem, theta: Array, *, nudged: bool) -> Argument
         for k, column in enumerate(columns)
     ]
     return probe_of((problem.curve.argument(with_finite_x(x)), columns), bounds if nudged else None)
+
+
+def _extremes(problem: NonlinearProblem, theta: Array) -> Arguments:
+    backend, batch = backend_of(theta), (problem.samples.x, theta, problem.lower, problem.upper)
+    rows = extreme_rows(
+        [theta[:, k, None] for k in range(theta.shape[1])], problem.samples.y.shape[1]
+    )
+    x, theta, lower, upper = backend.take_rows(backend.detach(batch), rows)
+    theta = within_bounds(theta, lower, upper)
+    return problem.curve.argument(with_finite_x(x)), tuple(
+        theta[:, k, None] for k in range(theta.shape[1])
+    )
 
 
 def _columns(rows: tuple[Array | None, ...], k: int) -> Any:

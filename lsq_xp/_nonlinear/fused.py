@@ -18,7 +18,7 @@ _MOST_PARAMETERS = 16  # the steps unroll to n³ operations
 # Signals that share a vector wait for each other, so those that take more steps go again together.
 _FIRST_STEPS = 24
 _MOST_STEPS = 2**24  # that float32 can count
-# Bytes that a tile is taken to need for each point and step. It keeps a call short enough for Ctrl-C.
+# Bytes that a tile is taken to need for each point and step. It keeps calls short, for Ctrl-C.
 _BYTES_PER_STEP = 2
 
 

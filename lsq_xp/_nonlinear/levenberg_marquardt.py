@@ -19,10 +19,11 @@ from .._linalg.triangular import diagonal_of, matvec, rmatvec
 from .linearise import Constants, Point, factor_free, free_parameters
 from .stopping import Mark, cost_noise, has_drifted, rounding_floor, watch
 
-# These four did best on NIST's problems and in the study `convergence` of the benchmarks.
+# These did best on NIST's problems and in the study `convergence` of the benchmarks.
 _FIRST_DAMPING = 0.3
 _MOST_RELIEF = 0.1  # the least that a good step multiplies λ by
 _MEMORY = 0.5  # how fast D may shrink: a column that fades at once lets its parameter run off
+_FORGET = 1e-2  # if the cost falls by more than this factor, D may follow it
 _GOOD_GAIN = 0.75  # of the gain expected; a step with less is corrected
 _LONGEST_CORRECTION = 0.5  # beside its step, of which it is the second order
 # A move that changes the model by this many times the residual was not foreseen by its column.
@@ -77,7 +78,10 @@ def step(
     leapt, faded = _column_changes(base, found, taken, search.scale, constants)
     sound = xp.isfinite(cost + xp.sum(diagonal_of(found.gram) + found.gradient, axis=0))
     sound = sound & ~xp.any(leapt | faded, axis=0)
-    unjudged = search.expected <= noise
+    unjudged, nudged = search.expected <= noise, best.optimal & _is_flat_at_zero(base, constants)
+    # A nudge is kept only if it has given its parameter a slope.
+    awoke = xp.any(nudged & (found.lengths > 0), axis=0)
+    sound = sound & (awoke | ~xp.any(nudged, axis=0))
 
     poor = sound & (gain < _GOOD_GAIN * search.expected)
     poor = poor & ~(search.corrected | unjudged | best.optimal)
@@ -94,12 +98,13 @@ def step(
     point = tree_map(lambda new, old: xp.where(accepted, new, old), found, base)
     scale = xp.where(leapt & (gain > 0), found.lengths, search.scale)
     damping, growth = _adjusted(search, gain / search.expected, accepted, unjudged)
-    mark, idle = watch(search.mark, point, constants)
+    memory = xp.where(cost < _FORGET * base.cost, cost / base.cost, _MEMORY)
+    mark, ran_away = watch(search.mark, point, constants)
     following = search._replace(
         corrected=correct,
         damping=xp.where(correct, search.damping, damping),
         growth=xp.where(correct, search.growth, growth),
-        scale=xp.where(accepted, xp.maximum(_MEMORY * scale, found.lengths), scale),
+        scale=xp.where(accepted, xp.maximum(memory * scale, found.lengths), scale),
         unjudged=search.unjudged + backend.cast(unjudged, gain.dtype),
         mark=mark,
     )
@@ -109,9 +114,9 @@ def step(
     # The step from an optimum is still taken: it adds digits, and shows whether the optimum is one
     # that the parameters only approach without end.
     steady = ~has_drifted(base.lengths, found.lengths, constants)
-    converged = best.optimal & (steady | unjudged)
+    converged = best.optimal & (steady | unjudged) & ~(awoke & accepted)
     stalled = (following.unjudged >= _MOST_UNJUDGED) | ~xp.isfinite(following.expected)
-    return Best(point, converged | optimal, steady), following, converged | stalled | idle
+    return Best(point, converged | optimal, steady), following, converged | stalled | ran_away
 
 
 def _propose(
@@ -125,7 +130,19 @@ def _propose(
     damped = backend.dot(sum_of_squares(inverse, -2), penalty, -2) > 0.5
     small = promised <= tol * point.cost + rounding_floor(point, constants)
     held_back = damped & (small | (promised <= cost_noise(point, constants)))
-    return small & ~damped, search._replace(trial=trial, expected=expected, held_back=held_back)
+    optimal = small & ~damped if point.is_final is None else small & ~damped & point.is_final
+    # A parameter that enters as its square has no slope at zero, even on a maximum.
+    nudge = backend.finfo(trial.dtype).eps ** 0.5
+    if constants.bounds is not None:
+        nudge = backend.xp.minimum(backend.xp.full_like(trial, nudge), constants.bounds[1])
+    trial = trial + backend.keep(
+        optimal & _is_flat_at_zero(point, constants), nudge + 0 * point.lengths
+    )
+    return optimal, search._replace(trial=trial, expected=expected, held_back=held_back)
+
+
+def _is_flat_at_zero(point: Point, constants: Constants) -> Array:
+    return (point.theta == 0) & (point.lengths == 0) & constants.damped
 
 
 def _damped_step(point: Point, penalty: Array, constants: Constants) -> tuple[Array, ...]:
@@ -168,7 +185,8 @@ def _column_changes(
     backend = backend_of(taken)
     xp, eps = backend.xp, backend.finfo(taken.dtype).eps
     leapt = taken * taken * (found.lengths - _LEAP**2 * scale) > _LEAP**2 * base.cost
-    faded = found.lengths < eps * base.lengths
+    # A start that is far too large has to shrink with its columns.
+    faded = (found.lengths < eps * base.lengths) & (found.cost > eps**0.5 * base.cost)
     if constants.bounds is not None:
         # A bound may take an effect away, as an amplitude of zero does.
         bounded = (found.theta <= constants.bounds[0]) | (found.theta >= constants.bounds[1])

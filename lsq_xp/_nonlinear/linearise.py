@@ -8,7 +8,7 @@ from .._linalg.cholesky import semidefinite_inverse_cholesky
 from .._linalg.matrices import Matrix
 from .._linalg.triangular import diagonal_of
 from .differences import first_step
-from .losses import huber_limit, loss_at
+from .losses import final_slack, huber_limit, loss_at, next_slack
 from .problem import Column, NonlinearTile
 
 
@@ -22,7 +22,10 @@ class Point(NamedTuple):
     #: The squared length of each column of the Jacobian, under weights that never change.
     lengths: Array
     steps: Array  # for differences
-    limit: Array | None  # Huber's, at which `cost` was taken
+    #: Huber's limit or Poisson's slack, at which `cost` was taken.
+    limit: Array | None = None
+    violation: Array | None = None  # what Poisson's penalty is on
+    is_final: Array | None = None  # a smaller slack would change nothing
 
 
 class Constants(NamedTuple):
@@ -83,17 +86,23 @@ def starting_point(tile: NonlinearTile) -> tuple[Point, Array]:
     units = 1 / xp.stack([peak(column) for column in columns])
     # A column that is faint at the start may grow, and its square must then stay in range.
     most = xp.where(theta == 0, info.huge, sizes * wide)
+    most = xp.minimum(most, info.huge / 4 / xp.max(tile.sqrt_weight, axis=1))
     units = xp.where(xp.isfinite(units) & (units > 0), xp.minimum(units, most), sizes)
     return _point(tile, theta, units, fitted, columns, steps), units
 
 
-def linearise(tile: NonlinearTile, theta: Array, units: Array, base: Point) -> tuple[Point, Array]:
-    """The point at θ, and its cost by the measure of the `base`."""
+def linearise(
+    tile: NonlinearTile, theta: Array, units: Array, base: Point, expected: Array
+) -> tuple[Point, Array]:
+    """The point at θ, and its cost by the measure of the `base`, from which a gain is `expected`."""
     theta = tile.project(theta)
     fitted, columns, steps = tile.with_jacobian(theta, base.steps)
-    point = _point(tile, theta, units, fitted, columns, steps)
+    slack = None if tile.least is None else next_slack(tile, base.limit, expected)
+    point = _point(tile, theta, units, fitted, columns, steps, slack)
     if base.limit is None or tile.scale is not None:
         return point, point.cost
+    if slack is not None:
+        return point, point.cost - point.violation * (1 / point.limit - 1 / base.limit)
     return point, loss_at(tile, fitted, base.limit[:, None]).cost
 
 
@@ -104,13 +113,16 @@ def _point(
     fitted: Array,
     columns: list[Column],
     steps: Array,
+    slack: Array | None = None,
 ) -> Point:
     backend, n = backend_of(theta), theta.shape[0]
     if tile.settings.loss == "l2":
         sums = gram_of(tile, columns, units, None, residual=tile.y - fitted)
         gram = sums[:n, :n, :]
-        return Point(theta, sums[n, n, :], gram, sums[:n, n, :], diagonal_of(gram), steps, None)
-    limit = huber_limit(tile, fitted)
+        return Point(theta, sums[n, n, :], gram, sums[:n, n, :], diagonal_of(gram), steps)
+    limit = huber_limit(tile, fitted) if slack is None else slack
+    if limit is None:
+        limit = next_slack(tile, None, None)
     loss, jacobian = loss_at(tile, fitted, limit), _finite(_scaled(tile, columns, units, None))
     gram = backend.contiguous(Matrix(columns=jacobian).gram(loss.curvature))
     gradient = batch_last(backend.dot(jacobian, loss.descent[:, None, :], -1))
@@ -118,8 +130,11 @@ def _point(
         lengths = sum_of_squares(jacobian, -1)
     else:
         lengths = backend.dot(jacobian * jacobian, loss.metric[:, None, :], -1)
-    limit = None if limit is None else limit[:, 0]
-    return Point(theta, loss.cost, gram, gradient, batch_last(lengths), steps, limit)
+    point = Point(theta, loss.cost, gram, gradient, batch_last(lengths), steps, limit[:, 0])
+    if loss.violation is None:
+        return point
+    is_final = (loss.violation == 0) | (limit <= final_slack(tile))[:, 0]
+    return point._replace(violation=loss.violation, is_final=is_final)
 
 
 def gram_of(
@@ -149,9 +164,9 @@ def _scaled(
     """The weighted columns in `units`, and then any residual, `(signals, columns, points)`."""
     backend, weight, pairs = backend_of(units), tile.sqrt_weight, []
     for k, (factor, values) in enumerate(columns):
-        scale = weight * units[k, :, None]
+        scale = (weight if factor is None else weight * factor) * units[k, :, None]
         values = backend.xp.broadcast_to(values, tile.y.shape)
-        pairs.append((values, scale if factor is None else scale * factor))
+        pairs.append((values, scale))
     pairs += [] if residual is None else [(residual, weight)]
     stack = backend.cast(backend.stack_of(backend.xp.multiply, pairs), units.dtype)
     return backend.xp.permute_dims(stack, (1, 0, 2))

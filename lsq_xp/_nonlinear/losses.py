@@ -13,6 +13,9 @@ from .problem import NonlinearTile
 
 # Newton's step only doubles a mean that is far under its count. This share of the count is a step.
 _POISSON_LEAP = 1 / 64
+# How far under zero the penalty lets a mean fall, as a share of the least count: at first, and
+# then less by this factor whenever a step gains less than that. A stiff wall is slow to follow.
+_FIRST_SLACK, _STIFFENING = 1e-2, 1e-2
 
 
 class Loss(NamedTuple):
@@ -21,14 +24,15 @@ class Loss(NamedTuple):
     curvature: Array | None  # None is one
     #: A curvature that does not depend on the model, by which parameters are scaled.
     metric: Array | None = None
+    violation: Array | None = None  # the sum of the squares that Poisson's penalty is on
 
 
 def loss_at(tile: NonlinearTile, fitted: Array, limit: Array | None) -> Loss:
-    """`limit` is where Huber's loss turns linear."""
+    """`limit` `(signals, 1)` is where Huber's loss turns linear, or the slack of Poisson's."""
     backend = backend_of(fitted)
     xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
     if tile.settings.loss == "poisson":
-        return _poisson(tile, fitted, residual)
+        return _poisson(tile, fitted, residual, final_slack(tile) if limit is None else limit)
     if limit is None:
         return Loss(sum_of_squares(residual, -1), residual, None)
     # The curvature is that of reweighted least squares, whose parabola lies above the loss.
@@ -37,7 +41,7 @@ def loss_at(tile: NonlinearTile, fitted: Array, limit: Array | None) -> Loss:
     return Loss(backend.dot(share * size, (2 - share) * size, -1), share * residual, share)
 
 
-def _poisson(tile: NonlinearTile, fitted: Array, residual: Array) -> Loss:
+def _poisson(tile: NonlinearTile, fitted: Array, residual: Array, slack: Array) -> Loss:
     """The deviance, with the curvature y / μ² of Laurence and Chromy, Nature Methods 7 (2010).
 
     Fisher's 1 / μ would hold a mean near zero still. Where y is zero the deviance is 2μ, and a
@@ -45,9 +49,9 @@ def _poisson(tile: NonlinearTile, fitted: Array, residual: Array) -> Loss:
     and Wright, Numerical Optimization, section 17.1).
     """
     backend = backend_of(fitted)
-    xp, info = backend.xp, backend.finfo(fitted.dtype)
+    xp = backend.xp
     y, mean = tile.sqrt_weight * tile.y, tile.sqrt_weight * fitted
-    counted, stiffness = y > 0, 1 / (info.eps**0.75 * tile.least)
+    counted, stiffness = y > 0, 1 / slack
     positive = xp.where(counted, xp.where(mean < _least_mean(fitted), _least_mean(fitted), mean), 1)
     # ln(y / μ), without the cancellation of either form.
     excess = backend.keep(counted, residual) / positive
@@ -60,9 +64,22 @@ def _poisson(tile: NonlinearTile, fitted: Array, residual: Array) -> Loss:
     cost = xp.sum(xp.where(counted & (mean < 0), math.nan, terms), axis=-1)
     descent = xp.where(counted, excess, -1 - stiffness * below)
     curvature = y / positive / xp.maximum(positive, _POISSON_LEAP * y)
-    return Loss(
-        cost, descent, xp.where(below < 0, stiffness, curvature), 1 / xp.maximum(y, tile.least)
-    )
+    curvature, metric = xp.where(below < 0, stiffness, curvature), 1 / xp.maximum(y, tile.least)
+    return Loss(cost, descent, curvature, metric, sum_of_squares(below, -1))
+
+
+def final_slack(tile: NonlinearTile) -> Array:
+    """The Gram matrix keeps a quarter of its digits beside a penalty so stiff."""
+    return backend_of(tile.least).finfo(tile.least.dtype).eps ** 0.75 * tile.least
+
+
+def next_slack(tile: NonlinearTile, slack: Array | None, gain: Array | None) -> Array:
+    """The slack after a step that expects that `gain`, or at the start."""
+    if slack is None:
+        return _FIRST_SLACK * tile.least
+    xp = backend_of(slack).xp
+    stiffer = xp.maximum(_STIFFENING * slack[:, None], final_slack(tile))
+    return xp.where((gain < slack)[:, None], stiffer, slack[:, None])
 
 
 def _least_mean(like: Array) -> float:

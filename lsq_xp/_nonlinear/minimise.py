@@ -109,7 +109,7 @@ def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
     tile, (units, best, search) = given[0], _batch_last((given[1], progress.answer, progress.work))
     # A finished signal may have any trial, but the model is called only at sound ones.
     trial = backend_of(units).xp.where(progress.done, best.point.theta, search.trial)
-    found, cost = linearise(tile, trial, units, best.point)
+    found, cost = linearise(tile, trial, units, best.point, search.expected)
     return Progress(
         *_as_rows(lm.step(best, search, found, cost, Constants.of(tile, units), _tolerance(tile)))
     )
@@ -143,7 +143,8 @@ def _judge(
     optimal = best.optimal & done
     if backend.may_any(~optimal):
         allowed = xp.maximum(tol * point.cost, negligible_gain(point, constants))
-        optimal = optimal | (done & (gauss_newton_gain(point, constants) <= allowed))
+        near = done & (gauss_newton_gain(point, constants) <= allowed)
+        optimal = optimal | (near if point.is_final is None else near & point.is_final)
     sums = Sums(xp.sqrt(point.cost), point.cost)
     if tile.settings.loss != "l2":
         fitted, columns, _ = tile.with_jacobian(point.theta, point.steps)
@@ -195,6 +196,7 @@ def _is_visible(change: Array, tile: NonlinearTile, cost: Array) -> Array:
     xp, eps = backend.xp, backend.finfo(cost.dtype).eps
     count = backend.cast(tile.count, cost.dtype)
     large = (change * count > cost / 4) & (change > (64 * eps) ** 2 * tile.y_norm2)
+    large = large & (tile.y_norm2 > 0)
     if not backend.may_any(large):
         return large
     weight = xp.broadcast_to(tile.sqrt_weight, tile.y.shape)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from .._checks import check_integer
+from .._checks import check_integer, length_of
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
@@ -27,6 +27,8 @@ def names_of(model: Callable[..., Any], count: int) -> list[str]:
 
 def start_in_order(model: Callable[..., Any], p0: Any) -> tuple[Any, tuple[int, ...]]:
     """p0 as an array or a list, and the parameters that are left to the model's `guess`."""
+    if hasattr(p0, "keys") and set(map(str, p0.keys())) <= set(defaults_of(model)):
+        p0 = dict(p0)  # a pandas Series or DataFrame, labelled with the model's names
     if p0 is not None and not isinstance(p0, Mapping):
         if isinstance(p0, list | tuple) and any(entry is None for entry in p0):
             raise TypeError("p0 holds None; give a dict by name to leave a parameter out")
@@ -58,7 +60,9 @@ def bounds_in_order(model: Callable[..., Any], bounds: Any, count: int) -> Any:
     names = names_of(model, count)
     pairs = dict.fromkeys(names, (None, None)) | _known("bounds", bounds, names)
     for name, pair in pairs.items():
-        if not isinstance(pair, list | tuple) or len(pair) != 2:
+        if (
+            length_of(pair) if isinstance(pair, list | tuple) else getattr(pair, "shape", ())
+        ) not in (2, (2,)):
             raise ValueError(f"bounds of {name} must be a pair (lower, upper), not {pair!r:.60}")
     return tuple(
         [open_end if pair[side] is None else pair[side] for pair in pairs.values()]

@@ -95,9 +95,10 @@ class NonlinearTile(Node):
         sqrt_weight, least = sqrt_weight / peak, None
         y_norm2 = sum_of_squares(sqrt_weight * y, -1)
         if problem.settings.loss == "poisson":
-            counts = backend.detach(y) / peak
+            counts, eps = backend.detach(y) / peak, backend.finfo(y.dtype).eps
             invalid, y_norm2 = invalid | xp.any(y < 0, axis=1), xp.sum(counts, axis=1)
             least = xp.min(xp.where(counts > 0, counts, 1), axis=1, keepdims=True)
+            least = xp.where(least < eps * eps, eps * eps, least)  # its reciprocal stays in range
         return cls(
             curve=problem.curve,
             x=x or problem.curve.argument(with_finite_x(problem.samples.x)),

@@ -38,7 +38,7 @@ class Mark(NamedTuple):
 
 
 def watch(mark: Mark, point: Point, constants: Constants) -> tuple[Mark, Array]:
-    """Whether an idle signal should stop: it runs away, or has next to nothing left to gain."""
+    """Whether a signal runs away: its model keeps changing, for ever less gain."""
     backend, due = backend_of(point.cost), mark.steps >= _WINDOW
     kept = mark._replace(steps=mark.steps + 1)
     return backend.if_any(due, lambda: _review(kept, due, point, constants), lambda: (kept, due))
@@ -55,9 +55,8 @@ def _review(mark: Mark, due: Array, point: Point, constants: Constants) -> tuple
     new = Mark(
         point.cost, gain, idle, xp.where(still, mark.lengths, point.lengths), xp.zeros_like(gain)
     )
-    ran_away = has_drifted(mark.lengths, point.lengths, constants)
-    ended = due & still & (ran_away | (left <= negligible_gain(point, constants)))
-    return tree_map(lambda a, b: xp.where(due, a, b), new, mark), ended
+    ran_away = due & still & has_drifted(mark.lengths, point.lengths, constants)
+    return tree_map(lambda a, b: xp.where(due, a, b), new, mark), ran_away
 
 
 def gauss_newton_gain(point: Point, constants: Constants) -> Array:
@@ -67,7 +66,7 @@ def gauss_newton_gain(point: Point, constants: Constants) -> Array:
 
 
 def negligible_gain(point: Point, constants: Constants) -> Array:
-    """What may be left where rounding, a kink or a very slow descent ends the search."""
+    """What may be left where rounding or a kink ends the search."""
     return _NEGLIGIBLE * point.cost / constants.count + 4 * rounding_floor(point, constants)
 
 

@@ -22,7 +22,7 @@ from .problem import NonlinearProblem, NonlinearTile
 def solve(
     problem: NonlinearProblem, absolute_sigma: bool, report: Any = None, fuse: bool | None = False
 ) -> tuple[Curve, Estimate, bool]:
-    """The curve of a user's model, as it can be evaluated later; the solution; and if it was fused."""
+    """The curve as it can be evaluated later, the solution, and whether a kernel found it."""
     problem, backend = prepared(problem), backend_of(problem.start)
 
     def flaw_at(problem: NonlinearProblem, solution: Estimate) -> NonlinearProblem | None:

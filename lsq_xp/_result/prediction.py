@@ -17,7 +17,7 @@ from .._basis.recurrence import Interval, RecurrenceBasis
 from .._basis.working import change_basis
 from .._checks import broadcast_shapes
 from .._data import Coordinate, Predictors, place
-from .storage import MULTIPLIER, WORKING, Description, labels_of
+from .storage import MULTIPLIER, SQUARES, WORKING, Description, labels_of, squares_of
 
 # Each of the n terms of a change of basis takes a few roundings, and so does an average of fits.
 _ROUNDINGS = 8
@@ -35,6 +35,8 @@ def predict(description: Description, arrays: Mapping[str, Array], x: Reading) -
         values = [_values_of(part, rows, backend, wide) for part in description]
         working, reported = (_joined(description, values, wide, own) for own in (False, True))
         points = (tree_map(lambda a: a[None, :], place(x, backend, wide)),)
+        if SQUARES in rows and MULTIPLIER in rows:
+            rows = _without_mixed_bases(description, rows, wide)
         coef = rows.get("coef")
         if coef is None or any("origin" not in v for v in _of_powers(description, values)):
             return from_rows(working.curve(rows[WORKING], points, 0), batch)
@@ -42,6 +44,21 @@ def predict(description: Description, arrays: Mapping[str, Array], x: Reading) -
         curves = functools.partial(_curves, x=points, is_power=_is_power(description, backend))
         tiles = coef, rows[WORKING], working, reported
         return from_rows(backend.map_tiles(curves, tiles, 32 * (n * n + length)), batch)
+
+
+def _without_mixed_bases(
+    description: Description, rows: dict[str, Array], wide: Any
+) -> dict[str, Array]:
+    """NaN for an average of fits in different bases, whose mean square exceeds its squared mean."""
+    backend, stored = backend_of(rows[SQUARES]), rows[SQUARES]
+    xp, slack = backend.xp, _ROUNDINGS**2 * backend.finfo(stored.dtype).eps
+    parts = [
+        (p, {r: backend.cast(rows[n], wide) for r, n in p["arrays"].items()}) for p in description
+    ]
+    mixed = (xp.abs(rows[MULTIPLIER] - 1) <= slack) & (stored - squares_of(parts) > slack * stored)
+    if not backend.any(mixed):
+        return rows
+    return rows | {n: xp.where(mixed, math.nan, rows[n]) for n in (WORKING, "coef") if n in rows}
 
 
 def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, is_power: Array) -> Array:

@@ -6,7 +6,7 @@ This is a stored format: a name here may be added to, but never changed.
 import dataclasses
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .._backend import HOST, Array, Unit, backend_of, read
@@ -25,6 +25,8 @@ FORMAT = 2
 WORKING = "working_coef"
 #: Ones, which show afterwards what arithmetic has been done to all the variables at once.
 MULTIPLIER = "part_multiplier"
+#: The sum of the squares of what defines the terms. It shows an average of different bases.
+SQUARES = "part_squares"
 #: For each summand of the basis: its family, its options and the names of its arrays.
 Description = list[dict[str, Any]]
 
@@ -40,8 +42,7 @@ def describe(fit: Fit, *, known: bool) -> Description | None:
     description = []
     with backend_of(working).active():
         for k, ((options, arrays), gone) in enumerate(zip(_parts(working), dropped, strict=True)):
-            # Powers mean the same whatever interval they were solved on.
-            roles = [r for r in arrays if "origin" in r or "as_powers" not in options]
+            roles = defining(options, arrays)
             single = {r: arrays[r] for r in roles if known and set(arrays[r].shape) == {1}}
             shared = {role: float(a[(0,) * a.ndim]) for role, a in single.items()}
             names = {role: f"part{k}_{role}" for role in arrays}
@@ -49,15 +50,31 @@ def describe(fit: Fit, *, known: bool) -> Description | None:
     return description
 
 
+def defining(part: Mapping[str, Any], arrays: Mapping[str, Any]) -> list[str]:
+    """The arrays that the terms depend on. Powers do not, on the interval they were solved on."""
+    powers = part["family"] == "powers" or "as_powers" in part
+    return [role for role in arrays if "origin" in role or not powers]
+
+
+def squares_of(parts: Iterable[tuple[Mapping[str, Any], Mapping[str, Array]]]) -> Array:
+    found = [arrays[role] for part, arrays in parts for role in defining(part, arrays)]
+    xp = backend_of(found[0]).xp
+    return sum(xp.sum(a * a, axis=-1, keepdims=True) for a in found)
+
+
 @distributed
 def arrays_of(self: Fit) -> tuple[Array, ...]:
-    """The working coefficients, ones, and the arrays in the order of `describe`: `(*batch, k)`."""
+    """`WORKING`, `MULTIPLIER`, `SQUARES`, then the arrays of `describe`, all `(*batch, k)`."""
     backend, batch = backend_of(self.status), tuple(self.status.shape)
     xp = backend.xp
     with backend.active():
         wide = xp.float64 if backend.has_float64() else xp.float32
         rows = [array for _, arrays in _parts(self._working_basis) for array in arrays.values()]
-        rows.insert(0, backend.full((1,), 1, wide))
+        parts = [
+            (p, {r: backend.cast(a, wide) for r, a in arrays.items()})
+            for p, arrays in _parts(self._working_basis)
+        ]
+        rows[:0] = backend.full((1,), 1, wide), squares_of(parts)
         whole = (xp.broadcast_to(backend.cast(a, wide), (*batch, a.shape[-1])) for a in rows)
         return nan_where_failed(self.status, self._working_coef), *map(backend.copy, whole)
 

@@ -227,3 +227,12 @@ def test_days_since_1970_against_dates_do_not_warn():
     close(fit(dates.astype("M8[D]").astype(float)), fit(dates))
     domain = lsq.fit(dates, np.arange(6.0), lsq.Chebyshev(1)).basis.domain
     assert lsq.fit(dates, np.arange(6.0), lsq.Legendre(1, domain)).ok
+
+
+def test_quantities_around_a_model(q):
+    close(lsq.curve_fit(lambda x, a: q(a * x, "cm"), X, q(2 * X, "m"), [1]).coef, [200])
+    with pytest.raises(ValueError, match="result of model"):
+        lsq.curve_fit(lambda x, a: q(a * x, "s"), X, q(2 * X, "m"), [1])
+    for start in q(60, "1/min"), q(1, "ms"):
+        with pytest.warns(lsq.FitWarning, match="p0"):
+            lsq.curve_fit(lambda x, k: np.exp(-k * x), q(X, "s"), np.exp(-X), [start])

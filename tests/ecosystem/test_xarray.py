@@ -219,3 +219,12 @@ def test_a_saved_fit_remembers_its_unit(xr, tmp_path):
             np.testing.assert_allclose(opened.lsq.predict(later), [5])
         with refused("kg"):
             opened.lsq.predict([1] * u.kg)
+
+
+def test_an_average_of_different_bases_predicts_nothing(xr):
+    x = np.arange(6.0)
+    data = xr.DataArray([1 + 2 * x, np.where(x < 3, np.nan, 1 + 2 * x)], {"x": x}, ("s", "x"))
+    with xr.set_options(keep_attrs=True):
+        mixed, same = (data.lsq.fit("x", b).mean("s") for b in (lsq.Orthogonal(1), lsq.Legendre(1)))
+    assert np.isnan(mixed.lsq.predict([0, 1])).all()
+    np.testing.assert_allclose(same.lsq.predict([0, 1]), [1, 3])

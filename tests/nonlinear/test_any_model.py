@@ -319,3 +319,23 @@ def test_an_equal_call_compiles_nothing_but_sees_a_changed_closure(backend, capl
     assert_agree(backend, call(), [[1], [2]])
     shift = 2 * X
     assert_agree(backend, call(), [[0], [1]])
+
+
+def test_one_odd_signal_that_would_sway_the_rest():
+    def model(x, a, k):
+        return a * np.exp(-k * x) / np.exp(-k * x).max()
+
+    rates = np.where(np.arange(20) == 1, -0.3, np.linspace(0.5, 1, 20))
+    y = np.stack([model(X, 3, k) for k in rates])
+    fit = lsq.curve_fit(model, X, y, [1, rates], fixed="k")
+    np.testing.assert_allclose(fit.coef[:, 0], 3)
+    np.testing.assert_allclose(fit(X), y)
+
+
+def test_spellings_from_scipy_and_pandas():
+    import pandas as pd
+
+    start, bounds = pd.Series({"b": 2.0, "a": 1.0}), {"b": np.array([0, 9])}
+    y, options = X + 3 * X**2, {"fixed": "a", "bounds": bounds}
+    fit = lsq.curve_fit(lambda x, a, b: a * x[0, :] + b * x[1, :], (X, X**2), y, start, **options)
+    np.testing.assert_allclose(fit.coef, [1, 3])

@@ -157,3 +157,39 @@ def test_a_sample_of_the_study_against_scipy(case, dtype):
     as_good, improved, flagged = convergence.study(case, dtype, 25)
     assert as_good >= 24 / 25
     assert improved == flagged == 0
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize(
+    ("model", "start"),
+    [
+        (lambda x, a, s: a * exp(-((s * x) ** 2)), [1, 0]),
+        (lambda x, a, k: a**2 * exp(-k * x), [0, 1]),
+        (lambda x, a, s: (a * x + s * s + 1) ** 0.5, [1, 0]),
+        (lambda x, a, k: a * exp(-k * x), [1, -15]),
+    ],
+)
+def test_starts_at_a_stationary_point_or_far_away(solve, model, start):
+    x = np.linspace(0, 4, 40)
+    fit = solve(model, x, model(x, 3, 1), start)
+    assert fit.status == Status.OK
+    np.testing.assert_allclose(abs(fit.coef), [3, 1])
+
+
+@pytest.mark.only("numpy")
+@pytest.mark.parametrize("background", [0, 0.05])
+def test_dark_spots_without_bounds(backend, background):
+    xy, model = tuple(np.indices((7, 7)).reshape(2, 49) * 1.0), lsq.models.gaussian_2d
+    y = np.random.default_rng(0).poisson(model(xy, 30, 3, 3, 1, background), size=(20, 49))
+    free = lsq.curve_fit(model, xy, y, loss="poisson")
+    bounded = lsq.curve_fit(model, xy, y, loss="poisson", bounds={"offset": (0, None)})
+    assert np.all(free.cost <= bounded.cost + 1e-9)
+    assert free(xy).min() > -1e-9
+
+
+def test_no_counts_at_all_are_no_fault_of_the_dtype():
+    fit = quietly(
+        lambda: lsq.curve_fit(lambda x, a: a, np.arange(9), np.zeros(9), [1], loss="poisson")
+    )
+    assert fit.status != Status.OUT_OF_RANGE
+    np.testing.assert_allclose(fit.coef, 0, atol=1e-10)

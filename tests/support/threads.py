@@ -29,7 +29,7 @@ def start_a_paused_fit(pool):
     inside, resume = threading.Event(), threading.Event()
 
     def term(x):
-        if x.ndim > 1:  # a tile, and not the trial on one signal that comes first
+        if x.ndim > 1 and len(x) > 100:  # a tile, and not the few signals that check the term
             inside.set()
             resume.wait(PATIENCE)
         return x
