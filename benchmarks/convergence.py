@@ -4,6 +4,8 @@ The starts are such as users guess. Costs are recomputed in float64 from each so
 coefficients. SciPy always works in float64.
 """
 
+import importlib.util
+import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -162,7 +164,7 @@ def _by_scipy(case: Case, y: Array, start: Array, **options: Any) -> tuple[float
     return 2 * found.cost if found.success else np.nan, bool(errors.max() < 1 / 3)
 
 
-def study(case: Case, dtype: type, count: int, wrap: Any = None) -> tuple[float, int, float]:
+def study(case: Case, dtype: type, count: int, fuse: bool = False) -> tuple[float, int, float]:
     """The share no worse than SciPy, the `OK` that polishing improves, and the share flagged."""
     y = case.signals(count).astype(dtype).astype(float)
     start = np.stack(np.broadcast_arrays(*case.start(y), y[:, 0])[:-1], axis=1).astype(float)
@@ -171,10 +173,10 @@ def study(case: Case, dtype: type, count: int, wrap: Any = None) -> tuple[float,
         if isinstance(case.x, tuple)
         else case.x.astype(dtype)
     )
-    model, loss = wrap(case.model) if wrap else case.model, "l2" if case.noise else "poisson"
+    options = {"bounds": case.bounds, "loss": "l2" if case.noise else "poisson", "compile": fuse}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = lsq.curve_fit(model, x, y.astype(dtype), start, bounds=case.bounds, loss=loss)
+        fit = lsq.curve_fit(case.model, x, y.astype(dtype), start, **options)
         coef = fit.coef.astype(float)
         coef = np.clip(coef, *case.bounds) if case.bounds else coef
         ours = np.array(
@@ -196,12 +198,13 @@ def study(case: Case, dtype: type, count: int, wrap: Any = None) -> tuple[float,
 def run(settings: Settings) -> list[Target]:
     count, targets = max(8, settings.scaled(SIGNALS)), []
     print(f"\nconvergence: {count} signals of each kind, against a loop of SciPy")
-    print(f"  {'':32}{'cost no higher':>16}{'OK but improvable':>20}{'flagged':>10}")
+    print(f"  {'':38}{'cost no higher':>16}{'OK but improvable':>20}{'flagged':>10}")
+    ways = (False, True) if importlib.util.find_spec("llvmlite") else (False,)
     for case in CASES:
-        for dtype in SAME:
-            as_good, improved, flagged = study(case, dtype, count)
-            name = f"{case.name}, {dtype.__name__}"
-            print(f"  {name:32}{as_good:16.1%}{improved:20}{flagged:10.1%}", flush=True)
+        for dtype, fuse in itertools.product(SAME, ways):
+            as_good, improved, flagged = study(case, dtype, count, fuse)
+            name = f"{case.name}, {dtype.__name__}{', fused' * fuse}"
+            print(f"  {name:38}{as_good:16.1%}{improved:20}{flagged:10.1%}", flush=True)
             figure = f"{as_good:.1%} no higher, {improved} improvable, {flagged:.1%} flagged"
             targets.append(
                 Target(name, figure, as_good >= AS_GOOD and not improved and flagged <= FLAGGED)

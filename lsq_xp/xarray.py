@@ -171,7 +171,8 @@ class DatasetAccessor:
         variables = {name: dataset[name] for name in self._needed(description)}
         terms = _unique(prediction.terms_of(description))
         if "coef" in dataset and set(terms) <= set(dataset["coef"].indexes.get("term", ())):
-            variables["coef"] = dataset["coef"].sel(term=terms)
+            in_order = list(dataset.indexes["term"]) == terms
+            variables["coef"] = dataset["coef"] if in_order else dataset["coef"].sel(term=terms)
         batch = {d for v in variables.values() for d in v.dims if not _is_core(d, description)}
         if set(coordinate.dims) & (batch | {"term"}):
             raise ValueError(f"coordinate must have a new dimension, not {coordinate.dims}")

@@ -66,7 +66,7 @@ class UserFunction:
             expected = self._each(probe)
         except Exception as error:
             try:
-                self._all(probe)
+                backend.compile(lambda given: self._all(given))(probe)
             except Exception:
                 raise self._explained(error, backend, len(probe[1])) from error.__cause__
             return dataclasses.replace(self, at_once=True)

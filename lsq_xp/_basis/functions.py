@@ -54,7 +54,7 @@ class Functions(Basis):
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
         # A few signals show whether the terms are complex, and any mistake in them, at once.
         working, backend, x = self._working_basis(binding), binding.backend, binding.samples.x
-        rows = backend.take_rows(x, slice(0, _PROBED))
+        rows = backend.take_rows(x, slice(0, min(_PROBED, batch_size(x))))
         probe = probe_of((_as_arguments(rows), ()))
         if batch_size(x) > 1:
             checked = [function.checked(probe) for function in working.functions]

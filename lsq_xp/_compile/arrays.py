@@ -192,20 +192,7 @@ def _full_like(a: Traced, value: float) -> Traced:
 xp: Any = types.ModuleType("traced")
 vars(xp).update(
     {op: functools.partial(elementwise, op) for op in f"{_UNARY} {_BINARY} logical_not".split()},
-    **{
-        name: getattr(_xp, name)
-        for name in [
-            "bool",
-            "int8",
-            "int32",
-            "float32",
-            "float64",
-            "complex64",
-            "complex128",
-            "finfo",
-            "isdtype",
-        ]
-    },
+    **{name: getattr(_xp, name) for name in _TYPES.split()},
     **{
         name: _rearranging(getattr(_xp, name))
         for name in ("broadcast_to", "permute_dims", "matrix_transpose", "reshape")

@@ -222,7 +222,10 @@ class _Namespace(ModuleType):
                 return getattr(HOST.xp, name)(*operands, **options)
             if options:
                 raise UntraceableError(f"{name} with {list(options)}")
-            return symbol.trace.call(name, *operands)
+            try:
+                return symbol.trace.call(name, *operands)
+            except TypeError as error:
+                raise UntraceableError(f"{name}: {error}") from None
 
         return function
 

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._backend import common_backend, host
+from .._backend import batch_size, common_backend, host
 from .._basis.callables import Arguments, UserFunction, probe_of
 from .._checks import check_flag, check_terms, length_of
 from .._data import check_real_y, read_samples, with_finite_x
@@ -194,7 +194,8 @@ def fit_separable(
         start, lower, upper = lay_out(starts, layout.batch, info.real)
         warn_of_other_units(layout, p0=p0, bounds=bounds)
         function = UserFunction(columns, "columns", layout.several, listed=True)
-        x, *first = backend.take_rows((samples.x, start, lower, upper), slice(0, 2))
+        rows = samples.x, start, lower, upper
+        x, *first = backend.take_rows(rows, slice(0, min(2, batch_size(rows))))
         theta = within_bounds(*first)
         probe = probe_of(
             (tuple(p.values for p in with_finite_x(x)), tuple(theta[:, k, None] for k in range(n)))

@@ -98,14 +98,14 @@ def step(
     point = tree_map(lambda new, old: xp.where(accepted, new, old), found, base)
     scale = xp.where(leapt & (gain > 0), found.lengths, search.scale)
     damping, growth = _adjusted(search, gain / search.expected, accepted, unjudged)
-    memory = xp.where(cost < _FORGET * base.cost, cost / base.cost, _MEMORY)
+    memory = xp.where(abs(cost) < _FORGET * base.cost, abs(cost) / base.cost, _MEMORY)
     mark, ran_away = watch(search.mark, point, constants)
     following = search._replace(
         corrected=correct,
         damping=xp.where(correct, search.damping, damping),
         growth=xp.where(correct, search.growth, growth),
         scale=xp.where(accepted, xp.maximum(memory * scale, found.lengths), scale),
-        unjudged=search.unjudged + backend.cast(unjudged, gain.dtype),
+        unjudged=search.unjudged + backend.cast(unjudged & _is_final(base), gain.dtype),
         mark=mark,
     )
     optimal, following = _propose(point, following, constants, tol)
@@ -128,9 +128,9 @@ def _propose(
     trial, expected, promised, inverse = _damped_step(point, penalty, constants)
     # With τ the trace of (G + λD)⁻¹λD, the undamped step gains at most promised / (1 - τ).
     damped = backend.dot(sum_of_squares(inverse, -2), penalty, -2) > 0.5
-    small = promised <= tol * point.cost + rounding_floor(point, constants)
+    small = promised <= tol * abs(point.cost) + rounding_floor(point, constants)
     held_back = damped & (small | (promised <= cost_noise(point, constants)))
-    optimal = small & ~damped if point.is_final is None else small & ~damped & point.is_final
+    optimal = small & ~damped & _is_final(point)
     # A parameter that enters as its square has no slope at zero, even on a maximum.
     nudge = backend.finfo(trial.dtype).eps ** 0.5
     if constants.bounds is not None:
@@ -139,6 +139,10 @@ def _propose(
         optimal & _is_flat_at_zero(point, constants), nudge + 0 * point.lengths
     )
     return optimal, search._replace(trial=trial, expected=expected, held_back=held_back)
+
+
+def _is_final(point: Point) -> Array | bool:
+    return True if point.is_final is None else point.is_final
 
 
 def _is_flat_at_zero(point: Point, constants: Constants) -> Array:
@@ -184,7 +188,7 @@ def _column_changes(
     """The parameters that leapt because they had no effect, and those that have lost theirs."""
     backend = backend_of(taken)
     xp, eps = backend.xp, backend.finfo(taken.dtype).eps
-    leapt = taken * taken * (found.lengths - _LEAP**2 * scale) > _LEAP**2 * base.cost
+    leapt = taken * taken * (found.lengths - _LEAP**2 * scale) > _LEAP**2 * abs(base.cost)
     # A start that is far too large has to shrink with its columns.
     faded = (found.lengths < eps * base.lengths) & (found.cost > eps**0.5 * base.cost)
     if constants.bounds is not None:
