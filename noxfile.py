@@ -46,6 +46,8 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 PYPROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"
+# NVIDIA's compiler, which needs no driver. Release 12 still compiles for old cards.
+NVRTC = "nvidia-cuda-nvrtc-cu12; sys_platform == 'linux'"
 # What the oldest releases need beside them, though their own metadata does not say so.
 CONTEMPORARIES = (
     "pandas<3",  # xarray cannot write the strings of pandas 3 to netCDF
@@ -209,7 +211,7 @@ def cupy(session: nox.Session) -> None:
 @nox.session(name="cupy-sim")
 def cupy_sim(session: nox.Session) -> None:
     """Test on a simulation of CuPy that keeps its rules and counts its waits."""
-    run_tests(session, "cupy-sim", extra="dask")
+    run_tests(session, "cupy-sim", NVRTC, extra="dask")
 
 
 @nox.session(name="cupy-signatures", default=False)

@@ -1,7 +1,8 @@
 """CuPy: tiles as large as the device's memory allows, and few waits for it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import array_api_compat.cupy as xp
 import cupy
@@ -30,6 +31,8 @@ def on_one_device(tree: T) -> T:
 
 class CupyBackend(Backend):
     _on_host = False
+    compiler = "cuda"
+    has_lone_lanes = True
 
     @classmethod
     def of(cls, array: Array) -> "CupyBackend":
@@ -71,6 +74,18 @@ class CupyBackend(Backend):
             return super().dot(a, b, axis)
         # A batched product reads its operands, and stores no terms.
         return (a[..., None, :] @ b[..., None])[..., 0, 0]
+
+    def raw_kernel(self, source: str, name: str) -> Callable[[int, int, tuple[Any, ...]], None]:
+        """`launch(blocks, threads, arguments)` for CUDA C, which the first launch compiles."""
+        kernel = cupy.RawKernel(source, name)
+
+        def launch(blocks: int, threads: int, arguments: tuple[Any, ...]) -> None:
+            try:
+                kernel((blocks,), (threads,), arguments)
+            except Exception as error:  # the compiler's errors and the driver's share no other base
+                raise RuntimeError(f"{type(error).__name__}: {error}") from error
+
+        return launch
 
     def _tile_bytes(self) -> int:
         (free, _), pool = self.device.mem_info, cupy.get_default_memory_pool()
