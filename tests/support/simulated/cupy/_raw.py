@@ -66,8 +66,10 @@ class CompileException(Exception):  # noqa: N818 (CuPy's name)
 
 
 class RawKernel:
-    def __init__(self, code, name):
-        self.code, self.name = code, name
+    def __init__(self, *args, **kwargs):
+        # Recorded as a call of the class, since the real `__init__` shows no signature.
+        bind = recorded("RawKernel", lambda code, name: (code, name))
+        self.code, self.name = bind(*args, **kwargs)
 
     def __call__(self, grid, block, args):
         (blocks,), (threads,) = grid, block
@@ -92,7 +94,6 @@ class RawKernel:
 
 
 RawKernel.__call__ = recorded("RawKernel.__call__", RawKernel.__call__)
-RawKernel.__init__ = recorded("RawKernel.__init__", RawKernel.__init__)
 
 
 @functools.cache
