@@ -95,7 +95,7 @@ def test_reductions_keep_nan_and_long_sums_keep_their_digits(backend):
     kernel.outputs = [kernel.apply(op, point) for op in ("sum", "max", "min")]
     y[0, -1], y[1, 0], y[2, 300], y[3, -1] = 2, np.nan, np.nan, np.nan
     expected = [y.sum(axis=1, dtype=float), y.max(axis=1), y.min(axis=1)]
-    # Added in one sequence, the sum is out by 4e-4.
+    # Added in one sequence, the sum is out by 5e-4.
     np.testing.assert_allclose(run(backend, kernel, y), expected, rtol=1e-5)
 
 
@@ -197,3 +197,18 @@ def test_kernel_flushes_subnormals_in_single_precision_only(backend):
         kernel.outputs = [kernel.apply("divide", *kernel.input(Input(kind, False, 2)))]
         assert run(backend, kernel, np.array([[info.tiny, 2]], info.dtype)) == expected
     assert np.finfo(np.float32).tiny / np.float32(2) > 0
+
+
+@pytest.mark.filterwarnings("ignore::lsq_xp.FitWarning")
+def test_signal_lost_to_flushing_is_out_of_range_as_in_array_code(backend):
+    x, y = counts(6, dtype=np.float32)
+    # Sound; all flushed; partly flushed; truly zero; flushed beside a gap; and flushed but failed.
+    scales = np.array([1, 1e-42, 3e-40, 0, 1e-42, 1e-42])[:, None]
+    y, start = (y * scales).astype(np.float32), np.array([START] * 6, np.float32)
+    y[4, 3], y[5, 1:], start[1:, 0] = np.nan, np.nan, 3e-38
+    found, expected = (
+        backend.to_numpy(backend.call(lsq.curve_fit, decay, x, y, start, compile=fuse).status)
+        for fuse in (True, False)
+    )
+    np.testing.assert_equal(found, expected)
+    np.testing.assert_equal(found == lsq.Status.OUT_OF_RANGE, [0, 1, 1, 0, 1, 0])

@@ -9,6 +9,7 @@ from .._compile.fusion import compiler_of, fused
 from .._data import Coordinate, with_finite_x
 from .._result import Estimate
 from .estimate import estimate_of
+from .flushing import is_faint, mark_flushed
 from .minimise import descend
 from .problem import NonlinearProblem
 
@@ -51,7 +52,8 @@ def solve_fused(
 
     def run(tile: NonlinearProblem, steps: int) -> tuple[Estimate, Array]:
         along, across = _arguments(tile, steps, backend)
-        return kernel(along, across)
+        estimate, unfinished, faint = kernel(along, across)
+        return mark_flushed(tile.samples, estimate, faint, unfinished), unfinished
 
     def first_pass(tile: NonlinearProblem) -> tuple[Estimate, Array]:
         found = run(tile, first)
@@ -110,7 +112,7 @@ def _arguments(tile: NonlinearProblem, steps: int, backend: Backend) -> tuple[An
 
 def _traced_fit(
     like: NonlinearProblem, absolute_sigma: bool, along: Any, across: Any
-) -> tuple[Estimate, Array]:
+) -> tuple[Estimate, Array, Array]:
     y, x, marks, sigma, weights, where, masked, tables = along
     start, lower, upper, scale, rounding, invalid, limit = across
     samples = like.samples._replace(
@@ -134,7 +136,7 @@ def _traced_fit(
         rounding=rounding,
     )
     outcome = descend(problem, limit=limit[:, 0], x=x)
-    return estimate_of(problem, outcome, absolute_sigma), outcome.unfinished
+    return estimate_of(problem, outcome, absolute_sigma), outcome.unfinished, is_faint(samples)
 
 
 def _without_arrays(problem: NonlinearProblem) -> NonlinearProblem:
