@@ -8,12 +8,8 @@ from importlib import metadata
 from typing import Any, NamedTuple
 from unittest import mock
 
-import numpy as np
-from array_api_compat import array_namespace
-
 import lsq_xp as lsq
-from benchmarks.records import Array
-from benchmarks.workloads.nonlinear_fits import PEAK_START, SPOT_TOLERANCE, peak, spot
+from benchmarks.workloads.nonlinear_fits import PEAK_START, SPOT_TOLERANCE, peak, spot, triple
 
 WHEEL = "nvidia-cuda-nvrtc-cu12"
 #: Pascal, Volta, Ampere and Hopper. NVRTC 13 has dropped the first two.
@@ -28,15 +24,6 @@ class Usage(NamedTuple):
     registers: int
     spill_stores: int
     spill_loads: int
-
-
-def triple(x: Array, *p: Array) -> Array:
-    total = p[9] + p[10] * x
-    for height, centre, width in p[0:3], p[3:6], p[6:9]:
-        square = ((x - centre) / width) ** 2
-        gaussian = array_namespace(x).exp(-np.log(2).item() * square)
-        total = total + height * (1 / (1 + square) + gaussian) / 2
-    return total
 
 
 def fits(cupy: Any) -> dict[str, Callable[[], object]]:

@@ -16,33 +16,56 @@ _CHUNK = 250  # signals that share their working arrays
 _FAST = {"fastmath": True, "error_model": "numpy"}
 
 
-def _peak(x: Array, y: Array, p: Array, rows: Array) -> None:
-    """Fill `rows` with the Jacobian, and then the residual."""
-    reciprocal, shape = 1 / p[2], rows[0]
+def _peak(x: Array, y: Array, p: Array, rows: Array, sums: Array) -> None:
+    """Fill the lower triangle of `sums` with the products of the Jacobian and the residual."""
+    height, centre, reciprocal, floor = p[0], p[1], 1 / p[2], p[3]
+    for i in range(y.size):  # apart, since exp would keep the sums from being vectorised
+        rows[0, i] = math.exp(-0.5 * ((x[0, i] - centre) * reciprocal) ** 2)
+    s00 = s10 = s11 = s21 = s22 = s30 = s31 = s32 = s40 = s41 = s42 = s43 = s44 = 0.0
     for i in range(y.size):
-        shape[i] = math.exp(-0.5 * ((x[0, i] - p[1]) * reciprocal) ** 2)
-    height, floor, centre = p[0], p[3], p[1]
-    for i in range(y.size):
-        u = (x[0, i] - centre) * reciprocal
-        slope = height * reciprocal * u * shape[i]
-        rows[1, i], rows[2, i], rows[3, i] = slope, slope * u, 1
-        rows[4, i] = y[i] - height * shape[i] - floor
+        u, j0 = (x[0, i] - centre) * reciprocal, rows[0, i]
+        j1, j2, r = j0 * u, j0 * u * u, y[i] - height * j0 - floor
+        s00, s10, s11 = s00 + j0 * j0, s10 + j1 * j0, s11 + j1 * j1
+        s21, s22, s30, s31, s32 = s21 + j2 * j1, s22 + j2 * j2, s30 + j0, s31 + j1, s32 + j2
+        s40, s41, s42, s43, s44 = s40 + r * j0, s41 + r * j1, s42 + r * j2, s43 + r, s44 + r * r
+    k = height * reciprocal
+    sums[0, 0], sums[1, 0], sums[1, 1] = s00, k * s10, k * k * s11
+    sums[2, 0], sums[2, 1], sums[2, 2] = k * s11, k * k * s21, k * k * s22
+    sums[3, 0], sums[3, 1], sums[3, 2], sums[3, 3] = s30, k * s31, k * s32, y.size
+    sums[4, 0], sums[4, 1], sums[4, 2], sums[4, 3], sums[4, 4] = s40, k * s41, k * s42, s43, s44
 
 
-def _spot(x: Array, y: Array, p: Array, rows: Array) -> None:
-    height, left, top, floor, shape = p[0], p[1], p[2], p[4], rows[0]
-    reciprocal = np.float32(1) / p[3]
+def _spot(x: Array, y: Array, p: Array, rows: Array, sums: Array) -> None:
+    height, left, top, reciprocal, floor = p[0], p[1], p[2], np.float32(1) / p[3], p[4]
     for i in range(y.size):
         u, v = (x[0, i] - left) * reciprocal, (x[1, i] - top) * reciprocal
-        shape[i] = math.exp(np.float32(-0.5) * (u * u + v * v))
+        rows[0, i] = math.exp(np.float32(-0.5) * (u * u + v * v))
+    s00 = s10 = s11 = s20 = s21 = s22 = s30 = s31 = s32 = s33 = np.float32(0)
+    s40 = s41 = s42 = s43 = s50 = s51 = s52 = s53 = s54 = s55 = np.float32(0)
     for i in range(y.size):
-        u, v = (x[0, i] - left) * reciprocal, (x[1, i] - top) * reciprocal
-        slope = height * reciprocal * shape[i]
-        rows[1, i], rows[2, i], rows[3, i] = slope * u, slope * v, slope * (u * u + v * v)
-        rows[4, i], rows[5, i] = 1, y[i] - height * shape[i] - floor
+        u, v, j0 = (x[0, i] - left) * reciprocal, (x[1, i] - top) * reciprocal, rows[0, i]
+        j1, j2, j3, r = j0 * u, j0 * v, j0 * (u * u + v * v), y[i] - height * j0 - floor
+        s00, s10, s11, s20 = s00 + j0 * j0, s10 + j1 * j0, s11 + j1 * j1, s20 + j2 * j0
+        s21, s22, s30, s31 = s21 + j2 * j1, s22 + j2 * j2, s30 + j3 * j0, s31 + j3 * j1
+        s32, s33, s40, s41, s42 = s32 + j3 * j2, s33 + j3 * j3, s40 + j0, s41 + j1, s42 + j2
+        s43, s50, s51, s52 = s43 + j3, s50 + r * j0, s51 + r * j1, s52 + r * j2
+        s53, s54, s55 = s53 + r * j3, s54 + r, s55 + r * r
+    k = height * reciprocal
+    sums[0, 0], sums[1, 0], sums[1, 1] = s00, k * s10, k * k * s11
+    sums[2, 0], sums[2, 1], sums[2, 2] = k * s20, k * k * s21, k * k * s22
+    sums[3, 0], sums[3, 1], sums[3, 2], sums[3, 3] = k * s30, k * k * s31, k * k * s32, k * k * s33
+    sums[4, 0], sums[4, 1], sums[4, 2], sums[4, 3], sums[4, 4] = (
+        s40,
+        k * s41,
+        k * s42,
+        k * s43,
+        y.size,
+    )
+    sums[5, 0], sums[5, 1], sums[5, 2] = s50, k * s51, k * s52
+    sums[5, 3], sums[5, 4], sums[5, 5] = k * s53, s54, s55
 
 
-def _triple(x: Array, y: Array, p: Array, rows: Array) -> None:
+def _triple(x: Array, y: Array, p: Array, rows: Array, sums: Array) -> None:
     t, residual, ln2 = x[0], rows[11], math.log(2)
     for i in range(y.size):
         rows[9, i], rows[10, i], residual[i] = 1, t[i], y[i] - p[9] - p[10] * t[i]
@@ -57,23 +80,19 @@ def _triple(x: Array, y: Array, p: Array, rows: Array) -> None:
             by_centre[i] = height * reciprocal * u * (lorentz * lorentz + ln2 * shape[i])
             by_width[i], shape[i] = by_centre[i] * u, 0.5 * (lorentz + shape[i])
             residual[i] -= height * shape[i]
+    for row in range(12):
+        for column in range(row + 1):
+            total = 0.0
+            for i in range(y.size):
+                total += rows[row, i] * rows[column, i]
+            sums[row, column] = total
 
 
 @functools.cache
 def _solver(name: str, n: int) -> Any:
     import numba
 
-    fill = numba.njit(**_FAST)({"peak": _peak, "spot": _spot, "triple": _triple}[name])
-
-    @numba.njit(**_FAST)
-    def normal_equations(x: Array, y: Array, p: Array, rows: Array, sums: Array) -> None:
-        fill(x, y, p, rows)
-        for i in range(n + 1):
-            for j in range(i + 1):
-                total = y.dtype.type(0)
-                for k in range(y.size):
-                    total += rows[i, k] * rows[j, k]
-                sums[i, j] = total
+    normal_equations = numba.njit(**_FAST)({"peak": _peak, "spot": _spot, "triple": _triple}[name])
 
     @numba.njit(**_FAST)
     def damped_step(sums: Array, damping: float, factor: Array, step: Array) -> None:

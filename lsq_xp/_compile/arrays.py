@@ -66,7 +66,7 @@ class Traced:
         raise TypeError("a kernel's values are not known while it is traced")
 
 
-def _define(dunder: str, op: str, reflected: bool = True) -> None:
+def _define(dunder: str, op: str, *, reflected: bool = True) -> None:
     setattr(Traced, f"__{dunder}__", lambda a, b: elementwise(op, a, b))
     if reflected:
         setattr(Traced, f"__r{dunder}__", lambda a, b: elementwise(op, b, a))

@@ -27,7 +27,7 @@ class Fused:
 
         def traced(a: Array, columns: int | None) -> Array:
             given = tracer.input(_host_type(a, real), columns, shared=a.shape[0] == 1)
-            return given != 0 if _name_of(a.dtype) == "bool" else given
+            return tracer.cast(given, bool) if _name_of(a.dtype) == "bool" else given
 
         result = function(
             tree_map(lambda a: traced(a, None), along),

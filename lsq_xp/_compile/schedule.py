@@ -66,7 +66,8 @@ class _Scheduler:
 
     def statements(self, scope: Loop | None, outer: dict[int, Pass]) -> list[Statement]:
         """`outer` has the pass that computed each value of a point, for those that can be had."""
-        computed, level = dict(outer), {}
+        computed = dict(outer)
+        level: dict[int, int] = {}
         by_level: dict[int, list[Value]] = {}
         loops: dict[Loop, int] = {}
 

@@ -23,8 +23,8 @@ class Point(NamedTuple):
     lengths: Array
     steps: Array  # for differences
     #: Huber's limit or Poisson's slack, at which `cost` was taken.
-    limit: Array | None = None
-    violation: Array | None = None  # what Poisson's penalty is on
+    limit: Array = None
+    violation: Array = None  # what Poisson's penalty is on
     is_final: Array | None = None  # a smaller slack would change nothing
 
 

@@ -58,7 +58,7 @@ class NonlinearTile(Node):
     sqrt_weight: Array  # √weight / unit, (signals, points or 1)
     unit: Array  # (signals,): of √weight × y, which keeps sums of squares in range
     y_norm2: Array  # in that unit
-    least: Array | None  # the least count above zero, in that unit, for Poisson's loss
+    least: Array  # the least count above zero, in that unit; None but for Poisson's loss
     valid: Array | None
     count: Array
     invalid: Array
