@@ -179,7 +179,7 @@ def types(session: nox.Session) -> None:
 @nox.session
 def numpy(session: nox.Session) -> None:
     """Test on NumPy, and run the tests that need no backend."""
-    run_tests(session, "numpy", *group("ecosystem"))
+    run_tests(session, "numpy", *group("ecosystem"), extra="compile")
 
 
 @nox.session
@@ -197,7 +197,7 @@ def jax(session: nox.Session) -> None:
 @nox.session
 def torch(session: nox.Session) -> None:
     """Test on PyTorch, on CUDA or MPS where there is one."""
-    run_tests(session, "torch", TORCH, extra="torch")
+    run_tests(session, "torch", TORCH, extra="torch,compile")
 
 
 @nox.session(python=None if CUPY_EXTRA else False)
@@ -226,7 +226,7 @@ def cupy_signatures(session: nox.Session) -> None:
 
 @nox.session(name="numpy-newest", python=NEWER_PYTHON or False)
 def numpy_newest(session: nox.Session) -> None:
-    """Test on NumPy under the newest Python present, which gets newer releases."""
+    """Test on NumPy under the newest Python present, with newer releases and no compiler."""
     skip_without_newer_python(session)
     run_tests(session, "numpy", *group("ecosystem"))
 
@@ -242,7 +242,7 @@ def jax_newest(session: nox.Session) -> None:
 @nox.session
 def oldest(session: nox.Session) -> None:
     """Test a sample on the oldest releases admitted; `-- --backend numpy` runs all of NumPy's."""
-    pins = lowest_releases("plot", "dask", "xarray", "progress", "jax")
+    pins = lowest_releases("plot", "dask", "xarray", "progress", "jax", "compile")
     # Beside the whole of NumPy's tests, a share of JAX's would bring in all that JAX alone covers.
     run_tests(session, "numpy:0.1,jax-jit:0.01", *pins, *CONTEMPORARIES, *group("ecosystem"))
 
@@ -272,7 +272,7 @@ def manual(session: nox.Session) -> None:
 @nox.session
 def demo(session: nox.Session) -> None:
     """Fit every country's fertility rate in one call, and save a picture."""
-    pip_install(session, "-e", ".", *group("demo"))
+    pip_install(session, "-e", ".[compile]", *group("demo"))
     session.run("python", "docs/examples/fertility.py", *session.posargs)
 
 

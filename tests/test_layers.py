@@ -36,7 +36,12 @@ LAYERS = [
     "__init__",
 ]
 #: All that may be imported from outside the standard library, beyond `_backend`.
-OUTSIDERS = {"_result": {"matplotlib"}, "_nonlinear": {"tqdm"}, "xarray": {"xarray"}}
+OUTSIDERS = {
+    "_compile": {"llvmlite"},
+    "_result": {"matplotlib"},
+    "_nonlinear": {"tqdm"},
+    "xarray": {"xarray"},
+}
 LIBRARIES = {"numpy", "np", "jax", "jnp", "torch", "cupy", "dask", "pandas", "scipy"}
 
 

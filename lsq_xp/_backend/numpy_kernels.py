@@ -12,6 +12,7 @@ from .loops import Recurrence
 _UNPACKED = 10**6  # multiplications, up to which OpenBLAS does not repack its operands
 _UNPACKED_INNER = 1200  # results, likewise, when both operands run along the sum
 _SMALL_GRAM = 32  # columns
+_TINY_GRAM, _SHORT_ROWS = 6, 64  # columns and points, up to which einsum beats a gemm for each
 _FEW_ROWS = 3  # up to which a matrix-vector product for each beats gemm, which packs its operands
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay
@@ -96,6 +97,8 @@ class NumpyKernels(Backend):
             return (b[:, None] @ a[..., None])[..., 0]
         if a is not b or not 1 < n <= _SMALL_GRAM:
             return self.matmul(a, b.mT)
+        if n <= _TINY_GRAM and m <= _SHORT_ROWS and a.strides[2] == a.itemsize:
+            return _gram_by_rows(a.transpose(1, 0, 2))
         # NumPy hands a matrix times its own transpose to syrk, which is slow on small ones.
         gram = np.empty((batch, n, n), a.dtype)
         np.matmul(a[:, :-1], a.mT, out=gram[:, :-1])
@@ -117,6 +120,15 @@ class NumpyKernels(Backend):
             np.multiply(factor, current, out=following)
             following -= rest
         return terms
+
+
+def _gram_by_rows(columns: Array) -> Array:
+    """From `(n, batch, m)`. The result has the batch innermost, as the factorisations want it."""
+    n, batch, _ = columns.shape
+    gram = np.empty((n, n, batch), columns.dtype)
+    for j in range(n):
+        gram[j:, j] = np.einsum("kbm,bm->kb", columns[j:], columns[j], out=gram[j, j:])
+    return gram.transpose(2, 0, 1)
 
 
 def _stacked_product(a: Array, b: Array) -> Array:

@@ -28,7 +28,7 @@ def exp(do: Any, a: str) -> str:
     shifted = do.fma(a, 1 / math.log(2), rounder)
     k = do.exact("fsub", shifted, rounder)
     r = do.fma(k, -low, do.fma(k, -high, a))
-    twice = _horner(do, r, [2 / math.factorial(j) for j in range(_EXP_TERMS[do.bits])])
+    twice = _polynomial(do, r, [2 / math.factorial(j) for j in range(_EXP_TERMS[do.bits])])
     power = do.from_bits(do.integer("shl", do.to_bits(shifted), fraction))
     return do.select(do.less(a, least), 0.0, do.exact("fmul", twice, power))
 
@@ -51,7 +51,7 @@ def log(do: Any, a: str) -> str:
     f = do.exact("fsub", do.from_bits(reduced), 1.0)
     s = do.exact("fdiv", f, do.exact("fadd", f, 2.0))
     square = do.exact("fmul", s, s)
-    tail = _horner(do, square, [2 / (2 * j + 3) for j in range(_LOG_TERMS[do.bits])])
+    tail = _polynomial(do, square, [2 / (2 * j + 3) for j in range(_LOG_TERMS[do.bits])])
     # 2s = f - s·f, so the leading term is exact.
     found = do.fma(
         k,
@@ -76,11 +76,15 @@ def log1p(do: Any, a: str) -> str:
     return do.select(do.equal(step, 0.0), a, found)
 
 
-def _horner(do: Any, x: str, coefficients: list[float]) -> Any:
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = do.fma(total, x, coefficient)
-    return total
+def _polynomial(do: Any, x: str, coefficients: list[float]) -> Any:
+    """Horner's rule in x², whose even and odd chains run side by side."""
+    square, halves = do.exact("fmul", x, x), []
+    for half in coefficients[2::2], coefficients[1::2]:
+        total: Any = half[-1]
+        for coefficient in half[-2::-1]:
+            total = do.fma(total, square, coefficient)
+        halves.append(total)
+    return do.fma(do.fma(halves[0], x, halves[1]), x, coefficients[0])
 
 
 FUNCTIONS = {"exp": exp, "log": log, "log1p": log1p}

@@ -7,7 +7,7 @@ from .graph import POINT
 from .kernel import REDUCTIONS, Kernel, Loop, Value
 
 # With more sums than this in one pass, they and the model crowd each other out of the registers.
-_MOST_SUMS, _SUMS_AT_ONCE = 24, 11
+_MOST_SUMS, _SUMS_AT_ONCE = 12, 6
 
 
 @dataclass

@@ -9,6 +9,8 @@ from .._backend import Array, backend_of, batch_size, leaves
 from .._basis.callables import Arguments, UserFunction, agrees, extreme_rows, probe_of
 from .._compile.program import Program
 from .._data import with_finite_x
+from .._linalg.status import has_failed
+from .._result import Estimate
 from .curve import Curve
 from .fused import NotFusedError, check_fusable
 from .problem import NonlinearProblem, within_bounds
@@ -51,18 +53,23 @@ def for_fusing(problem: NonlinearProblem) -> NonlinearProblem:
     return problem._replace(curve=curve)
 
 
-def signal_by_signal(problem: NonlinearProblem, solution: Array) -> NonlinearProblem | None:
-    """The problem without its shortcuts, if at the `solution` they do not give the model's values.
+def signal_by_signal(problem: NonlinearProblem, estimate: Estimate) -> NonlinearProblem | None:
+    """The problem without its shortcuts, if at the solution they do not give the model's values.
 
     A model may mix its signals only for some parameters, and those of a start seldom differ much.
     """
-    curve, backend = problem.curve, backend_of(solution)
+    curve, backend, solution = problem.curve, backend_of(estimate), estimate.coef
     functions = {name: getattr(curve, name) for name in ("function", "jac")}
     fast = curve.program is not None or any(f and f.at_once for f in functions.values())
     if not fast or solution.shape[0] == 0 or not backend.is_concrete(backend.detach(solution)):
         return None
     # A trace is elementwise, so any signals will do to check it.
     traced = curve.program is not None and not curve.linear
+    solution = (
+        solution
+        if traced
+        else backend.where_rows(has_failed(estimate.status), problem.start, solution)
+    )
     probe = x, parameters = (
         _probe(problem, solution, nudged=False) if traced else _extremes(problem, solution)
     )

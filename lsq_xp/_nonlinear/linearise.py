@@ -94,7 +94,7 @@ def starting_point(tile: NonlinearTile) -> tuple[Point, Array]:
 def linearise(
     tile: NonlinearTile, theta: Array, units: Array, base: Point, expected: Array
 ) -> tuple[Point, Array]:
-    """The point at θ, and its cost by the measure of the `base`, from which a gain is `expected`."""
+    """The point at θ, and its cost by the measure of the `base`, whose step `expected` a gain."""
     theta = tile.project(theta)
     fitted, columns, steps = tile.with_jacobian(theta, base.steps)
     slack = None if tile.least is None else next_slack(tile, base.limit, expected)

@@ -92,7 +92,7 @@ class NonlinearTile(Node):
             invalid = invalid | ~xp.all(problem.lower <= problem.upper, axis=1)
         peak = as_divisor(xp.where((peak > 0) & (peak < tiny), tiny, peak), backend)
         peak = xp.where(invalid[:, None], 1, peak)
-        sqrt_weight, least = sqrt_weight / peak, None
+        sqrt_weight, least = sqrt_weight * (1 / peak), None
         y_norm2 = sum_of_squares(sqrt_weight * y, -1)
         if problem.settings.loss == "poisson":
             counts, eps = backend.detach(y) / peak, backend.finfo(y.dtype).eps

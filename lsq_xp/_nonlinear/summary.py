@@ -6,7 +6,6 @@ from typing import Any
 from .._arrays import batch_first, batch_last
 from .._backend import backend_of, compiled
 from .._compile.kernel import TooLargeError
-from .._linalg.status import has_failed
 from .._result import Estimate
 from .._warnings import PerformanceWarning, warn
 from .curve import Curve
@@ -23,17 +22,12 @@ def solve(
     problem: NonlinearProblem, absolute_sigma: bool, report: Any = None, fuse: bool | None = False
 ) -> tuple[Curve, Estimate, bool]:
     """The curve as it can be evaluated later, the solution, and whether a kernel found it."""
-    problem, backend = prepared(problem), backend_of(problem.start)
-
-    def flaw_at(problem: NonlinearProblem, solution: Estimate) -> NonlinearProblem | None:
-        found = backend.where_rows(has_failed(solution.status), problem.start, solution.coef)
-        return signal_by_signal(problem, found)
-
+    problem = prepared(problem)
     if fuse or (fuse is None and is_worthwhile(problem)):
         try:
             traced = for_fusing(problem)
             solution = _fuse_and_solve(traced, absolute_sigma, report)
-            if flaw_at(traced, solution) is not None:
+            if signal_by_signal(traced, solution) is not None:
                 raise NotFusedError(
                     "its trace does not give the model's own values at the solution"
                 )
@@ -42,7 +36,7 @@ def solve(
             if fuse:
                 raise ValueError(f"compile=True cannot be served: {reason}") from reason.__cause__
     solution = _compile_and_solve(problem, absolute_sigma, report)
-    if (slower := flaw_at(problem, solution)) is not None:
+    if (slower := signal_by_signal(problem, solution)) is not None:
         problem, solution = slower, _compile_and_solve(slower, absolute_sigma, None)
     return problem.curve._replace(program=None), solution, False
 

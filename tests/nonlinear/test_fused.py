@@ -66,11 +66,12 @@ OPTIONS = {
 }
 
 
-@needs_llvm
 @with_kernels
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 def test_every_option(backend, options, dtype):
+    if not hasattr(backend, "cupy"):
+        pytest.importorskip("llvmlite")
     if backend.xp is not np and (dtype == "f4") != ("loss" in options):
         pytest.skip("each kernel takes a second to build, so half of them are left to NumPy")
     options = {"x": X, "y": Y} | options
