@@ -17,6 +17,7 @@ from benchmarks import (
     growth,
     machine,
     memory,
+    new_model,
     on_device,
     shapes,
     speed,
@@ -32,7 +33,12 @@ SCALING_CHECKS = {
     "cube": cube.run,
     "convergence": convergence.run,
 }
-OVERHEAD_CHECKS = {"compile": compilation.run, "calls": calls.run, "traffic": traffic.run}
+OVERHEAD_CHECKS = {
+    "compile": compilation.run,
+    "calls": calls.run,
+    "traffic": traffic.run,
+    "new-model": new_model.run,
+}
 CHECKS = SCALING_CHECKS | OVERHEAD_CHECKS
 NAMES = [*WORKLOADS, *CHECKS]
 

@@ -18,7 +18,7 @@ from .library import Array, DType
 from .loops import T
 from .threads import heed_interrupt
 from .torch_precision import DOUBLE, no_autocast
-from .tree import leaves, tree_map
+from .tree import Node, leaves, tree_map
 
 xp: Any = ModuleType(compat.__name__)
 # `vmap` has no rule for the alias `moveaxis`.
@@ -66,7 +66,7 @@ class TorchBackend(Backend):
 
     def on_compiler(self, function: Callable[[Any], T], tree: Any) -> T:
         # A tensor on the CPU shares its memory with an array.
-        return tree_map(torch.from_numpy, function(tree_map(self.to_host, tree)))
+        return tree_map(torch.from_numpy, function(_as_numpy(tree)))
 
     # Kernels
 
@@ -227,3 +227,17 @@ class TorchBackend(Backend):
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
         return rules.implicit(step, solution, problem)
+
+
+def _as_numpy(tree: Any) -> Any:
+    """The same records, with NumPy's arrays and dtypes."""
+    if isinstance(tree, Node):
+        children, static = tree._flatten()
+        return tree._unflatten(tuple(map(_as_numpy, static)), _as_numpy(children))
+    if type(tree) is tuple:
+        return tuple(map(_as_numpy, tree))
+    if isinstance(tree, torch.dtype):
+        return np.dtype(str(tree).removeprefix("torch."))
+    if not torch.is_tensor(tree):
+        return tree
+    return (tree.float() if tree.dtype == torch.bfloat16 else tree).numpy(force=True)

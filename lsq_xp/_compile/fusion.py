@@ -35,11 +35,15 @@ class Fused:
         )
         self.result = tree_map(lambda a: _Output(a.shape[1:], a.dtype.name), result)
         tracer.kernel.outputs = flat_values([tracer.cast(a, real) for a in leaves(result)])
+        self.inputs = tracer.kernel.inputs
         self.real, self.compiled = real, compiler_of(backend).Compiled(tracer.kernel, backend)
 
     def __call__(self, along: Any, across: Any) -> Any:
         backend, signals = backend_of(across), batch_size((along, across))
         xp, given = backend.xp, leaves(along) + leaves(across)
+        rows_wanted = [1 if each.shared else signals for each in self.inputs]
+        # A kernel checks no address.
+        assert [a.shape[0] for a in given] == rows_wanted, "the arrays are not those traced"
         inputs = [backend.cast(a, getattr(xp, _host_type(a, self.real))) for a in given]
         out, rows, start = self.compiled(inputs, signals, given[0].shape[1]), [], 0
         for output in leaves(self.result):

@@ -15,7 +15,7 @@ from .curve import Curve
 from .fused import NotFusedError, check_fusable
 from .problem import NonlinearProblem, within_bounds
 
-_PROBED = 8  # signals, from the start of the batch
+_PROBED = 8  # signals, spread over the batch
 
 
 def prepared(problem: NonlinearProblem) -> NonlinearProblem:
@@ -64,15 +64,11 @@ def signal_by_signal(problem: NonlinearProblem, estimate: Estimate) -> Nonlinear
     if not fast or solution.shape[0] == 0 or not backend.is_concrete(backend.detach(solution)):
         return None
     # A trace is elementwise, so any signals will do to check it.
-    traced = curve.program is not None and not curve.linear
-    solution = (
-        solution
-        if traced
-        else backend.where_rows(has_failed(estimate.status), problem.start, solution)
-    )
-    probe = x, parameters = (
-        _probe(problem, solution, nudged=False) if traced else _extremes(problem, solution)
-    )
+    if curve.program is not None and not curve.linear:
+        probe = x, parameters = _probe(problem, solution, nudged=False)
+    else:
+        solution = backend.where_rows(has_failed(estimate.status), problem.start, solution)
+        probe = x, parameters = _extremes(problem, solution)
     for name, skipped in ("function", curve.linear), ("jac", 0):
         if functions[name] is not None and functions[name].at_once:
             functions[name] = functions[name].checked((x, parameters[skipped:]))

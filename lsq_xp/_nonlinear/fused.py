@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._backend import Array, Backend, backend_of, leaves, tree_map
+from .._backend import Array, Backend, backend_of, batch_size, leaves, tree_map
 from .._compile.fusion import compiler_of, fused
 from .._data import Coordinate, with_finite_x
 from .._result import Estimate
@@ -47,6 +47,19 @@ def check_fusable(problem: NonlinearProblem) -> None:
 def solve_fused(
     problem: NonlinearProblem, absolute_sigma: bool, report: Callable[[int], object] | None
 ) -> Estimate:
+    program = problem.curve.program
+    assert program is not None
+
+    def solve(both: tuple[NonlinearProblem, tuple[Array, ...]]) -> Estimate:
+        curve = both[0].curve._replace(program=program.with_tables(both[1]))
+        return _solve(both[0]._replace(curve=curve), absolute_sigma, report)
+
+    return backend_of(problem.start).on_compiler(solve, (problem, tuple(program.tables)))
+
+
+def _solve(
+    problem: NonlinearProblem, absolute_sigma: bool, report: Callable[[int], object] | None
+) -> Estimate:
     backend, points = backend_of(problem.start), problem.samples.y.shape[1]
     limit = min(problem.settings.max_iter, _MOST_STEPS)
 
@@ -87,6 +100,8 @@ def _arguments(tile: NonlinearProblem, steps: int, backend: Backend) -> tuple[An
     # The model sees a finite x, and the x as given marks the gaps.
     x = tuple(p.values for p in with_finite_x(samples.x))
     marks = tuple(p.values for p in samples.x)
+    # Filling one predictor's gaps may unshare the others, and every tile must have one layout.
+    x = tuple(backend.xp.broadcast_to(p, (batch_size(marks), p.shape[1])) for p in x)
     y = backend.cast(samples.y, real)
     along = (
         y,

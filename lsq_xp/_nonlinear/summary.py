@@ -42,13 +42,10 @@ def solve(
 
 
 def _fuse_and_solve(problem: NonlinearProblem, absolute_sigma: bool, report: Any) -> Estimate:
-    backend = backend_of(problem.start)
     if problem.samples.y.shape[0] == 0:
         return solve_problem(problem, absolute_sigma)
     try:
-        return backend.on_compiler(
-            functools.partial(solve_fused, absolute_sigma=absolute_sigma, report=report), problem
-        )
+        return solve_fused(problem, absolute_sigma, report)
     except TooLargeError as error:
         raise NotFusedError(error) from None
     except (RuntimeError, OSError) as error:

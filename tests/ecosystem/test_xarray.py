@@ -228,3 +228,14 @@ def test_an_average_of_different_bases_predicts_nothing(xr):
         mixed, same = (data.lsq.fit("x", b).mean("s") for b in (lsq.Orthogonal(1), lsq.Legendre(1)))
     assert np.isnan(mixed.lsq.predict([0, 1])).all()
     np.testing.assert_allclose(same.lsq.predict([0, 1]), [1, 3])
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_curve_fit_takes_names_and_guesses(xr, chunked):
+    t, centres = np.linspace(0, 6, 30), xr.DataArray([2.0, 3.0, 4.0], dims="site")
+    data = 1 + 5 * np.exp(-0.5 * (xr.DataArray(t, {"t": t}) - centres) ** 2)
+    data = data.chunk(site=2) if chunked else data
+    for options in {}, {"p0": {"center": centres}, "bounds": {"sigma": (0, 9)}, "fixed": "center"}:
+        found = data.lsq.curve_fit("t", lsq.models.gaussian, **options)
+        np.testing.assert_allclose(found.coef.sel(term="center"), centres)
+        np.testing.assert_allclose(found.coef.sel(term="amplitude"), 5)

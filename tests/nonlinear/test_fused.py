@@ -271,3 +271,12 @@ def test_elementary_functions_over_their_whole_range(name, dtype):
             exact = getattr(mpmath, name)(float(a))
             flushed = 4 * info.tiny if name == "exp" else info.smallest_subnormal
             assert abs(float(value) - exact) <= 2 * float(info.eps) * abs(exact) + float(flushed)
+
+
+@needs_llvm
+@pytest.mark.only("numpy")
+@pytest.mark.parametrize("row", [0, 20])
+def test_a_shared_predictor_beside_one_with_gaps(backend, row):
+    own = np.ones((21, 37))
+    own[row, 18] = np.nan
+    assert_same(backend, lambda x, *p: peak(x[0], *p) * x[1], (X, own), Y, START)

@@ -100,6 +100,19 @@ def test_curve_fit(backend, loss, targets, dtype):
 
 
 @on_numpy
+@pytest.mark.parametrize("loss", ["l2", "huber"])
+def test_curve_fit_fused(backend, loss, targets, dtype):
+    pytest.importorskip("llvmlite")
+    batch = Batch(backend, DECAY, targets, dtype)
+
+    def call(arrays, unit):
+        options = {"p0": start(batch, unit), "loss": loss, "compile": True}
+        return backend.call(lsq.curve_fit, decay, **options, **arrays)
+
+    judge(batch, call, exact_decay, loss)
+
+
+@on_numpy
 def test_fit_separable(backend, targets, dtype):
     batch = Batch(backend, DECAY, targets, dtype)
 
