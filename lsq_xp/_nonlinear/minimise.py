@@ -140,7 +140,7 @@ def _judge(
     """`OK` needs an optimum, at which the data determine every parameter."""
     backend, point, constants = backend_of(units), best.point, Constants.of(tile, units)
     xp, n, gram, tol = backend.xp, units.shape[0], point.gram, tile.settings.tol
-    optimal = best.optimal & done
+    optimal, steady = best.optimal & done, best.steady
     if backend.may_any(~optimal):
         allowed = xp.maximum(tol * point.cost, negligible_gain(point, constants))
         near = done & (gauss_newton_gain(point, constants) <= allowed)
@@ -152,10 +152,12 @@ def _judge(
         gram = gram_of(tile, columns, units, covariance_weights(tile, fitted))
         if tile.settings.loss == "poisson":
             optimal = optimal & ~has_underflowed(tile, fitted)
+            # With no counts at all, the penalty alone has shaped the curve.
+            steady = steady & ((tile.y_norm2 > 0) | (point.violation == 0))
     # The rank needs a margin over the rounding of the sums; single precision has little to spare.
     inverse = factor_free(gram, None, 16 if backend.finfo(gram.dtype).bits == 64 else 2)
     verdict = status_from(
-        ((rank_of(inverse) < n) | ~best.steady, Status.RANK_DEFICIENT),
+        ((rank_of(inverse) < n) | ~steady, Status.RANK_DEFICIENT),
         (~optimal, Status.NOT_CONVERGED),
     )
     lost = _is_visible(_rounding_effect(tile, point, units, rounding), tile, point.cost)
