@@ -182,12 +182,8 @@ def probe_of(arguments: Arguments, bounds: Sequence[tuple[Any, Any]] | None = No
 def extreme_rows(parameters: Sequence[Array], points: int) -> Array:
     """The signals with the least and the greatest of each parameter, which may sway the others."""
     backend = backend_of(parameters[0])
-    xp, columns = (
-        backend.xp,
-        backend.detach(backend.xp.concat(tuple(parameters[:_MOST_EXTREMES]), axis=1)),
-    )
-    columns = backend.keep(xp.isfinite(columns), columns)
-    index = xp.concat([xp.argmin(columns, axis=0), xp.argmax(columns, axis=0)])
+    xp, columns = backend.xp, backend.detach(tuple(parameters[:_MOST_EXTREMES]))
+    index = xp.stack([pick(p[:, 0]) for p in columns for pick in (xp.argmin, xp.argmax)])
     return index if index.shape[0] != points else xp.concat([index, index[:1]])
 
 

@@ -2,7 +2,6 @@
 
 import ctypes
 import ctypes.util
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,8 +20,6 @@ _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_int64,
     ctypes.c_void_p,
 )
-# LLVM's context is not safe to share between threads.
-_COMPILING = threading.Lock()
 
 
 def missing() -> str | None:
@@ -42,9 +39,8 @@ class Compiled:
         self.dtype = f"f{kernel.real // 8}"
         module = Module(kernel, self.lanes)
         self.scratch_bytes = module.scratch_bytes
-        with _COMPILING:
-            self.engine = _compile(module)
-            self.function = _SIGNATURE(self.engine.get_function_address("run"))
+        self.engine = _compile(module)
+        self.function = _SIGNATURE(self.engine.get_function_address("run"))
 
     def __call__(self, inputs: Sequence[Array], signals: int, points: int) -> Array:
         xp, stride = HOST.xp, -(-signals // self.lanes) * self.lanes

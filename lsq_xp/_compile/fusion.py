@@ -3,6 +3,7 @@
 import functools
 import importlib
 import math
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -62,6 +63,11 @@ class _Output:
 
 _kept: OrderedDict[Hashable, Fused] = OrderedDict()
 _keeping = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    # A fork waits for any compilation, whose locks no thread of the child would release.
+    os.register_at_fork(
+        before=_keeping.acquire, after_in_parent=_keeping.release, after_in_child=_keeping.release
+    )
 
 
 def fused(

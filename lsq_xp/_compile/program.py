@@ -8,7 +8,7 @@ from typing import Any
 from .._backend import Array, backend_of, host
 from .differentiate import derivatives
 from .graph import POINT, SIGNAL, Expression, in_order
-from .symbols import Symbol, Trace
+from .symbols import Symbol, Trace, UntraceableError
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -31,6 +31,8 @@ class Program:
         parameters = [trace.input(("parameter", k), SIGNAL) for k in range(count)]
         predictors = [Symbol(trace, trace.input(("x", k), POINT)) for k in range(len(x))]
         result = function(predictors, *(Symbol(trace, p) for p in parameters))
+        if trace.refusal is not None:
+            raise UntraceableError(trace.refusal)
         value = trace.operation("positive", trace.lift(result))
         products = derivatives(trace, value, [parameters[k] for k in free])
         backend = backend_of(x[0])

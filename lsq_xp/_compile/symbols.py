@@ -16,12 +16,17 @@ from .graph import POINT, Expression, Graph
 _UNARY = "abs acos asin atan cos cosh exp expm1 log log1p sin sinh sqrt tan tanh asinh"
 _BINARY = "add subtract multiply less less_equal equal atan2 logical_and logical_or"
 _ALIASES = {"absolute": "abs", "fabs": "abs", "power": "pow", "float_power": "pow"}
-_ALIASES |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh")}
-_ALIASES |= {"true_divide": "divide", "invert": "logical_not"}
+_ALIASES |= {
+    f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+}
+_ALIASES |= {"true_divide": "divide", "invert": "logical_not", "clamp": "clip"}
 _ALIASES |= {"bitwise_and": "logical_and", "bitwise_or": "logical_or"}
 #: SciPy's functions, which the array API lacks. A node keeps the one that the model called.
 SPECIAL = ("erf", "erfc")
 _TRUTHS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not")
+# Arithmetic on two masks gives a mask, as in NumPy.
+_OF_MASKS = {"add": "logical_or", "maximum": "logical_or"}
+_OF_MASKS |= {"multiply": "logical_and", "minimum": "logical_and"}
 # Each multiplication rounds once, so higher powers are left to `pow`.
 _HIGHEST_PRODUCT = 4
 # A longer graph takes more time to walk, in Python, than differences of the model would.
@@ -39,10 +44,13 @@ class Trace(Graph):
         super().__init__()
         self.points = points
         self.tables: list[Any] = []
+        #: The first thing that was refused. A model that catches the error takes another path.
+        self.refusal: str | None = None
 
     def lift(self, operand: Any) -> Expression:
         if isinstance(operand, Symbol):
             return operand.node
+        operand = HOST.xp.asarray(operand) if isinstance(operand, list | tuple) else operand
         is_array = is_foreign(operand) or type(operand) is HOST.xp.ndarray
         if is_array and tuple(operand.shape) == (self.points,):
             self.tables.append(operand if is_foreign(operand) else operand.copy())
@@ -68,8 +76,8 @@ class Trace(Graph):
             return self.apply(name, self._truth(args[0]), *map(self._number, args[1:]))
         if name.startswith("logical_") and name in _TRUTHS:
             return self.apply(name, *map(self._truth, args))
-        if name in ("add", "subtract") and all(a.op in _TRUTHS for a in args):
-            raise UntraceableError(f"{name} of two masks")
+        if name in _OF_MASKS and all(a.op in _TRUTHS for a in args):
+            return self.apply(_OF_MASKS[name], *args)
         args = tuple(map(self._number, args))
         if name in _UNARY.split() or name in _BINARY.split():
             return self.apply(name, *args)
@@ -126,6 +134,17 @@ _DERIVED: dict[str, Callable[..., Expression]] = {
     "exp2": lambda do, a: do("pow", 2, a),
     "log2": lambda do, a: do("divide", do("log", a), math.log(2)),
     "log10": lambda do, a: do("divide", do("log", a), math.log(10)),
+    "exp10": lambda do, a: do("pow", 10, a),
+    "cbrt": lambda do, a: do("multiply", do("sign", a), do("pow", do("abs", a), 1 / 3)),
+    "hypot": lambda do, a, b: do("sqrt", do("add", do("square", a), do("square", b))),
+    "acosh": lambda do, a: do(
+        "asinh", do("sqrt", do("multiply", do("subtract", a, 1), do("add", a, 1)))
+    ),
+    "atanh": lambda do, a: do(
+        "multiply", do("subtract", do("log1p", a), do("log1p", do("negative", a))), 0.5
+    ),
+    "rad2deg": lambda do, a: do("multiply", a, 180 / math.pi),
+    "degrees": lambda do, a: do("multiply", a, 180 / math.pi),
     "deg2rad": lambda do, a: do("multiply", a, math.pi / 180),
     "radians": lambda do, a: do("multiply", a, math.pi / 180),
     "expit": lambda do, a: do("divide", 1, do("add", 1, do("exp", do("negative", a)))),
@@ -151,8 +170,10 @@ class Symbol:
         return len(self.shape)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        if "out" in options:
+            self._refuse(f"{ufunc.__name__} into a plain array; make that with zeros_like(x)")
         if method != "__call__" or options:
-            raise UntraceableError(f"{ufunc.__name__}.{method} with {list(options)}")
+            self._refuse(f"{ufunc.__name__}.{method} with {list(options)}")
         return self.trace.call(ufunc.__name__, *operands, function=ufunc)
 
     def __array_function__(self, function: Any, _types: Any, args: Any, options: Any) -> Any:
@@ -177,11 +198,37 @@ class Symbol:
     def __array_namespace__(self, *, api_version: str | None = None) -> Any:
         return NAMESPACE
 
-    def _refuse(self, *_: Any, **__: Any) -> Any:
-        raise UntraceableError("a use of a value, as in an `if`, `float()` or an index")
+    def _refuse(self, what: str) -> Any:
+        self.trace.refusal = self.trace.refusal or what
+        raise UntraceableError(what)
 
-    __bool__ = __float__ = __int__ = __index__ = __array__ = _refuse
-    __iter__ = __getitem__ = __setitem__ = _refuse
+    def __bool__(self) -> bool:
+        return self._refuse("a test of a value, as in an `if`, `min` or `max`")
+
+    def __float__(self) -> float:
+        return self._refuse("a conversion to a number, as by `float` or `math`")
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        return self._refuse("a conversion to a plain array, as by `asarray`")
+
+    def __getitem__(self, *_: Any) -> Any:
+        return self._refuse("an index, or a loop over the points")
+
+    __int__ = __index__ = __float__
+    __iter__ = __setitem__ = __getitem__
+
+    def __len__(self) -> int:
+        return self.trace.points if self.ndim else self._refuse("the length of a number")
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __getattr__(self, name: str) -> Any:
+        """The methods of an array are the functions of the same name."""
+        if name not in ("astype", "clip", "clamp", "copy", "pow", "square", *_UNARY.split()):
+            raise AttributeError(f"a traced array has no attribute {name!r}")
+        return functools.partial(getattr(NAMESPACE, _ALIASES.get(name, name)), self)
 
 
 def _define(dunder: str, name: str) -> None:
@@ -210,6 +257,7 @@ for _pair in _OPERATORS.split():
 class _Namespace(ModuleType):
     """The functions of the array API, and of NumPy, for symbols."""
 
+    float64 = HOST.xp.float64
     pi, e, inf, nan = math.pi, math.e, math.inf, math.nan
 
     def __getattr__(self, name: str) -> Callable[..., Symbol]:
@@ -229,14 +277,25 @@ class _Namespace(ModuleType):
 
         return function
 
-    def clip(self, a: Any, min: Any = None, max: Any = None) -> Symbol:  # noqa: A002 (the standard's)
-        a = a if min is None else self.maximum(a, min)
-        return a if max is None else self.minimum(a, max)
+    def clip(self, a: Any, *ends: Any, **named: Any) -> Symbol:
+        given = dict(zip(("min", "max"), ends, strict=False))
+        given |= {name.removeprefix("a_"): end for name, end in named.items()}
+        if given.keys() - {"min", "max"}:
+            raise UntraceableError(f"clip with {list(named)}")
+        a = a if given.get("min") is None else self.maximum(a, given["min"])
+        return a if given.get("max") is None else self.minimum(a, given["max"])
 
     def asarray(self, a: Any, dtype: Any = None) -> Any:
-        if dtype not in (None, float):
+        return a if dtype is None or not isinstance(a, Symbol) else self.astype(a, dtype)
+
+    def astype(self, a: Symbol, dtype: Any) -> Symbol:
+        """A trace is evaluated in the precision of the fit, so this only makes a mask numbers."""
+        if HOST.xp.dtype(dtype) != HOST.xp.float64:
             raise UntraceableError(f"a conversion to {dtype}")
-        return a
+        return a.trace.call("positive", a)
+
+    def copy(self, a: Symbol) -> Symbol:
+        return Symbol(a.trace, a.node)
 
     def full_like(self, a: Symbol, value: Any, dtype: Any = None) -> Symbol:
         # A multiple of `a` would be NaN where `a` is.

@@ -63,12 +63,11 @@ def signal_by_signal(problem: NonlinearProblem, estimate: Estimate) -> Nonlinear
     fast = curve.program is not None or any(f and f.at_once for f in functions.values())
     if not fast or solution.shape[0] == 0 or not backend.is_concrete(backend.detach(solution)):
         return None
-    # A trace is elementwise, so any signals will do to check it.
-    if curve.program is not None and not curve.linear:
-        probe = x, parameters = _probe(problem, solution, nudged=False)
-    else:
-        solution = backend.where_rows(has_failed(estimate.status), problem.start, solution)
-        probe = x, parameters = _extremes(problem, solution)
+    if curve.program is None or curve.linear:
+        # The zeros of a failed signal would hide the extremes that mix with the others.
+        start = within_bounds(problem.start, None, None)
+        solution = backend.where_rows(has_failed(estimate.status), start, solution)
+    probe = x, parameters = _extremes(problem, solution)
     for name, skipped in ("function", curve.linear), ("jac", 0):
         if functions[name] is not None and functions[name].at_once:
             functions[name] = functions[name].checked((x, parameters[skipped:]))

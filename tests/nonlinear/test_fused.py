@@ -1,5 +1,6 @@
 """A fit that runs as one kernel equals the same fit as array code."""
 
+import contextlib
 import importlib.util
 import math
 import sys
@@ -179,6 +180,7 @@ def test_a_kernel_does_not_outlive_a_closure():
     ("cause", "model"),
     [
         ("convolve", lambda x, a: np.convolve(a * x, [1, 1], "same")),
+        ("asarray", lambda x, a: a * np.asarray(x)),
         ("j0", lambda x, a: special.j0(a * x)),
         ("`if`", lambda x, a: x * a if a > 0 else x),
         ("own values", lambda x, a: a * x if isinstance(a, float) else -a * x),
@@ -280,3 +282,32 @@ def test_a_shared_predictor_beside_one_with_gaps(backend, row):
     own = np.ones((21, 37))
     own[row, 18] = np.nan
     assert_same(backend, lambda x, *p: peak(x[0], *p) * x[1], (X, own), Y, START)
+
+
+def spelled_otherwise(x, a, p):
+    total = np.zeros_like(x, dtype=np.float64)
+    total += np.clip(x.copy(), a_min=-p, a_max=None) + (p * x).clip(-1, 9) * list(TABLE) / len(x)
+    total += np.hypot(p, x) + np.cbrt(p * x + 9) + np.arctanh(p * x / 9) + np.arccosh(6 + p * x)
+    either = (x > -1) * (x < 2) + (x < 1) * (x > -p - 1)
+    return a * (total + either + (x > 0).astype(float) * np.rad2deg(p) / x.size)
+
+
+@needs_llvm
+@pytest.mark.only("numpy")
+def test_everyday_spellings_trace(backend):
+    y = spelled_otherwise(X, 2, 1.1) + 0.01 * np.random.default_rng(0).normal(size=(3, 37))
+    assert_same(backend, spelled_otherwise, X, y, [1, 1.05])
+
+
+@pytest.mark.parametrize("catches", [False, True])
+def test_a_branch_that_the_trace_misses_on_one_signal(catches):
+    def model(x, a, k):
+        with contextlib.suppress(TypeError):
+            k = min(k, 3.0) if catches or isinstance(k, float) else k
+        return a * np.exp(-k * (x + 4))
+
+    rates = np.where(np.arange(50) == 3, 5, np.linspace(0.5, 2, 50))
+    y = 3 * np.exp(-np.outer(rates, X + 4))
+    fit = quietly(lsq.curve_fit, model, X, y, [1, 1])
+    np.testing.assert_allclose(fit.rss[3], np.sum((y[3] - model(X, *fit.coef[3])) ** 2))
+    assert fit.rss[3] > 0.1
