@@ -30,6 +30,10 @@ class Samples(Node):
         chosen = signals[:, None]
         return self._replace(where=chosen if self.where is None else chosen & self.where)
 
+    def without(self, points: Array) -> Self:
+        """The same samples, with gaps at those `points` too."""
+        return self._replace(where=~points if self.where is None else self.where & ~points)
+
     def shared(self) -> Self:
         """One signal of zeros, with only the gaps and weights that all signals share."""
         if self.y.shape[0] == 1:

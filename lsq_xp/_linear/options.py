@@ -34,9 +34,12 @@ def read_options(
     return options
 
 
-def check_loss(loss: Any, scale: Any, choices: tuple[str, ...]) -> str:
-    if check_choice("loss", loss, choices) != "huber" and scale is not None:
-        raise ValueError(f"scale belongs to loss='huber', but loss is {loss!r}")
+def check_loss(loss: Any, scale: Any, choices: tuple[str, ...], clip: Any = None) -> str:
+    uses_scale = check_choice("loss", loss, choices) in ("huber", "bisquare") or clip is not None
+    if scale is not None and not uses_scale:
+        raise ValueError(
+            f"scale belongs to loss='huber', loss='bisquare' and clip, but loss is {loss!r}"
+        )
     return str(loss)
 
 

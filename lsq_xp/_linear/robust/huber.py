@@ -17,7 +17,7 @@ MOST_STEPS = 500
 COST_POWER = 2
 HUBER_K = 1.345
 _DOUBLINGS = 8
-_NORMAL_MAD = 0.6744897501960817  # the median of |r| for a standard normal r
+NORMAL_MAD = 0.6744897501960817  # the median of |r| for a standard normal r
 
 
 class _Clipping(NamedTuple):
@@ -58,7 +58,7 @@ def median_scale(residual: Array, valid: Array, count: Array) -> tuple[Array, Ar
     middles = order_statistics(size, valid, (count - 1) // 2, count // 2)
     hits = [backend.cast(valid & (size == middle[:, None]), size.dtype) for middle in middles]
     share = sum(hit / nonzero(xp.sum(hit, axis=-1, keepdims=True)) for hit in hits)
-    limit_gradient = xp.where(still < 0, -share, share) / (2 * _NORMAL_MAD)
+    limit_gradient = xp.where(still < 0, -share, share) / (2 * NORMAL_MAD)
     return backend.dot(limit_gradient, residual, -1)[:, None], limit_gradient
 
 
