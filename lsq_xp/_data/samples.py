@@ -36,6 +36,8 @@ class Layout(NamedTuple):
     own_x: bool  # x had batch axes
     units: Units
     y_unit: Unit | None
+    #: The lengths of the sample axes, where the rows do not show them: of an image, or no points.
+    grid: tuple[int, ...] = ()
 
 
 def check_one_predictor(layout: Layout, function: str) -> None:
@@ -108,6 +110,7 @@ def read_samples(
 
     if isinstance(axes, int):
         axis, points = axes, y.shape[axes]
+        grid: tuple[int, ...] = () if points else (0,)
         shapes = {n: _shape_of(n, a, y, axis) for n, a in given.items() if a is not None}
     else:
         given = {name: array for name, array in given.items() if array is not None}
@@ -145,7 +148,7 @@ def read_samples(
     if nan_policy == "raise":
         _refuse_nan(samples, backend)
     own_x = any(p.high.ndim > 1 for p in predictors)
-    return samples, Layout(batch, axes, several, own_x, units, y_unit)
+    return samples, Layout(batch, axes, several, own_x, units, y_unit, grid)
 
 
 def _read_y(value: Any, backend: Backend) -> tuple[Array, Array | None, Unit | None]:

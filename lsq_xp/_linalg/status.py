@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     TOO_FEW_POINTS = 4
     #: A point in use is infinite or has an invalid weight; the answer is NaN.
     NONFINITE = 5
+    #: No coefficients meet the constraints and bounds; the answer is NaN.
+    INFEASIBLE = 6
 
 
 #: Marks a signal that a solver cannot vouch for, and leaves to the next. Users never see it.

@@ -21,7 +21,7 @@ from .arguments import (
     warn_of_other_units,
 )
 from .curve import Curve
-from .names import fixed_indices, start_in_order
+from .names import fixed_indices, names_of, start_in_order
 from .problem import NonlinearProblem, separable_problem, within_bounds
 from .result import as_fit
 from .start import rounding_of_fixed, with_guesses
@@ -117,7 +117,7 @@ def curve_fit(
         start, lower, upper = lay_out(starts, layout.batch, info.real)
         warn_of_other_units(layout, p0=p0, bounds=bounds)
         n = start.shape[1]
-        held = fixed_indices(model, fixed, n)
+        held, names = fixed_indices(model, fixed, n), names_of(model, n)
         settings = read_settings(samples, n, loss=loss, held=held, tol=tol, max_iter=max_iter)
         lost = rounding_of_fixed(p0, held, n) if held and info.bits == 32 else None
         given_jac = jac and UserFunction(
@@ -141,7 +141,9 @@ def curve_fit(
             problem = with_guesses(problem, model.guess, guessed)  # type: ignore[attr-defined]
         with progress_bar(progress, samples.y.shape[0]) as report:
             curve, solution, fused = solve(problem, absolute_sigma, report, fuse)
-        return as_fit(curve, solution, layout)._replace(compiled=fused)
+        return as_fit(
+            curve, solution, layout, names=names, absolute_sigma=absolute_sigma, loss=loss
+        )._replace(compiled=fused)
 
 
 @distributed
@@ -175,7 +177,7 @@ def fit_separable(
     Returns
     -------
     Fit
-        `coef` holds the multipliers, then θ.
+        `coef` holds the multipliers, named c0, c1, …, then θ.
     """
     check_callable("columns", columns)
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
@@ -205,7 +207,8 @@ def fit_separable(
         settings = read_settings(samples, linear + n, tol=tol, max_iter=max_iter)
         problem = separable_problem(curve, samples, settings, start, lower, upper)
         curve, solution, _ = solve(problem, absolute_sigma)
-        return as_fit(curve, solution, layout)
+        names = [f"c{k}" for k in range(linear)] + names_of(columns, n)
+        return as_fit(curve, solution, layout, names=names, absolute_sigma=absolute_sigma)
 
 
 def _count_terms(columns: UserFunction, probe: Arguments) -> int:

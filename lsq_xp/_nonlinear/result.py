@@ -1,6 +1,6 @@
 """Turns the solution of a nonlinear fit into a `Fit`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from .._arrays import from_rows
 from .._backend import Array, backend_of, tree_map
@@ -21,17 +21,27 @@ def as_fit(
     layout: Layout,
     convert: Conversion | None = None,
     unconverged: str = "",
+    *,
+    names: Sequence[str],
+    absolute_sigma: bool,
+    loss: str = "l2",
 ) -> Fit:
     working = solution.coef
     if convert is not None:
         curve, solution = _as_reported(curve, solution, convert)
-    result = assemble(solution, WorkingBasis(), None, layout, False)
+    result = assemble(solution, WorkingBasis(), None, layout, absolute_sigma)
     basis, working = tree_map(
         lambda a: from_rows(a, layout.batch, broadcast=False), (curve, working)
     )
     remedy = "a parameter does not fit the dtype; count x from a nearer origin, or use float64"
     warn_of(result.status, unconverged=unconverged, out_of_range=remedy)
-    return result._replace(_working_basis=basis, _working_coef=working)
+    return result._replace(
+        _working_basis=basis,
+        _working_coef=working,
+        _names=tuple(names),
+        _scaled=loss == "l2" and not absolute_sigma,
+        _poisson=loss == "poisson",
+    )
 
 
 def _as_reported(curve: Curve, solution: Estimate, convert: Conversion) -> tuple[Curve, Estimate]:

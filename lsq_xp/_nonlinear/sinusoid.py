@@ -54,6 +54,7 @@ def fit_sinusoid(
     -------
     Fit
         `coef` is (a, b, φ, d), less those switched off. b > 0; with a phase, a ≥ 0 and |φ| ≤ π.
+        Their `names` are amplitude, angular_frequency, phase and offset.
         A signal whose span would need over 10⁹ frequencies is `NOT_CONVERGED`.
     """
     periods = _read_periods(periods)
@@ -78,7 +79,9 @@ def fit_sinusoid(
             absolute_sigma=absolute_sigma,
         )
         convert = functools.partial(_convert, zero=zero, phase=phase)
-        return as_fit(*found, layout, convert, "narrow the range of periods")
+        names = ["amplitude", "angular_frequency"] + ["phase"] * phase + ["offset"] * offset
+        remedy = "narrow the range of periods"
+        return as_fit(*found, layout, convert, remedy, names=names, absolute_sigma=absolute_sigma)
 
 
 def _read_periods(periods: Any) -> tuple[Parameter, Parameter]:

@@ -27,6 +27,11 @@ class Estimate(NamedTuple):
     cost: Array | None = None  # if it is not the rss
     sigma_hat: Array | None = None  # if it is not √(rss / dof); negative if it is unknown
     iterations: Array | None = None
+    #: The trace of the hat matrix, if it is not the rank. With constraints alone it is an integer.
+    edf: Array | None = None
+    alpha: Array | None = None
+    penalty: Array | None = None  # its share of `cost`
+    outliers: Array | None = None  # (signals, points)
 
     @classmethod
     def of(cls, solution: Solution, low: Array | None = None) -> "Estimate":
@@ -42,6 +47,7 @@ def assemble(
     layout: Layout,
     absolute_sigma: bool,
 ) -> Fit:
+    """The fit counts as `_scaled` by the rss unless the estimate has a σ̂ of its own."""
     fit = _assemble(
         estimate, working.without_callables(), layout=layout, absolute_sigma=absolute_sigma
     )
@@ -60,7 +66,18 @@ def _assemble(
     xp, (coef, status) = backend.xp, _coefficients(estimate, working)
     zeros, failed = backend.zeros((signals,), xp.int32), has_failed(status)
     rank, status = estimate.rank + zeros, status + zeros
-    dof = estimate.count - rank
+    edf, alpha, outliers = estimate.edf, estimate.alpha, estimate.outliers
+    if edf is None:
+        dof = estimate.count - rank
+    else:
+        edf = edf + backend.cast(zeros, edf.dtype)
+        dof = backend.cast(estimate.count, edf.dtype) - edf
+    if alpha is not None:
+        alpha = nan_where_failed(status, xp.broadcast_to(alpha, (signals,)))
+    if outliers is not None:
+        grid = layout.grid or (outliers.shape[1],)
+        outliers = outliers[:, : math.prod(grid)] & ~failed[:, None]
+        outliers = xp.reshape(outliers, (signals, *grid))
     if estimate.sigma_hat is not None:
         has_errors = (estimate.sigma_hat >= 0) & ~failed
         sigma_hat = backend.keep(has_errors, estimate.sigma_hat)
@@ -90,7 +107,11 @@ def _assemble(
             iterations=estimate.iterations,
             degree=None,
             variances=None,
+            alpha=alpha,
             basis=None,
+            _edf=edf,
+            _penalty=estimate.penalty,
+            _outliers=outliers,
             _working_basis=None,
             _working_coef=estimate.coef,
             _factor=estimate.factor,
@@ -100,6 +121,8 @@ def _assemble(
             _axis=layout.axis,
             _several=layout.several,
             _units=layout.units,
+            _scaled=estimate.sigma_hat is None and not absolute_sigma,
+            _absolute_sigma=absolute_sigma,
         ),
     )
 

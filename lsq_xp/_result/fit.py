@@ -12,6 +12,7 @@ from .._distributed import distributed
 from .._linalg.status import has_failed, is_ok
 from .._linalg.warning import summary_of
 from .evaluation import band_at, covariance, curve_at, over_tiles, reported_errors, standard_errors
+from .names import unique
 from .plots import plot_fit
 
 
@@ -24,8 +25,12 @@ class Fit(Node):
         The coefficients, from the lowest term up; NaN for a failed signal.
     rss, cost : array, shape batch
         The weighted sum of squared residuals, and the objective that was minimised.
-    rank, dof : integer array, shape batch
-        The rank of the design, and the number of points used less that.
+    rank : integer array, shape batch
+        The rank of the design.
+    dof : array, shape batch
+        The number of points used, less `edf`. It is an integer unless there is a penalty.
+    alpha : array or None
+        The weight of the penalty, as given or as found for each signal.
     status : integer array, shape batch
         Each signal's `Status`.
     iterations : integer array or None
@@ -48,7 +53,11 @@ class Fit(Node):
     basis: Basis | None
     degree: Array | None
     variances: Array | None
+    alpha: Array | None
     compiled: bool = False
+    _edf: Array | None  # if it is not the rank
+    _outliers: Array | None  # with the samples last
+    _penalty: Array | None  # its share of `cost`
     _residual_norm: Array  # √rss, in range where rss is not, and NaN where it is
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _working_basis: Any
@@ -61,7 +70,43 @@ class Fit(Node):
     _units: Units  # of x
     #: For Dask: the `Fit` of each chunk, in place of the private arrays above.
     _chunks: Any = None
-    _static = ("compiled", "_axis", "_several", "_units", "_chunks")
+    #: Whether `cov` is scaled by the rss, so that Student's t applies.
+    _scaled: bool = True
+    _absolute_sigma: bool = False
+    _poisson: bool = False
+    #: The names of the parameters, where no basis gives them.
+    _names: tuple[str, ...] | None = None
+    #: Whether x is rows of a design matrix, which the working basis splits into predictors.
+    _takes_rows: bool = False
+    _static = (
+        *("compiled", "_axis", "_several", "_units", "_chunks"),
+        *("_scaled", "_absolute_sigma", "_poisson", "_names", "_takes_rows"),
+    )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A different name for each coefficient: its term's label, or the model's argument."""
+        if self._names is not None:
+            return unique(self._names)
+        if self.basis is not None:
+            return unique(self.basis._labels())
+        return tuple(f"p{k}" for k in range(self.coef.shape[-1]))
+
+    @property
+    def edf(self) -> Array:
+        """The effective number of parameters: the trace of the hat matrix.
+
+        Without a penalty it is `rank`, less the number of independent constraints.
+        """
+        return self.rank if self._edf is None else self._edf
+
+    @property
+    def outliers(self) -> Array | None:
+        """The points that `clip` dropped, laid out like y. None for a fit without `clip`."""
+        if self._outliers is None:
+            return None
+        with backend_of(self.status).active():
+            return move_back(self._outliers, self._axis)
 
     @property
     def ok(self) -> Array:
@@ -131,10 +176,14 @@ class Fit(Node):
         fit = self._replace(basis=None, _axis=trailing(self._axis))
         return tree_map(lambda a: part(a, a.ndim - rank), fit)
 
+    def _with_axis(self, axis: Axis) -> "Fit":
+        """This fit, as that of a y whose samples lay along `axis`."""
+        return self._replace(_axis=axis)
+
     def _of_chunks(self, chunks: Any, member: Callable[..., Array]) -> "Fit":
         """The lazy fit that this one, of no signals, stands for."""
         public = [name for name in self._children if not name.startswith("_")]
-        lazy = {name: member(name) for name in public}
+        lazy = {name: member(name) for name in (*public, "_edf", "_outliers")}
         return self._replace(**dict.fromkeys(self._children) | lazy, _chunks=chunks)
 
     def __repr__(self) -> str:
@@ -152,15 +201,17 @@ class Fit(Node):
 
     def _along(self, x: Any, function: Callable[..., Array], state: Any, **options: Any) -> Array:
         """Apply `function` at x to tiles of `state`: arrays, each with its number of core axes."""
+        axis = given_axis = self._axis
+        if self._takes_rows:
+            x, axis = self._working_basis.predictors_of(x), -1
+            given_axis = given_axis if isinstance(given_axis, int) else -1
         backend = common_backend(**{"the fit": self.status, "x": x})
         if backend.xp is not backend_of(self.status).xp:
             raise TypeError(f"x is a {backend.xp.__name__} array, but the fit was made with NumPy")
         with backend.active():
-            least, axis = self._working_coef.dtype, self._axis
-            predictors, _, several, _ = read_predictors(
-                x, backend, least, self._units, self._several
-            )
-            if several != self._several:
+            least, expected = self._working_coef.dtype, self._several or self._takes_rows
+            predictors, _, several, _ = read_predictors(x, backend, least, self._units, expected)
+            if several != expected:
                 wanted = "a tuple of predictors" if self._several else "one array"
                 raise TypeError(f"x must be {wanted}, as it was in the fit")
             scalar = all(p.high.ndim == 0 for p in predictors)
@@ -180,4 +231,4 @@ class Fit(Node):
                 return values[..., 0]
             if isinstance(axis, tuple):
                 values = backend.xp.reshape(values, batch + grid)
-            return move_back(values, axis)
+            return move_back(values, given_axis)

@@ -47,7 +47,7 @@ def fit_exponential(
     Returns
     -------
     Fit
-        `coef` is (a, c, d), less those switched off.
+        `coef` is (a, c, d), less those switched off. Their `names` are amplitude, rate and offset.
     """
     amplitude, offset = check_flag("amplitude", amplitude), check_flag("offset", offset)
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
@@ -71,6 +71,6 @@ def fit_exponential(
             else solve_by_descent(samples, zero, offset=offset, **options)
         )
         report = functools.partial(convert, zero=zero, amplitude=amplitude)
-        return as_fit(
-            *found, layout, report, "no finite rate may be best; use curve_fit with bounds"
-        )
+        names = ["amplitude"] * amplitude + ["rate"] + ["offset"] * offset
+        remedy = "no finite rate may be best; use curve_fit with bounds"
+        return as_fit(*found, layout, report, remedy, names=names, absolute_sigma=absolute_sigma)
