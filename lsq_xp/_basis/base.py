@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from .._arrays import from_rows, read_numbers, samples_last, to_rows, working_type
+from .._arrays import from_rows, identity, read_numbers, samples_last, to_rows, working_type
 from .._backend import Array, Backend, DType, Node, common_backend, leaves, tree_map
 from .._checks import broadcast_shapes, check_terms
 from .._data import Predictors, Units, read_predictors
 from .._distributed import distributed
 from .binding import BatchSpec, Binding
-from .joined import JoinedBasis
+from .joined import JoinedBasis, around
 from .working import WorkingBasis
 
 
@@ -18,19 +18,26 @@ class Basis(Node):
 
     This class is for annotations and `isinstance`, not to be made or subclassed. Two bases are
     equal if their options are, and any arrays that they hold are the very same objects.
+
+    Attributes
+    ----------
+    name : str or None
+        What the labels of the terms start with: `name="M2"` turns `cos1` into `M2_cos1`. The
+        constant `1` keeps its label, since all the parts of a sum share it.
     """
 
     #: In the basis of a fit, the units of its x, to which a later x is converted.
     _units: Units | None = None
-    _static: ClassVar[tuple[str, ...]] = ("_units",)
+    name: str | None = None
+    _static: ClassVar[tuple[str, ...]] = ("_units", "name")
 
     def __init_subclass__(cls) -> None:
-        cls._static = ("_units", *(name for name in cls._static if name != "_units"))
+        cls._static = tuple(dict.fromkeys((*Basis._static, *cls._static)))
         super().__init_subclass__()
 
     def __len__(self) -> int:
         """The number of terms."""
-        return len(self._labels())
+        return len(self._own_labels())
 
     def __add__(self, other: "Basis") -> "Basis":
         if not isinstance(other, Basis):
@@ -38,6 +45,10 @@ class Basis(Node):
         total = Sum(_parts=self._summands() + other._summands())
         check_terms("the sum of bases", len(total))
         return total
+
+    def __radd__(self, other: int) -> "Basis":
+        """`sum` starts from zero."""
+        return self if type(other) is int and other == 0 else NotImplemented
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Basis) and _identity(self) == _identity(other)
@@ -115,12 +126,34 @@ class Basis(Node):
         return self._replace(_units=units if any(units) else None)
 
     def _labels(self) -> tuple[str, ...]:
-        """A name for each term."""
+        """A label for each term."""
+        return with_prefix(self.name, self._own_labels())
+
+    def _own_labels(self) -> tuple[str, ...]:
+        """The labels without the `name`."""
         raise NotImplementedError
+
+    def _name_argument(self) -> str:
+        """The end of the arguments in a `repr`."""
+        return "" if self.name is None else f", name={self.name!r}"
 
     def _constant(self) -> int | None:
         """The index of the built-in term 1, if there is one."""
         return None
+
+    def _spline_shape(self) -> tuple[int, ...] | None:
+        """The number of terms, if they are those of one spline."""
+        return None
+
+    def _differences(self, order: int, backend: Backend, dtype: DType) -> Array:
+        """The matrix `(rows, n)` of Δ^order over each spline's terms; with no spline, over all."""
+        rows = self._spline_differences(order, backend, dtype)
+        return difference_matrix(len(self), order, backend, dtype) if rows is None else rows
+
+    def _spline_differences(self, order: int, backend: Backend, dtype: DType) -> Array | None:
+        if not self._spline_shape():
+            return None
+        return difference_matrix(len(self), order, backend, dtype)
 
     def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
         """The terms as the user sees them."""
@@ -142,6 +175,28 @@ def check_basis(basis: Any) -> Basis:
     if not isinstance(basis, Basis) or type(basis) is Basis:
         raise TypeError(f"basis must be a basis such as Polynomial(2), not {basis!r:.60}")
     return basis
+
+
+def check_name(name: Any) -> str | None:
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be text, such as 'M2', not {name!r:.60}")
+    if name == "":
+        raise ValueError("name must not be empty; leave it out for terms without a prefix")
+    return None if name is None else str(name)
+
+
+def with_prefix(name: str | None, labels: tuple[str, ...]) -> tuple[str, ...]:
+    if name is None:
+        return labels
+    return tuple(label if label == "1" else f"{name}_{label}" for label in labels)
+
+
+def difference_matrix(n: int, order: int, backend: Backend, dtype: DType) -> Array:
+    """Δ^order of n coefficients. It has no rows if there are too few of them."""
+    rows = identity(n, dtype, backend)
+    for _ in range(min(order, n)):
+        rows = rows[1:, :] - rows[:-1, :] if rows.shape[0] > 1 else rows[:0, :]
+    return rows
 
 
 def _identity(tree: Any) -> Any:
@@ -174,7 +229,7 @@ class Sum(Basis):
         first = next((i for i, index in enumerate(constants) if index is not None), None)
         return tuple(None if i == first else index for i, index in enumerate(constants))
 
-    def _labels(self) -> tuple[str, ...]:
+    def _own_labels(self) -> tuple[str, ...]:
         return tuple(
             label
             for part, dropped in zip(self._parts, self._dropped(), strict=True)
@@ -189,6 +244,19 @@ class Sum(Basis):
                 return offset + index
             offset += len(part)
         return None
+
+    def _spline_differences(self, order: int, backend: Backend, dtype: DType) -> Array | None:
+        xp, blocks, start, n = backend.xp, [], 0, len(self)
+        for part, dropped in zip(self._parts, self._dropped(), strict=True):
+            stop = start + len(part) - (dropped is not None)
+            if (rows := part._spline_differences(order, backend, dtype)) is not None:
+                before, after = (
+                    backend.zeros((rows.shape[0], k), dtype) for k in (start, n - stop)
+                )
+                kept = [rows[:, terms] for terms in around(dropped)]
+                blocks.append(xp.concat([before, *kept, after], axis=1))
+            start = stop
+        return xp.concat(blocks) if blocks else None
 
     def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
         return self._join(tuple(part._working_basis(spec) for part in self._parts))

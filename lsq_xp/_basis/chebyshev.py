@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from .._checks import check_degree
-from .base import Basis
+from .base import Basis, check_name
 from .binding import BatchSpec, Binding
 from .parameter import Parameter
 from .recurrence import Interval, RecurrenceBasis
@@ -40,11 +40,12 @@ class _OnDomain(Basis):
     _family: ClassVar[str]
     _symbol: ClassVar[str]
 
-    def __init__(self, degree: int, domain: Any = None) -> None:
+    def __init__(self, degree: int, domain: Any = None, *, name: str | None = None) -> None:
         self.__setstate__(
             {
                 "degree": check_degree("degree", degree),
                 "_domain": None if domain is None else read_domain(domain),
+                "name": check_name(name),
             }
         )
 
@@ -55,9 +56,9 @@ class _OnDomain(Basis):
 
     def __repr__(self) -> str:
         domain = f", domain={self._domain}" if self._domain else ""
-        return f"{type(self).__name__}({self.degree}{domain})"
+        return f"{type(self).__name__}({self.degree}{domain}{self._name_argument()})"
 
-    def _labels(self) -> tuple[str, ...]:
+    def _own_labels(self) -> tuple[str, ...]:
         return tuple(f"{self._symbol}{k}" for k in range(self.degree + 1))
 
     def _constant(self) -> int:
@@ -90,6 +91,8 @@ class Chebyshev(_OnDomain):
     domain : (lower, upper), optional
         Each end is a number, a date, or has one value per signal. A fit fills a missing domain
         with the range of the finite x, per signal when x is; elsewhere it means [-1, 1].
+    name : str, optional
+        A prefix for the labels of the terms.
     """
 
     _family = "chebyshev"

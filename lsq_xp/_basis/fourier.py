@@ -6,7 +6,7 @@ from typing import Any
 from .._backend import Array, DType, backend_of
 from .._checks import check_choice, check_integer, check_terms
 from .._data import Coordinate, Predictors
-from .base import Basis
+from .base import Basis, check_name
 from .binding import BatchSpec, Binding
 from .parameter import Parameter
 from .working import WorkingBasis, combine
@@ -24,6 +24,8 @@ class Fourier(Basis):
         `"full"` is 1, cos ωx, sin ωx, cos 2ωx, …; `"cos"` is 1 and the cosines; `"sin"` is the
         sines alone; `"complex"` is exp(ikωx) for k = -N … N, with complex coefficients.
     origin : number, date or array with one value per signal
+    name : str, optional
+        A prefix for the labels of the terms: `"M2"` gives `M2_cos1` and `M2_sin1`.
     """
 
     harmonics: int
@@ -32,14 +34,28 @@ class Fourier(Basis):
     _origin: Parameter
     _static = ("harmonics", "kind")
 
-    def __init__(self, harmonics: int, period: Any, kind: str = "full", origin: Any = 0) -> None:
+    def __init__(
+        self,
+        harmonics: int,
+        period: Any,
+        kind: str = "full",
+        origin: Any = 0,
+        *,
+        name: str | None = None,
+    ) -> None:
         kind = check_choice("kind", kind, ("full", "cos", "sin", "complex"))
         harmonics = check_integer("harmonics", harmonics, least=int(kind == "sin"))
         check_terms("harmonics", _term_count(harmonics, kind))
         length = Parameter.of(period, "period", positive=True)
         start = Parameter.of(origin, "origin")
         self.__setstate__(
-            {"harmonics": harmonics, "kind": kind, "_period": length, "_origin": start}
+            {
+                "harmonics": harmonics,
+                "kind": kind,
+                "_period": length,
+                "_origin": start,
+                "name": check_name(name),
+            }
         )
 
     @property
@@ -55,9 +71,10 @@ class Fourier(Basis):
     def __repr__(self) -> str:
         kind = "" if self.kind == "full" else f", kind={self.kind!r}"
         origin = "" if self._origin.number == 0 else f", origin={self._origin}"
-        return f"Fourier({self.harmonics}, period={self._period}{kind}{origin})"
+        options = f"{kind}{origin}{self._name_argument()}"
+        return f"Fourier({self.harmonics}, period={self._period}{options})"
 
-    def _labels(self) -> tuple[str, ...]:
+    def _own_labels(self) -> tuple[str, ...]:
         if self.kind == "complex":
             return tuple(f"exp{k}" for k in range(-self.harmonics, self.harmonics + 1))
         waves = ("cos", "sin") if self.kind == "full" else (self.kind,)

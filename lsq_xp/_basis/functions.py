@@ -7,7 +7,7 @@ from typing import Any
 from .._backend import Array, DType, backend_of, batch_size, tree_map
 from .._checks import check_terms
 from .._data import Predictors, fill_gaps, with_finite_x
-from .base import Basis
+from .base import Basis, check_name
 from .binding import BatchSpec, Binding
 from .callables import UserFunction, probe_of
 from .working import WorkingBasis, combine
@@ -20,13 +20,13 @@ class Functions(Basis):
 
     A callable is a function of the whole x of one signal, written with the data's own library. It
     gets x as floats, or a tuple of them if x is a tuple of predictors. One that returns a constant
-    is broadcast.
+    is broadcast. Terms are labelled by the names of the callables, after `name` if it is given.
     """
 
     functions: tuple[Callable[[Any], Any], ...]
     _static = ("functions",)
 
-    def __init__(self, *functions: Callable[[Any], Any]) -> None:
+    def __init__(self, *functions: Callable[[Any], Any], name: str | None = None) -> None:
         if not functions:
             raise ValueError("Functions needs at least one callable")
         check_terms("Functions", len(functions))
@@ -35,12 +35,12 @@ class Functions(Basis):
                 raise TypeError(
                     f"Functions takes callables, one to an argument, not {function!r:.60}"
                 )
-        self.__setstate__({"functions": functions})
+        self.__setstate__({"functions": functions, "name": check_name(name)})
 
     def __repr__(self) -> str:
-        return f"Functions({', '.join(self._labels())})"
+        return f"Functions({', '.join(self._own_labels())}{self._name_argument()})"
 
-    def _labels(self) -> tuple[str, ...]:
+    def _own_labels(self) -> tuple[str, ...]:
         names = (getattr(function, "__name__", "") for function in self.functions)
         return tuple(name if name.isidentifier() else f"f{k}" for k, name in enumerate(names))
 

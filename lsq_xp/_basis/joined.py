@@ -59,7 +59,7 @@ class JoinedBasis(WorkingBasis):
         blocks = [
             block[kept, ...]
             for block, dropped in zip(columns, self.dropped, strict=True)
-            for kept in _around(dropped)
+            for kept in around(dropped)
         ]
         signals = next((block.shape[1] for block in blocks if block.shape[1] != 1), 1)
         return xp.concat([xp.broadcast_to(p, (p.shape[0], signals, p.shape[2])) for p in blocks])
@@ -74,9 +74,11 @@ class JoinedBasis(WorkingBasis):
         blocks, constants = [], []
         for (part, dropped, share), part_low in zip(self._shares(rows), lows, strict=True):
             expanded = part.expand(share, part_low)
-            blocks += [expanded[..., kept] for kept in _around(dropped)]
+            blocks += [expanded[..., kept] for kept in around(dropped)]
             if dropped is not None:
                 constants.append(expanded[..., dropped, None])
+        signals = batch_size(tuple(blocks))
+        blocks = [backend.xp.broadcast_to(b, (signals, *b.shape[1:])) for b in blocks]
         joined = backend.xp.concat(blocks, axis=-1)
         # A shifted polynomial has a constant even without the term: it goes to the one that stays.
         for constant in constants:
@@ -105,7 +107,7 @@ class JoinedBasis(WorkingBasis):
             whole = backend.xp.broadcast_to(
                 one if unit is None else unit, (signals, len(part.bounded))
             )
-            blocks += [whole[:, kept] for kept in _around(dropped)]
+            blocks += [whole[:, kept] for kept in around(dropped)]
         return backend.xp.concat(blocks, axis=-1)
 
     def without_callables(self) -> WorkingBasis:
@@ -131,6 +133,6 @@ class JoinedBasis(WorkingBasis):
             yield part, dropped, share
 
 
-def _around(index: int | None) -> list[slice]:
+def around(index: int | None) -> list[slice]:
     """The slices of terms that remain once the one at `index` is dropped."""
     return [slice(None)] if index is None else [slice(0, index), slice(index + 1, None)]

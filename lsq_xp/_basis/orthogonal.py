@@ -10,7 +10,7 @@ from .._arrays import from_rows, nonzero, norm, to_rows
 from .._backend import Array, DType, Reading, Step, backend_of, compiled, host, tree_map
 from .._checks import check_degree
 from .._data import Coordinate, Observations, Predictors, Samples, own_range, place
-from .base import Basis
+from .base import Basis, check_name
 from .binding import BatchSpec, Binding
 from .recurrence import Interval, clenshaw
 from .working import WorkingBasis, combine
@@ -21,19 +21,27 @@ class Orthogonal(Basis):
 
     A fit finds them, and its `basis` can then be evaluated anywhere. Each has a positive leading
     coefficient. Terms that a signal has too few distinct points for are zero.
+
+    Parameters
+    ----------
+    degree : int
+    name : str, optional
+        A prefix for the labels of the terms.
     """
 
     degree: int
     _found: "OrthogonalBasis | None"  # with the batch axes of the fit
     _static = ("degree",)
 
-    def __init__(self, degree: int) -> None:
-        self.__setstate__({"degree": check_degree("degree", degree), "_found": None})
+    def __init__(self, degree: int, *, name: str | None = None) -> None:
+        self.__setstate__(
+            {"degree": check_degree("degree", degree), "_found": None, "name": check_name(name)}
+        )
 
     def __repr__(self) -> str:
-        return f"Orthogonal({self.degree})"
+        return f"Orthogonal({self.degree}{self._name_argument()})"
 
-    def _labels(self) -> tuple[str, ...]:
+    def _own_labels(self) -> tuple[str, ...]:
         return tuple(f"p{k}" for k in range(self.degree + 1))
 
     def _constant(self) -> int:

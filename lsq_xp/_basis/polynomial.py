@@ -9,7 +9,7 @@ from .._backend import Array, DType, backend_of, tree_map
 from .._checks import check_degree, check_terms, length_of
 from .._data import Coordinate, Predictors, Range, scale_about
 from .._doubled import Doubled
-from .base import Basis
+from .base import Basis, check_name
 from .binding import BatchSpec, Binding
 from .parameter import Parameter
 from .recurrence import Interval, RecurrenceBasis
@@ -24,6 +24,8 @@ class Polynomial(Basis):
     degree : int or sequence of int
         The highest power, or the powers to use: `Polynomial([0, 2])` is a + b·x².
     origin : number, date or array with one value per signal
+    name : str, optional
+        A prefix for the labels of the terms.
 
     Notes
     -----
@@ -35,9 +37,15 @@ class Polynomial(Basis):
     _origin: Parameter
     _static = ("powers",)
 
-    def __init__(self, degree: int | Sequence[int], origin: Any = 0) -> None:
+    def __init__(
+        self, degree: int | Sequence[int], origin: Any = 0, *, name: str | None = None
+    ) -> None:
         self.__setstate__(
-            {"powers": _read_powers(degree), "_origin": Parameter.of(origin, "origin")}
+            {
+                "powers": _read_powers(degree),
+                "_origin": Parameter.of(origin, "origin"),
+                "name": check_name(name),
+            }
         )
 
     @property
@@ -52,12 +60,13 @@ class Polynomial(Basis):
 
     def __repr__(self) -> str:
         origin = "" if self._origin.number == 0 else f", origin={self._origin}"
-        return f"Polynomial({self.degree if self._is_complete() else list(self.powers)}{origin})"
+        degree = self.degree if self._is_complete() else list(self.powers)
+        return f"Polynomial({degree}{origin}{self._name_argument()})"
 
     def _is_complete(self) -> bool:
         return len(self.powers) == self.degree + 1
 
-    def _labels(self) -> tuple[str, ...]:
+    def _own_labels(self) -> tuple[str, ...]:
         return tuple({0: "1", 1: "x"}.get(k, f"x^{k}") for k in self.powers)
 
     def _constant(self) -> int | None:
@@ -71,7 +80,7 @@ class Polynomial(Basis):
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
         self._need_one_predictor(binding)
         origin = binding.place(self._origin)
-        if self._is_complete():
+        if self._is_complete() and not binding.keeps_terms:
             lower, upper = binding.valid_range
             interval = Interval(lower=lower, upper=upper)
             working = ShiftedChebyshevBasis(
