@@ -3,7 +3,7 @@
 from . import fft, models
 from ._approximate.approximate import approximate
 from ._approximate.result import Approximation
-from ._basis import Basis, Chebyshev, Fourier, Functions, Legendre, Orthogonal, Polynomial
+from ._basis import Basis, BSpline, Chebyshev, Fourier, Functions, Legendre, Orthogonal, Polynomial
 from ._linalg.gram_schmidt import gram_schmidt
 from ._linalg.lstsq import lstsq
 from ._linalg.pinv import pinv
@@ -21,6 +21,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Approximation",
+    "BSpline",
     "Basis",
     "Chebyshev",
     "Fit",

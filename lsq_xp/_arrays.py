@@ -149,6 +149,16 @@ def vecmat(rows: Array, matrices: Array) -> Array:
     return multiply(rows[:, None, :], matrices)[:, 0, :]
 
 
+def gather(a: Array, index: Array) -> Array:
+    """`a[signal, index]` for rows `a` and `index`, either of which all signals may share."""
+    xp = backend_of(a).xp
+    if index.shape[0] == 1:
+        return xp.take(a, index[0, :], axis=1)
+    if a.shape[0] == 1:
+        return xp.reshape(xp.take(a[0, :], xp.reshape(index, (-1,)), axis=0), index.shape)
+    return xp.take_along_axis(a, index, axis=1)
+
+
 def upper_half(a: Array) -> Array:
     """The upper triangle of the last two axes, with half of the diagonal."""
     backend = backend_of(a)

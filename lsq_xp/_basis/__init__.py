@@ -7,9 +7,11 @@ from .fourier import Fourier
 from .functions import Functions
 from .orthogonal import Orthogonal
 from .polynomial import Polynomial
+from .spline import BSpline, SplineBasis
 from .working import WorkingBasis
 
 __all__ = [
+    "BSpline",
     "Basis",
     "Binding",
     "Chebyshev",
@@ -18,5 +20,6 @@ __all__ = [
     "Legendre",
     "Orthogonal",
     "Polynomial",
+    "SplineBasis",
     "WorkingBasis",
 ]
