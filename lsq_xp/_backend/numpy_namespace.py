@@ -20,6 +20,12 @@ def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
     return np.stack(arrays, axis) if axis else np.array(arrays)
 
 
+def _cumulative_sum(a: Array, axis: int = 0, include_initial: bool = False) -> Array:
+    """NumPy has its own only from 2.1."""
+    sums = np.cumsum(a, axis)
+    return np.insert(sums, 0, 0, axis) if include_initial else sums
+
+
 xp: Any = ModuleType("numpy")
 vars(xp).update(
     vars(np),
@@ -30,6 +36,7 @@ vars(xp).update(
     sum=functools.partial(np.add.reduce, axis=None),
     astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
     broadcast_to=_broadcast_to,
+    cumulative_sum=getattr(np, "cumulative_sum", _cumulative_sum),
     isdtype=functools.cache(np.isdtype),
     matrix_transpose=operator.attrgetter("mT"),
     permute_dims=np.ndarray.transpose,

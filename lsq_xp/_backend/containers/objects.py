@@ -39,7 +39,8 @@ def from_numpy(array: Array, name: str) -> Reading:
         return Reading(flags[1]).masking(flags[0])
     if kind in (None, "number"):
         return Reading(_numbers(items, name).reshape(array.shape))
-    times = np.array([_since_1970(item) for item in items]).reshape(array.shape)
+    # In `np.array`, NumPy 2.0 turns a NaT into zero when it converts its unit.
+    times = np.stack([_since_1970(item) for item in items]).reshape(array.shape)
     return Reading(*in_days(times, name), unit=DAY if kind == "duration" else dates_in(kind))
 
 

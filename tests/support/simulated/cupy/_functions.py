@@ -26,11 +26,12 @@ _ELEMENTWISE = """
     reciprocal remainder right_shift sign signbit sin sinh sqrt square subtract tan tanh trunc
 """
 _OF_AN_ARRAY = """
-    all angle any argmax argmin argsort clip copy count_nonzero cumprod cumsum cumulative_prod
-    cumulative_sum diff dot full_like isclose isin max mean median min nan_to_num ones_like outer
-    prod roll round searchsorted sinc sort std sum take take_along_axis tensordot tile trace tril
-    triu var zeros_like
+    all angle any argmax argmin argsort clip copy count_nonzero cumprod cumsum diff dot full_like
+    isclose isin max mean median min nan_to_num ones_like outer prod roll round searchsorted sinc
+    sort std sum take take_along_axis tensordot tile trace tril triu var zeros_like
 """
+if hasattr(np, "cumulative_sum"):  # from NumPy 2.1
+    _OF_AN_ARRAY += "cumulative_prod cumulative_sum"
 _OTHER_KERNELS = "arange concatenate einsum eye full linspace meshgrid ones stack zeros"
 # The size of the result depends on the values, so the host waits for them.
 _WAITING = "argwhere bincount flatnonzero nonzero unique"
