@@ -2,12 +2,14 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.extend import core
 
 from . import jax_rules as rules
 from .executor import MEGABYTE, Operand, Progress, tile_bytes_within
@@ -97,11 +99,16 @@ class JaxBackend(JaxKernels):
         if self.differentiating((arguments, jnp.zeros(()) + 1)):
             return None
         # A new function each time, since JAX would remember the trace of one that it has seen.
-        if self.differentiating(tuple(jax.make_jaxpr(lambda a: function(a))(arguments).consts)):
+        traced = jax.make_jaxpr(with_derivatives)(arguments)
+        text, constants = str(traced), list(_constants_of(traced))
+        # The text does not say what a callback into Python does, or what a mutable array holds.
+        if "callback" in text or traced.effects or self.differentiating(tuple(constants)):
             return None
-        text = jax.jit(with_derivatives).lower(arguments).as_text()
-        # The text does not say what a callback into Python does.
-        return None if "callback" in text else hashlib.sha256(text.encode()).hexdigest()
+        digest = hashlib.sha256(text.encode())
+        for a in constants:
+            is_key = jnp.issubdtype(jax.typeof(a).dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(a) if is_key else a).tobytes())
+        return digest.hexdigest()
 
     def is_distributed(self, a: Array) -> bool:
         return is_sharded(a)
@@ -202,6 +209,22 @@ class JaxBackend(JaxKernels):
 
     def implicit(self, solution: T, step: Callable[[T, Any, Any], T], problem: Any) -> T:
         return rules.implicit(step, solution, problem)
+
+
+def _constants_of(part: Any) -> Iterator[Array]:
+    """The values in a jaxpr and in those within it, which its text rounds or leaves out."""
+    if isinstance(part, core.ClosedJaxpr):
+        yield from part.consts
+        part = part.jaxpr
+    if isinstance(part, core.Jaxpr):
+        part = [part.outvars, *([e.invars, *e.params.values()] for e in part.eqns)]
+    if isinstance(part, core.Literal):
+        yield part.val
+    elif isinstance(part, jax.Array | np.ndarray):
+        yield part
+    elif isinstance(part, tuple | list):
+        for item in part:
+            yield from _constants_of(item)
 
 
 def _with_rows(batch: T, count: int) -> T:

@@ -148,8 +148,15 @@ class NonlinearTile(Node):
         if self.curve.jac is not None:
             jacobian = self.curve.given_jacobian(self.x, self.parameters(theta))
             return [self.at_points(jacobian[k]) for k in free]
-        rows = [theta[k, :, None] for k in range(len(free))]
-        return backend.jacobian(lambda *p: self.evaluate(backend.xp.stack(p)[..., 0]), rows)
+        parameters = self.parameters(theta)
+
+        # The parameters stay apart. In one array, the others would have tangents of zero, and 0·∞
+        # would spoil every column at a point where one has no derivative.
+        def model(*moved: Array) -> Array:
+            every = [moved[free.index(k)] if k in free else p for k, p in enumerate(parameters)]
+            return self.at_points(self.curve.values(self.x, every))
+
+        return backend.jacobian(model, [parameters[k] for k in free])
 
     def with_jacobian(self, theta: Array, steps: Array) -> tuple[Array, list[Column], Array]:
         """The model and its Jacobian as constants, and better `steps` for any differences."""

@@ -11,6 +11,7 @@ from scipy import integrate, ndimage, optimize, special
 
 import lsq_xp as lsq
 from lsq_xp import Status
+from lsq_xp._backend import backend_of
 from tests.nonlinear.test_curve_fit import START, TIGHT, assert_agree, decay, decays
 from tests.nonlinear.test_curve_fit import X as TIMES
 from tests.support.checks import refused
@@ -201,6 +202,13 @@ def test_a_point_without_a_derivative(backend, start):
     assert np.isfinite(backend.to_numpy(backend.call(lambda fit, x: fit.band(x), fit, X))).all()
 
 
+def test_a_point_without_one_derivative_keeps_the_others(backend):
+    y = np.sqrt(2 * X) + 0.1 * right_sides((2, 16))
+    fit = backend.call(lsq.curve_fit, lambda x, d, c: (d * x) ** 0.5 + c, X, y, [1, 0])
+    root, c = np.polyfit(np.sqrt(X), y.T, 1)
+    assert_agree(backend, fit.coef, np.c_[root**2, c])
+
+
 @differentiable
 def test_derivatives_beside_a_point_that_has_none(backend):
     def outputs(y):
@@ -319,6 +327,19 @@ def test_an_equal_call_compiles_nothing_but_sees_a_changed_closure(backend, capl
     assert_agree(backend, call(), [[1], [2]])
     shift = 2 * X
     assert_agree(backend, call(), [[0], [1]])
+
+
+@pytest.mark.only("jax")
+def test_a_closure_is_seen_to_its_last_bit_and_inside_a_compiled_function(backend):
+    jax, x = backend.jax, backend.asarray(X)
+
+    def fingerprint(number, table):
+        inner = jax.jit(lambda x: x * table)
+        return backend_of(x).fingerprint(lambda x: number * inner(x[0]), (x,))
+
+    one, ones = np.float32(1), np.ones(16, np.float32)
+    variants = (one, ones), (np.nextafter(one, 2), ones), (one, ones + np.eye(16, dtype="f4")[8])
+    assert len({fingerprint(*variant) for variant in variants * 2}) == 3
 
 
 def test_one_odd_signal_that_would_sway_the_rest():
