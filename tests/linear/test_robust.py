@@ -185,7 +185,7 @@ def test_exact_short_empty_and_deficient_signals(backend, loss):
 
 def test_a_slow_signal_takes_its_extra_steps_alone(monkeypatch):
     sizes, step = [], l1._step
-    monkeypatch.setattr(l1, "_step", lambda c, p: sizes.append(len(p.done)) or step(c, p))
+    monkeypatch.setattr(l1, "_step", lambda *a: sizes.append(len(a[-1].done)) or step(*a))
     y = heavy_tailed(shared_x(), 100)
     # Each order of magnitude costs the interior-point method a step.
     y[7] = (-10.0) ** np.arange(24)

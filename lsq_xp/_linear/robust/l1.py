@@ -1,12 +1,16 @@
-"""Least absolute residuals: a primal-dual interior point method, then a walk to a vertex.
+"""Quantile regression: a primal-dual interior point method, then a walk to a vertex.
 
-The dual programme is to maximise b·u with Q·u = 0 and |u| ≤ 1. With x = (1 + u) / 2 and
+For the quantile q, the cost is Σ|r| with weights 2q above the curve and 2(1 - q) below it. The dual
+programme is to maximise b·u with Q·u = 0 and -2(1 - q) ≤ u ≤ 2q. With x = 1 - q + u / 2 and
 s = 1 - x, and the residual split as w - v, the optimum has x·v = s·w = 0 and all four ≥ 0.
 Mehrotra's predictor and corrector bring those products down together; each is a weighted fit.
 
 This is the Frisch-Newton method of Portnoy and Koenker, Statistical Science 12 (1997).
 """
 
+import functools
+import math
+import statistics
 from typing import Any, NamedTuple
 
 from ..._arrays import nonzero, norm, sum_of_squares, vecmat
@@ -14,9 +18,12 @@ from ..._backend import Array, Progress, Step, backend_of
 from .orthonormal import Orthonormal, least_nonzero, order_statistics, projector, solve
 
 MOST_STEPS = 100
+MOST_QUANTILE_STEPS = 500  # a far quantile of many points takes up to ten times those of the median
 COST_POWER = 1
 _BOUNDARY = 0.99995  # the share of the way to a bound that a step may go
-_HALL_SHEATHER = 0.9716  # their bandwidth for the median, times the cube root of the points
+# Beyond this quantile, long steps jam against the bounds. On 50,000 points these take half as many.
+_FAR, _FAR_BOUNDARY = 0.05, 0.9
+_MEDIAN_BANDWIDTH = 0.9716  # Hall and Sheather's for a 95% interval, times ∛points
 # Of the residuals, the largest share that σ̂ is read from. Their bandwidth passes it below 25.
 _WIDEST_SHARE = 2 / 3
 
@@ -30,7 +37,9 @@ class _Interior(NamedTuple):
     gap: Array  # x·v + s·w
 
 
-def minimise(system: Orthonormal, _scale: None, limit: int) -> tuple[Array, Array, Array, Array]:
+def minimise(
+    system: Orthonormal, _scale: None, limit: int, quantile: float = 0.5
+) -> tuple[Array, Array, Array, Array]:
     """z, the points that it interpolates, whether it converged, and the steps that it took.
 
     Only the side that an outlier lies on matters, yet each of its digits would cost steps. So wild
@@ -39,14 +48,17 @@ def minimise(system: Orthonormal, _scale: None, limit: int) -> tuple[Array, Arra
     backend, b = backend_of(system.b), system.b
     xp, size = backend.xp, backend.xp.abs(b)
     (median,) = order_statistics(size, size > 0, backend.count(size > 0) // 2)
-    ceiling = median[:, None] / backend.finfo(b.dtype).eps ** 0.5
+    eps = backend.finfo(b.dtype).eps
+    ceiling = median[:, None] / eps**0.5
+    # Beyond this the lighter weight only chooses among envelopes, however light it is.
+    quantile = min(max(quantile, eps), 1 - eps)
 
     def attempt(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         earlier, wanted, extreme = state
         unit = xp.where(~xp.any(extreme, axis=-1, keepdims=True), 1, ceiling)
         side = backend.keep(extreme, 1 - 2 * backend.cast(b < 0, b.dtype))
         clipped = system._replace(b=xp.where(extreme, side, b / unit))
-        z, active, done, steps = _descend(clipped, ~wanted, limit)
+        z, active, done, steps = _descend(clipped, ~wanted, limit, quantile)
         reached = wanted & xp.any(extreme & (side * clipped.residual(z) < 0.5), axis=-1)
         found = backend.where_rows(wanted, (z * unit, active, done, steps + earlier[3]), earlier)
         return found, reached, xp.zeros_like(extreme)
@@ -57,23 +69,29 @@ def minimise(system: Orthonormal, _scale: None, limit: int) -> tuple[Array, Arra
     return backend.while_loop(lambda state: xp.any(state[1]), attempt, start)[0]
 
 
-def _descend(system: Orthonormal, skip: Array, limit: int) -> tuple[Array, Array, Array, Array]:
+def _descend(
+    system: Orthonormal, skip: Array, limit: int, quantile: float
+) -> tuple[Array, Array, Array, Array]:
     backend = backend_of(system.b)
     xp, z = backend.xp, system.project(system.b)
     residual, floor = system.residual(z), least_nonzero(xp.abs(system.b))
-    size, half = xp.abs(residual), xp.full_like(residual, 0.5)
+    size, x, s = xp.abs(residual), *(xp.full_like(residual, a) for a in (1 - quantile, quantile))
     slack = size / 2 + xp.mean(size, axis=-1, keepdims=True)
-    point = _interior(half, half, slack - residual / 2, slack + residual / 2, residual)
-    start = Progress(z, point, skip | _is_close(system, floor, z, point))
-    z, done, steps = backend.iterate(_step, (system, floor), start, limit)
-    return *_to_vertex(system, z), done, steps
+    point = _interior(x, s, slack - residual / 2, slack + residual / 2, residual)
+    start = Progress(z, point, skip | _is_close(system, floor, z, point, quantile))
+    step = functools.partial(_step, quantile)
+    z, done, steps = backend.iterate(step, (system, floor), start, limit)
+    return *_to_vertex(system, z, quantile), done, steps
 
 
-def _step(constants: tuple[Orthonormal, Array], progress: Progress) -> Progress:
+def _step(quantile: float, constants: tuple[Orthonormal, Array], progress: Progress) -> Progress:
     (system, floor), (x, s, v, w, residual, gap) = constants, progress.work
     backend, xp = backend_of(x), backend_of(x).xp
+    boundary = _FAR_BOUNDARY if min(quantile, 1 - quantile) < _FAR else _BOUNDARY
     weight = 1 / (v / x + w / s)
-    inverse, infeasibility = system.inverse(weight), x - 0.5
+    # This is u / 2 either way, but only the smaller of x and s holds all its digits.
+    infeasibility = quantile - s if quantile < 0.5 else x - (1 - quantile)
+    inverse = system.inverse(weight)
 
     def direction(target: Array) -> tuple[Array, Array]:
         dz = solve(inverse, system.project(weight * target + infeasibility))
@@ -83,8 +101,8 @@ def _step(constants: tuple[Orthonormal, Array], progress: Progress) -> Progress:
     _, dx = direction(residual)
     of_x, of_s = dx / x, dx / s
     dv, dw = v * (-1 - of_x), w * (of_s - 1)
-    primal = _length(-xp.min(of_x, axis=-1), xp.max(of_s, axis=-1))
-    dual = _length(1 + xp.max(of_x, axis=-1), 1 - xp.min(of_s, axis=-1))
+    primal = _length(boundary, -xp.min(of_x, axis=-1), xp.max(of_s, axis=-1))
+    dual = _length(boundary, 1 + xp.max(of_x, axis=-1), 1 - xp.min(of_s, axis=-1))
     # The step has x·dv + v·dx = -x·v, and likewise for s and w, which gives the new gap cheaply.
     first, second = (
         (backend.dot(dx, a, -1) - backend.dot(dx, b, -1))[:, None] for a, b in ((v, w), (dv, dw))
@@ -97,19 +115,19 @@ def _step(constants: tuple[Orthonormal, Array], progress: Progress) -> Progress:
     dz, dx = direction(residual + v_target - w_target)
     of_x, of_s = dx / x, dx / s
     dv, dw = v_target - v * (1 + of_x), w_target + w * (of_s - 1)
-    move = _length(-xp.min(of_x, axis=-1), xp.max(of_s, axis=-1)) * dx
-    dual = _length(-xp.min(dv / v, axis=-1), -xp.min(dw / w, axis=-1))
+    move = _length(boundary, -xp.min(of_x, axis=-1), xp.max(of_s, axis=-1)) * dx
+    dual = _length(boundary, -xp.min(dv / v, axis=-1), -xp.min(dw / w, axis=-1))
     z = progress.answer + dual * dz
     z = backend.where_rows(xp.all(xp.isfinite(z), axis=-1), z, progress.answer)
     point = _interior(x + move, s - move, v + dual * dv, w + dual * dw, system.residual(z))
-    return Progress(z, point, _is_close(system, floor, z, point))
+    return Progress(z, point, _is_close(system, floor, z, point, quantile))
 
 
-def _length(first: Array, second: Array) -> Array:
+def _length(boundary: float, first: Array, second: Array) -> Array:
     """The longest step up to 1, given the fastest relative falls of two positive vectors."""
     backend = backend_of(first)
     fall = backend.xp.maximum(first, second)[:, None]
-    return _BOUNDARY / backend.xp.where(fall < _BOUNDARY, _BOUNDARY, fall)
+    return boundary / backend.xp.where(fall < boundary, boundary, fall)
 
 
 def _interior(x: Array, s: Array, v: Array, w: Array, residual: Array) -> _Interior:
@@ -117,20 +135,22 @@ def _interior(x: Array, s: Array, v: Array, w: Array, residual: Array) -> _Inter
     return _Interior(x, s, v, w, residual, backend.dot(x, v, -1) + backend.dot(s, w, -1))
 
 
-def _is_close(system: Orthonormal, floor: Array, z: Array, point: _Interior) -> Array:
+def _is_close(
+    system: Orthonormal, floor: Array, z: Array, point: _Interior, quantile: float
+) -> Array:
     """Whether the gap is negligible beside the median residual, or is down to rounding.
 
     The cost would be no guide: one wild outlier can make it as large as it likes.
     """
     backend = backend_of(z)
     eps, points = backend.finfo(z.dtype).eps, nonzero(system.count)
-    mean_gap = point.gap / points
+    mean_gap = point.gap / (points * (2 * min(quantile, 1 - quantile)))  # by the lighter weight
     larger = backend.count(backend.xp.abs(point.residual) > (mean_gap / eps ** (2 / 3))[:, None])
     spare = backend.cast(system.count, larger.dtype) - backend.count(system.independent)
     return (2 * larger > spare) | (mean_gap <= eps * (norm(z) / points**0.5 + floor))
 
 
-def _to_vertex(system: Orthonormal, z: Array) -> tuple[Array, Array]:
+def _to_vertex(system: Orthonormal, z: Array, quantile: float) -> tuple[Array, Array]:
     """Bring one more residual to zero for each term, holding the earlier ones and going downhill.
 
     The cost never rises, so from beside the optimum this ends exactly on it.
@@ -151,7 +171,8 @@ def _to_vertex(system: Orthonormal, z: Array) -> tuple[Array, Array]:
         direction = pick(free, xp.argmax(room, axis=-1))
         slope = backend.keep(~active, system.fitted(direction))
         side = backend.cast(residual > 0, z.dtype) - backend.cast(residual < 0, z.dtype)
-        sense = 1 - 2 * backend.cast(backend.dot(side, slope, -1) < 0, z.dtype)[:, None]
+        descent = backend.dot(_weighted(side, quantile), slope, -1)
+        sense = 1 - 2 * backend.cast(descent < 0, z.dtype)[:, None]
         direction, slope = sense * direction, sense * slope
         ahead = (xp.abs(slope) > parallel) & (side * slope >= 0)
         distance = xp.where(~ahead, float("inf"), residual / slope)
@@ -172,6 +193,13 @@ def _to_vertex(system: Orthonormal, z: Array) -> tuple[Array, Array]:
     return z, active
 
 
+def _weighted(residual: Array, quantile: float) -> Array:
+    if quantile == 0.5:
+        return residual
+    xp = backend_of(residual).xp
+    return xp.where(residual > 0, 2 * quantile * residual, 2 * (1 - quantile) * residual)
+
+
 def newton_step(
     z: Array, active: Array, here: Orthonormal, moved: Orthonormal, *_scales: None
 ) -> Array:
@@ -181,25 +209,39 @@ def newton_step(
 
 
 def summarise(
-    system: Orthonormal, residual: Array, active: Array, _scale: None
+    system: Orthonormal, residual: Array, active: Array, _scale: None, quantile: float = 0.5
 ) -> tuple[Array, Array]:
-    """The cost, and the estimator's σ̂ 1 / 2f(0), with the density f read from quantiles.
+    """The cost, and the estimator's σ̂ √(q(1 - q)) / f(0), with the density f read from quantiles.
 
     That is Siddiqui's difference quotient; see Koenker, Quantile Regression, section 4.10. On a
     short signal its window would reach the outliers. There it runs from -a to a instead, where a
     is an order statistic of |r|, so a third of the residuals may be wild, on either side.
+
+    With less than one point expected beyond it, the curve is only an envelope, and has no σ̂.
     """
     backend = backend_of(residual)
     xp, rest = backend.xp, system.valid & ~active
     count = backend.cast(backend.count(rest), residual.dtype)
-    bandwidth = _HALL_SHEATHER * nonzero(count) ** (-1 / 3)
+    bandwidth = _hall_sheather(quantile) * nonzero(count) ** (-1 / 3)
     short = 2 * bandwidth > _WIDEST_SHARE
-    low = xp.floor((count - 1) * (0.5 - bandwidth))
+    # The residuals under the window and over it. For a far quantile it stops at the last one.
+    low, over = (xp.floor((count - 1) * (p - bandwidth)) for p in (quantile, 1 - quantile))
+    low, over = backend.keep(low > 0, low), backend.keep(over > 0, over)
     # The quarter keeps a whole product from being rounded down.
-    high = xp.where(short, xp.floor(_WIDEST_SHARE * (count + 0.25)) - 1, count - 1 - low)
+    high = xp.where(short, xp.floor(_WIDEST_SHARE * (count + 0.25)) - 1, count - 1 - over)
     values = xp.where(short[:, None], xp.abs(residual), residual)
     below, above = order_statistics(values, rest, low, high)
     below, spacings = xp.where(short, -above, below), xp.where(short, high + 1, high - low)
-    sigma_hat = (above - below) * (count + 1) / (2 * nonzero(spacings))
-    cost = xp.sum(xp.abs(backend.keep(rest, residual)), axis=-1)
-    return cost, xp.where(spacings == 0, -1, sigma_hat)
+    sigma_hat = (
+        (above - below) * (count + 1) / nonzero(spacings) * math.sqrt(quantile * (1 - quantile))
+    )
+    cost = xp.sum(xp.abs(_weighted(backend.keep(rest, residual), quantile)), axis=-1)
+    # The quarter allows for the rounding of q.
+    envelope = system.count + 0.25 < 1 / min(quantile, 1 - quantile)
+    return cost, xp.where((spacings <= 0) | envelope, -1, sigma_hat)
+
+
+def _hall_sheather(quantile: float) -> float:
+    """The bandwidth of Hall and Sheather (JRSS B 50, 1988), times the cube root of the points."""
+    z = statistics.NormalDist().inv_cdf(quantile)
+    return _MEDIAN_BANDWIDTH * math.cbrt(math.exp(-z * z) / (2 * z * z + 1))

@@ -34,17 +34,28 @@ class _Inputs(NamedTuple):
 
 @compiled
 def solve_robustly(
-    problem: LinearProblem, estimate: Estimate, scale: Array | None, *, loss: str, limit: int | None
+    problem: LinearProblem,
+    estimate: Estimate,
+    scale: Array | None,
+    *,
+    loss: str,
+    limit: int | None,
+    quantile: float = 0.5,
 ) -> Estimate:
-    """The covariance factor stays that of least squares: only σ̂ is the loss's own."""
+    """The covariance factor stays that of least squares: only σ̂ is the loss's own.
+
+    `quantile` belongs to "l1".
+    """
     backend, rules = backend_of(estimate), LOSSES[loss]
+    options = {"quantile": quantile} if loss == "l1" else {}
+    limit = limit or (rules.MOST_STEPS if quantile == 0.5 else l1.MOST_QUANTILE_STEPS)
     xp, good = backend.xp, ~has_failed(estimate.status)
     inputs = _Inputs(problem, scale, backend.detach(estimate.factor), good)
     n = estimate.coef.shape[1]
     footprint = problem.footprint(3 * n + 20, 0, whole=True)
 
     def minimise(tile: _Inputs) -> Any:
-        return rules.minimise(*tile.orthonormal()[:2], limit or rules.MOST_STEPS)
+        return rules.minimise(*tile.orthonormal()[:2], limit, **options)
 
     def step(*batch: Any) -> Array:
         return backend.map_differentiable(step_tile, batch, footprint)
@@ -57,7 +68,7 @@ def solve_robustly(
     def summarise(tile: tuple[Array, _Inputs]) -> tuple[Array, ...]:
         z, (system, scale, scales) = tile[0], tile[1].orthonormal()
         residual, unit = system.residual(z), (scales.y * scales.sqrt_weight)[:, 0]
-        cost, sigma_hat = rules.summarise(system, residual, tile[1].pattern, scale)
+        cost, sigma_hat = rules.summarise(system, residual, tile[1].pattern, scale, **options)
         cost = cost * unit if rules.COST_POWER == 1 else cost * unit * unit
         return scales.coefficients(z), norm(residual) * unit, cost, sigma_hat * unit
 
