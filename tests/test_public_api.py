@@ -12,7 +12,17 @@ import lsq_xp as lsq
 
 RECORD = Path(__file__).with_name("public_api.txt")
 MODULES = ("lsq_xp", "lsq_xp.fft", "lsq_xp.models", "lsq_xp.xarray")
-OPERATORS = {"__add__", "__call__", "__eq__", "__getitem__", "__hash__", "__iter__", "__len__"}
+OPERATORS = {
+    "__add__",
+    "__call__",
+    "__eq__",
+    "__getitem__",
+    "__hash__",
+    "__iter__",
+    "__len__",
+    "__mul__",
+    "__radd__",
+}
 
 
 def is_public(name):

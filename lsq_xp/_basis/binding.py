@@ -1,11 +1,16 @@
 """What a basis needs to know of a call in order to become a working basis."""
 
+import copy
 import functools
+from collections.abc import Callable
+from typing import Self, TypeVar
 
 from .._arrays import from_rows, to_rows
 from .._backend import Array, Backend, DType, backend_of, host, tree_map
 from .._data import Coordinate, Layout, Range, Samples, Units, finite_range, place, valid_range
 from .parameter import Parameter
+
+T = TypeVar("T")
 
 
 class BatchSpec:
@@ -15,7 +20,19 @@ class BatchSpec:
         self, backend: Backend, dtype: DType, batch: tuple[int, ...], several: bool, units: Units
     ) -> None:
         self.backend, self.dtype, self.batch, self.several = backend, dtype, batch, several
-        self.unit = units[0]
+        self.units, self.unit = units, units[0]
+
+    def for_each_predictor(self, function: Callable[[int, Self], T]) -> tuple[T, ...]:
+        """`function(k, spec)`, with the spec that a basis of the k-th predictor alone needs."""
+        return tuple(self._for_predictor(k, function) for k in range(len(self.units)))
+
+    def _for_predictor(self, k: int, function: Callable[[int, Self], T]) -> T:
+        return function(k, self._with_unit_of(k))
+
+    def _with_unit_of(self, k: int) -> Self:
+        one = copy.copy(self)
+        one.several, one.units, one.unit = False, self.units[k : k + 1], self.units[k]
+        return one
 
     def place(self, parameter: Parameter, *, positive: bool = False) -> Coordinate:
         """A parameter as a column `(signals or 1, 1)`. A `positive` one is a length along x."""
@@ -45,6 +62,15 @@ class Binding(BatchSpec):
         self.samples, self.own_x = samples, layout.own_x
         #: The rounding error of the terms, where x itself is too coarse for them.
         self.rounding_error: Array | None = None
+
+    def _for_predictor(self, k: int, function: Callable[[int, Self], T]) -> T:
+        one, x = self._with_unit_of(k), self.samples.x
+        vars(one).pop("valid_range", None)
+        # A basis reads the first predictor. The others stay, since their gaps are its gaps too.
+        one.samples = self.samples._replace(x=(x[k], *x[:k], *x[k + 1 :]))
+        result = function(k, one)
+        self.samples, self.rounding_error = one.samples._replace(x=x), one.rounding_error
+        return result
 
     def replace_invalid(self, invalid: Array, values: Array) -> Array:
         # NaN in one signal's terms would reach the gradient of a shared x.

@@ -1,23 +1,23 @@
 """The working basis of a sum of bases."""
 
 import functools
-import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .._backend import Array, DType, backend_of, batch_size, tree_map
 from .._data import Predictors, Range
 from .._doubled import Doubled
-from .working import WorkingBasis
+from .working import Rows, WorkingBasis
 
 
 class JoinedBasis(WorkingBasis):
-    """Several working bases side by side, less the constant that each has `dropped`."""
+    """Several working bases side by side, less the term that each has `dropped`."""
 
     parts: tuple[WorkingBasis, ...]
     dropped: tuple[int | None, ...]
-    constant: int | None  # the index of the one that stays
-    _static = ("dropped", "constant")
+    #: For each part, the terms that add up to its constant: one, those of a spline, or none.
+    constant_terms: tuple[Sequence[int], ...]
+    _static = ("dropped", "constant_terms")
 
     @property
     def calls_user(self) -> bool:
@@ -68,33 +68,43 @@ class JoinedBasis(WorkingBasis):
         curves = (part.series(share, x, order) for part, _, share in self._shares(coef))
         return functools.reduce(operator.add, curves)
 
-    def expand(self, rows: Array, low: Array | None = None) -> Array:
-        backend = backend_of(rows)
-        lows = [None] * len(self.parts) if low is None else [s for *_, s in self._shares(low)]
-        blocks, constants = [], []
-        for (part, dropped, share), part_low in zip(self._shares(rows), lows, strict=True):
-            expanded = part.expand(share, part_low)
-            blocks += [expanded[..., kept] for kept in around(dropped)]
-            if dropped is not None:
-                constants.append(expanded[..., dropped, None])
-        signals = batch_size(tuple(blocks))
-        blocks = [backend.xp.broadcast_to(b, (signals, *b.shape[1:])) for b in blocks]
-        joined = backend.xp.concat(blocks, axis=-1)
-        # A shifted polynomial has a constant even without the term: it goes to the one that stays.
-        for constant in constants:
-            joined = joined + backend.keep(
-                backend.arange(rows.shape[-1]) == self.constant, constant / self._kept_constant()
-            )
-        return joined
+    def constant_term(self) -> Array | float:
+        keeper = self._keeper()
+        return 1.0 if keeper is None else self.parts[keeper].constant_term()
 
-    def _kept_constant(self) -> Array | float:
-        """The value of the constant that stays. No part before it has dropped a term."""
-        ends = itertools.accumulate(len(part.bounded) for part in self.parts)
-        keeper = next(
-            p for p, end in zip(self.parts, ends, strict=True) if end > (self.constant or 0)
-        )
-        value = keeper.constant_term()
-        return value if isinstance(value, float) else value[..., None]
+    def expand(self, rows: Rows) -> Rows:
+        blocks = [part.expand(share) for part, _, share in self._shares(rows)]
+        keeper = self._keeper()
+        for k, (part, dropped) in enumerate(zip(self.parts, self.dropped, strict=True)):
+            if dropped is None or keeper is None or not part.changes_basis:
+                continue
+            # A shifted polynomial has some of the dropped term even so. That term is the constant,
+            # less the others of its part that add up to it.
+            stray = blocks[k][..., dropped, None]
+            blocks[k] = blocks[k] - self._on_constant_terms(k, stray)
+            ratio = self.constant_term() / part.constant_term()
+            stray = stray if isinstance(ratio, float) else stray / ratio[..., None]
+            blocks[keeper] = blocks[keeper] + self._on_constant_terms(keeper, stray)
+        return tree_map(self._join_coefficients, *blocks)
+
+    def _keeper(self) -> int | None:
+        """The part whose constant stays."""
+        return next((k for k, terms in enumerate(self.constant_terms) if terms), None)
+
+    def _on_constant_terms(self, k: int, value: Rows) -> Rows:
+        """Coefficients of the k-th part: `value` for the terms that add up to its constant."""
+        backend, terms = backend_of(value), set(self.constant_terms[k])
+        mask = backend.asarray([index in terms for index in range(len(self.parts[k].bounded))])
+        return tree_map(lambda a: backend.keep(mask, a), value)
+
+    def _join_coefficients(self, *blocks: Array) -> Array:
+        xp, signals = backend_of(blocks).xp, batch_size(blocks)
+        kept = [
+            xp.broadcast_to(block, (signals, *block.shape[1:]))[..., terms]
+            for block, dropped in zip(blocks, self.dropped, strict=True)
+            for terms in around(dropped)
+        ]
+        return xp.concat(kept, axis=-1)
 
     def sqrt_scale(self) -> Array | None:
         units = [part.sqrt_scale() for part in self.parts]
@@ -119,18 +129,21 @@ class JoinedBasis(WorkingBasis):
     def tabulated(self, x: Predictors) -> WorkingBasis:
         return self._replace(parts=tuple(part.tabulated(x) for part in self.parts))
 
-    def _shares(self, coef: Array) -> Iterator[tuple[WorkingBasis, int | None, Array]]:
-        """Each part with its coefficients, and a zero for the constant that it dropped."""
-        backend, start = backend_of(coef), 0
+    def _shares(self, coef: Rows) -> Iterator[tuple[WorkingBasis, int | None, Rows]]:
+        """Each part with its coefficients, and a zero for the term that it dropped."""
+        start = 0
         for part, dropped in zip(self.parts, self.dropped, strict=True):
             stop = start + len(part.bounded) - (dropped is not None)
             share, start = coef[..., start:stop], stop
             if dropped is not None:
-                zero = backend.zeros((*coef.shape[:-1], 1), coef.dtype)
-                share = backend.xp.concat(
-                    [share[..., :dropped], zero, share[..., dropped:]], axis=-1
-                )
+                share = tree_map(functools.partial(_with_zero, dropped), share)
             yield part, dropped, share
+
+
+def _with_zero(index: int, coef: Array) -> Array:
+    backend = backend_of(coef)
+    zero = backend.zeros((*coef.shape[:-1], 1), coef.dtype)
+    return backend.xp.concat([coef[..., :index], zero, coef[..., index:]], axis=-1)
 
 
 def around(index: int | None) -> list[slice]:

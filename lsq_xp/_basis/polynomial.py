@@ -12,18 +12,24 @@ from .._doubled import Doubled
 from .base import Basis, check_name
 from .binding import BatchSpec, Binding
 from .parameter import Parameter
+from .product import ProductBasis, count_terms, factor_terms
 from .recurrence import Interval, RecurrenceBasis
-from .working import WorkingBasis, combine
+from .working import Rows, WorkingBasis, combine
 
 
 class Polynomial(Basis):
     """Powers of x - `origin`, from the lowest up.
+
+    If x is a tuple of predictors, the terms are the products of that total degree, in the order
+    1, x₀, x₁, x₀², x₀x₁, x₁², … `len` counts the terms for one predictor, but that of a fit's
+    `basis` counts them all. `Polynomial(2) * Polynomial(2)` has degree 2 in each instead.
 
     Parameters
     ----------
     degree : int or sequence of int
         The highest power, or the powers to use: `Polynomial([0, 2])` is a + b·x².
     origin : number, date or array with one value per signal
+        With several predictors it is one number or date, for all of them.
     name : str, optional
         A prefix for the labels of the terms.
 
@@ -35,7 +41,8 @@ class Polynomial(Basis):
 
     powers: tuple[int, ...]
     _origin: Parameter
-    _static = ("powers",)
+    _variables: int | None = None  # once a fit has had a tuple of predictors
+    _static = ("powers", "_variables")
 
     def __init__(
         self, degree: int | Sequence[int], origin: Any = 0, *, name: str | None = None
@@ -67,28 +74,66 @@ class Polynomial(Basis):
         return len(self.powers) == self.degree + 1
 
     def _own_labels(self) -> tuple[str, ...]:
-        return tuple({0: "1", 1: "x"}.get(k, f"x^{k}") for k in self.powers)
+        if self._variables is None:
+            return tuple(_power("x", k) for k in self.powers)
+        return tuple(
+            "*".join(_power(f"x{i}", k) for i, k in enumerate(term) if k) or "1"
+            for term in factor_terms((self.degree + 1,) * self._variables, self.powers)
+        )
 
     def _constant(self) -> int | None:
         return 0 if self.powers[0] == 0 else None
 
+    def _predictors(self) -> int | None:
+        return self._variables
+
+    def _for_predictors(self, count: int) -> "Polynomial":
+        if self._variables is not None:
+            return self
+        if self._origin.array is not None and self._origin.array.ndim:
+            raise ValueError(
+                "with a tuple of predictors, origin must be one number for all of them, but its "
+                f"shape is {tuple(self._origin.array.shape)}; subtract each origin from its "
+                "predictor"
+            )
+        check_terms(f"degree, for {count} predictors,", count_terms(count, self.powers))
+        return self._replace(_variables=count)
+
     def _working_basis(self, spec: BatchSpec) -> WorkingBasis:
-        self._need_one_predictor(spec)
+        if spec.several or self._variables is not None:
+            self._for_predictors(len(spec.units))._need_predictors(spec)
+            factors = spec.for_each_predictor(lambda _, one: self._factor()._working_basis(one))
+            return ProductBasis(factors=factors, degrees=self.powers)
         unit = spec.backend.full((1, 1), 1, spec.dtype)
         return PowerBasis(origin=spec.place(self._origin), unit=unit, powers=self.powers)
 
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
-        self._need_one_predictor(binding)
-        origin = binding.place(self._origin)
-        if self._is_complete() and not binding.keeps_terms:
-            lower, upper = binding.valid_range
-            interval = Interval(lower=lower, upper=upper)
-            working = ShiftedChebyshevBasis(
-                interval=interval, origin=origin, family="chebyshev", degree=self.degree
-            )
-            return working, self
-        unit = scale_about(binding.valid_range, origin)
-        return PowerBasis(origin=origin, unit=unit, powers=self.powers), self
+        shifted = self._is_complete() and not binding.keeps_terms
+        if not binding.several and self._variables is None:
+            return self._on_range(binding, shifted), self
+        basis = self._for_predictors(len(binding.units))
+        basis._need_predictors(binding)
+        factor = self._factor()
+        factors = binding.for_each_predictor(lambda _, one: factor._on_range(one, shifted))
+        return ProductBasis(factors=factors, degrees=self.powers), basis
+
+    def _on_range(self, binding: Binding, shifted: bool) -> WorkingBasis:
+        origin, (lower, upper) = binding.place(self._origin), binding.valid_range
+        if not shifted:
+            unit = scale_about((lower, upper), origin)
+            return PowerBasis(origin=origin, unit=unit, powers=self.powers)
+        interval = Interval(lower=lower, upper=upper)
+        return ShiftedChebyshevBasis(
+            interval=interval, origin=origin, family="chebyshev", degree=self.degree
+        )
+
+    def _factor(self) -> "Polynomial":
+        """All the powers that one of several predictors needs."""
+        return self._replace(powers=tuple(range(self.degree + 1)), _variables=None)
+
+
+def _power(symbol: str, k: int) -> str:
+    return {0: "1", 1: symbol}.get(k, f"{symbol}^{k}")
 
 
 def _read_powers(degree: Any) -> tuple[int, ...]:
@@ -163,9 +208,9 @@ class ShiftedChebyshevBasis(RecurrenceBasis):
     def on_domain(self, domain: Range) -> WorkingBasis:
         return self._replace(interval=Interval(lower=domain[0], upper=domain[1]))
 
-    def expand(self, rows: Array, low: Array | None = None) -> Array:
-        if low is not None:
-            return self._expand_exactly(Doubled.of(rows, low))
+    def expand(self, rows: Rows) -> Rows:
+        if isinstance(rows, Doubled):
+            return self._expand_exactly(rows)
         # With v = (x - origin) / half, z = v + shift. Run the recurrence on polynomials in v.
         backend, half = backend_of(rows), self.interval.half
         xp = backend.xp
@@ -181,7 +226,7 @@ class ShiftedChebyshevBasis(RecurrenceBasis):
         polynomials = xp.permute_dims(terms[1:, ...], (1, 0, 2))
         return multiply(rows, backend.cast(polynomials, rows.dtype))
 
-    def _expand_exactly(self, rows: Doubled) -> Array:
+    def _expand_exactly(self, rows: Doubled) -> Doubled:
         backend, shift = backend_of(rows), self.interval.map_exactly(self.origin)
         xp, n = backend.xp, self.degree + 1
         zero = xp.zeros_like(shift.high)
@@ -192,7 +237,7 @@ class ShiftedChebyshevBasis(RecurrenceBasis):
 
         polynomials = self.recur_exactly(one, times_z)
         polynomials = tree_map(lambda a: xp.permute_dims(a, (1, 0, 2))[:, None, ...], polynomials)
-        return (polynomials * rows[..., None]).sum(axis=-2).high
+        return (polynomials * rows[..., None]).sum(axis=-2)
 
     def sqrt_scale(self) -> Array:
         return _sqrt_scale(nonzero(self.interval.half), range(self.degree + 1))

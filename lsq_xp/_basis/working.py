@@ -1,8 +1,13 @@
 """A basis made ready for arithmetic: on one backend, and well-conditioned."""
 
+from typing import TypeVar
+
 from .._backend import Array, DType, Node, backend_of, batch_size, tree_map
 from .._data import Predictors, Range
 from .._doubled import Doubled
+
+#: Coefficients, in working or in doubled precision.
+Rows = TypeVar("Rows", Array, Doubled)
 
 
 class WorkingBasis(Node):
@@ -67,10 +72,10 @@ class WorkingBasis(Node):
         """The derivatives of the curve by its coefficients, laid out as `columns`."""
         return self.columns(x, backend_of(coef).finfo(coef.dtype).real)
 
-    def expand(self, rows: Array, low: Array | None = None) -> Array:
+    def expand(self, rows: Rows) -> Rows:
         """Coefficients `(signals, k, terms)` as those of the user's terms, but for `sqrt_scale`.
 
-        Given what the rows miss in `low`, it works in doubled precision.
+        One row for all the signals gives a row for each, if their terms differ.
         """
         return rows
 
@@ -117,7 +122,8 @@ def change_basis(
     xp, limits = backend.xp, backend.finfo(rows.dtype)
     # Convert in the precision of x. The unit comes in halves, since it may overflow on its own.
     wide = xp.result_type(rows.dtype, units.dtype)
-    expanded = basis.expand(*tree_map(lambda a: backend.cast(a, wide), (rows, low)))
+    high, low = tree_map(lambda a: backend.cast(a, wide), (rows, low))
+    expanded = basis.expand(high) if low is None else basis.expand(Doubled.of(high, low)).high
     converted = backend.cast(expanded * units[:, None, :] * units[:, None, :], rows.dtype)
     noise = 8 * limits.eps * xp.max(xp.abs(rows), axis=-1, keepdims=True)
     shrunk = (units < 1)[:, None, :] & (xp.abs(converted) < limits.tiny)

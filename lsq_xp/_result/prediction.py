@@ -125,9 +125,11 @@ def _joined(
 ) -> WorkingBasis:
     parts = map(_rebuild, description, values, itertools.repeat(wide), itertools.repeat(reported))
     constants = ("1", "T0", "P0", "p0", "exp0")
-    constant = next((k for k, t in enumerate(terms_of(description)) if t in constants), None)
+    constant_terms = tuple(
+        tuple(k for k, t in enumerate(labels_of(p)) if t in constants) for p in description
+    )
     dropped = tuple(part["dropped"] for part in description)
-    return JoinedBasis(parts=tuple(parts), dropped=dropped, constant=constant)
+    return JoinedBasis(parts=tuple(parts), dropped=dropped, constant_terms=constant_terms)
 
 
 def _rebuild(

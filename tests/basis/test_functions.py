@@ -63,6 +63,6 @@ def test_term_of_the_wrong_shape_is_refused():
         lsq.fit(shared_x(), signals(shared_x()), lsq.Functions(lambda x: np.ones(5)))
 
 
-def test_several_predictors_are_refused_by_a_built_in_basis():
+def test_several_predictors_are_refused_by_a_basis_of_one():
     with refused("x"):
-        lsq.fit((shared_x(), shared_x()), signals(shared_x()), lsq.Polynomial(1))
+        lsq.fit((shared_x(), shared_x()), signals(shared_x()), lsq.Legendre(1))
