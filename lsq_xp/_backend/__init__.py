@@ -13,6 +13,7 @@ from .dispatch import (
 )
 from .executor import Operand, Progress, slices_of
 from .foreign import is_foreign
+from .frames import data_frame
 from .library import Array, DType
 from .loops import Step
 from .numpy import NUMPY as HOST
@@ -39,6 +40,7 @@ __all__ = [
     "common_backend",
     "compiled",
     "constant_table",
+    "data_frame",
     "distributed_backend",
     "heed_interrupt",
     "host",

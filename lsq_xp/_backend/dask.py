@@ -7,6 +7,7 @@ import array_api_compat as compat
 import array_api_compat.dask.array as xp
 import dask.array as da
 import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import normalize_token, tokenize
 
 from .base import Backend
@@ -36,6 +37,35 @@ class Chunks:
         probe = self.probe if name is None else getattr(self.probe, name)
         arrays = enumerate(leaves(probe))
         return with_leaves(probe, (self._lazily(_Pick(name, k), a) for k, a in arrays))
+
+    def compute(self, arrays: Sequence[Array]) -> list[Array]:
+        """Lazy arrays that come from these chunks, which are computed once for all of them."""
+        return list(da.compute(*arrays))
+
+    def select(self, coordinates: Sequence[Array]) -> "Chunks":
+        """The results at `coordinates`, which has an array for each axis, all of the new shape.
+
+        The new chunks end wherever the old one that they draw on changes.
+        """
+        rank, shape = self.array.ndim, coordinates[0].shape
+        coordinates = [_distinct(c) for c in coordinates[:rank]]
+        starts = [np.cumsum((0, *sizes[:-1])) for sizes in self.array.chunks]
+        owners = [
+            np.searchsorted(s, c, "right") - 1 for s, c in zip(starts, coordinates, strict=True)
+        ]
+        edges = [_edges(owners, axis, size) for axis, size in enumerate(shape)]
+        name, graph = f"lsq-select-{tokenize(self.array, coordinates, shape)}", {}
+        for block in np.ndindex(*(len(e) - 1 for e in edges)):
+            spans = [slice(e[k], e[k + 1]) for e, k in zip(edges, block, strict=True)]
+            own = [_within(c, spans) for c in coordinates]
+            source = [int(_within(o, spans).flat[0]) if 0 not in shape else 0 for o in owners]
+            index = tuple(c - s[k] for c, s, k in zip(own, starts, source, strict=True))
+            sizes = tuple(span.stop - span.start for span in spans)
+            graph[(name, *block)] = _Select(index, sizes), (self.array.name, *source)
+        layers = HighLevelGraph.from_collections(name, graph, dependencies=[self.array])
+        chunks = tuple(tuple(np.diff(e).tolist()) for e in edges)
+        array = da.Array(layers, name, chunks, meta=np.empty((0,) * len(shape), object))
+        return type(self)(array, self.probe[(slice(None), *[0] * rank, *[None] * len(shape))])
 
     def _lazily(self, pick: "_Pick", probe: Array) -> Array:
         batch = tuple(range(self.array.ndim))
@@ -76,6 +106,33 @@ class _Pick:
 
     def __dask_tokenize__(self) -> Any:
         return "lsq_xp.pick", self.name, self.leaf
+
+
+class _Select:
+    """Takes the signals of one new chunk, of that `shape`, from an old one."""
+
+    def __init__(self, index: tuple[Array, ...], shape: tuple[int, ...]) -> None:
+        self.index, self.shape = index, shape
+
+    def __call__(self, result: Any) -> Any:
+        if not self.index:
+            return result[(None,) * len(self.shape)]
+        return result[tuple(np.broadcast_to(c, self.shape) for c in self.index)]
+
+
+def _distinct(a: Array) -> Array:
+    """`a` with length one along the axes where it was broadcast."""
+    return a[(*(slice(0, 1 if stride == 0 else None) for stride in a.strides), ...)]
+
+
+def _within(a: Array, spans: Sequence[slice]) -> Array:
+    return a[(*(slice(None) if n == 1 else s for n, s in zip(a.shape, spans, strict=True)), ...)]
+
+
+def _edges(owners: Sequence[Array], axis: int, size: int) -> list[int]:
+    """The ends of an axis, and each place along it where any of the `owners` changes."""
+    changes = (np.nonzero(np.diff(o, axis=axis))[axis] + 1 for o in owners)
+    return [0, *sorted({int(k) for found in changes for k in np.unique(found)}), size]
 
 
 class _Task:

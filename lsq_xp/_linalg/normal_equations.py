@@ -8,12 +8,13 @@ import math
 
 from .._arrays import batch_first, batch_last, multiply, sum_of_squares
 from .._backend import Array, backend_of
+from .centring import total_by_subtraction
 from .cholesky import inverse_cholesky
 from .matrices import Matrix
 from .problem import LeastSquares, Solution
 from .status import REJECTED, status_from
 from .subnormals import may_be_nonzero
-from .sums import error_growth, real_dot
+from .sums import error_growth, plain_sum, real_dot
 from .triangular import diagonal_of, matvec, rmatvec
 
 # κ² per term under which the normal equations lose less than a digit, and need no refinement.
@@ -37,7 +38,7 @@ def solve_normal_equations(problem: LeastSquares) -> tuple[Solution, Array]:
     backend, (m, n) = problem.backend, problem.shape
     xp, eps = backend.xp, backend.finfo(problem.dtype).eps
     growth = error_growth(m, n, problem.dtype, backend)
-    gram, g, b_norm2, total_weight = problem.sum_over_blocks(_normal_equations)
+    gram, g, b_norm2, total_weight, b_sum = problem.sum_over_blocks(_normal_equations)
     inverse = inverse_cholesky(gram)
     cond2 = _condition_squared(problem, gram, inverse, total_weight)
     factor, rank = xp.permute_dims(inverse, (2, 1, 0)), backend.full((1,), n, xp.int32)
@@ -67,7 +68,11 @@ def solve_normal_equations(problem: LeastSquares) -> tuple[Solution, Array]:
     # Too few points are no reason to try another solver, but an infinite y outranks them.
     rejected = ~accepted & ~(in_range & (problem.weights.count < problem.min_points))
     status = status_from((rejected, REJECTED))
-    solution = Solution(x, factor, rss, xp.sqrt(rss), rank, status, problem.weights.count)
+    count, total = problem.weights.count, None
+    if b_sum is not None:
+        weight = backend.cast(count, rss.dtype) if total_weight is None else total_weight
+        total = total_by_subtraction(b_norm2, b_sum, weight[:, None])
+    solution = Solution(x, factor, rss, xp.sqrt(rss), rank, status, count, total)
     return solution, rejected & in_range & (cond2 * (growth * eps) < _CHOLESKY_QR2_LIMIT)
 
 
@@ -119,16 +124,17 @@ def is_in_range(b_norm2: Array, problem: LeastSquares) -> Array:
 
 
 def _normal_equations(block: LeastSquares) -> tuple[Array, ...]:
-    """AᴴWA, AᴴWb, ‖b‖², and the total weight unless that is the count of the points."""
+    """AᴴWA, AᴴWb, ‖b‖², the total weight unless that is the count, and Σ w·b if it is wanted."""
     backend, w = block.backend, block.weights.diagonal()
     if block.b is None:
-        return backend.contiguous(block.matrix.gram(w)), None, None, None
+        return backend.contiguous(block.matrix.gram(w)), None, None, None, None
     wb = b = block.rhs()
     total_weight = None
     if not block.weights.is_binary:
         wb, total_weight = w[:, None, :] * b, backend.xp.sum(w, axis=-1)
     gram, g = block.matrix.normal_equations(w, wb)
-    return backend.contiguous(gram), g, real_dot(wb, b), total_weight
+    b_sum = plain_sum(wb) if block.centred else None
+    return backend.contiguous(gram), g, real_dot(wb, b), total_weight, b_sum
 
 
 def _condition_squared(

@@ -31,7 +31,9 @@ class LeastSquares(Node):
     block_length: int
     dtype: DType
     backend: Backend
-    _static = ("bounded", "min_points", "shape", "block_length", "dtype", "backend")
+    #: Whether the solution is to have a `total_norm`.
+    centred: bool = False
+    _static = ("bounded", "min_points", "shape", "block_length", "dtype", "backend", "centred")
 
     @classmethod
     def given(
@@ -107,6 +109,8 @@ class Solution(NamedTuple):
     rank: Array
     status: Array
     count: Array  # of the valid points
+    #: ‖√W·(b - its weighted mean)‖, `(signals, k)`; -1 where the solver's sums do not give it.
+    total_norm: Array | None = None
 
 
 def default_rtol(terms: int, eps: float) -> float:

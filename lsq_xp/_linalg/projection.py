@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 from .._arrays import multiply, sum_of_squares
 from .._backend import Array, Node
+from .centring import total_by_subtraction
 from .normal_equations import has_cancelled, is_in_range
 from .problem import LeastSquares, Solution
 from .qr import Factorisation
@@ -72,21 +73,39 @@ class Projection(Node):
         )
 
     def _solve(self, b: Array, b_norm2: Array) -> Solution:
-        x, rss = self._project(b, b_norm2)
-        residual_norm = self.problem.backend.xp.sqrt(rss)
+        (x, rss, b_sum), backend = self._project(b, b_norm2), self.problem.backend
+        xp, count, total = backend.xp, self.problem.weights.count, None
+        residual_norm = xp.sqrt(rss)
+        if b_sum is not None:
+            total = total_by_subtraction(b_norm2, b_sum, self._total_weight())
         if self.factorisation is not None and not self.problem.weights.is_binary:
-            residual_norm = residual_norm * self.factorisation.scaled.weight_scale
+            scale = self.factorisation.scaled.weight_scale
+            residual_norm = residual_norm * scale
             rss = residual_norm * residual_norm
-        count = self.problem.weights.count
-        status = self.status + self.problem.backend.zeros(b.shape[:1], self.status.dtype)
-        return Solution(x, self.factor, rss, residual_norm, self.rank, status, count)
+            total = None if total is None else xp.where(total < 0, total, total * scale)
+        status = self.status + backend.zeros(b.shape[:1], self.status.dtype)
+        return Solution(x, self.factor, rss, residual_norm, self.rank, status, count, total)
 
-    def _project(self, b: Array, b_norm2: Array) -> tuple[Array, Array]:
-        """x = S·Qᴴb, with the rss as ‖b‖² - ‖Qᴴb‖² unless that cancels."""
+    def _total_weight(self) -> Array:
+        weights = self.problem.weights
+        if self.factorisation is None or weights.is_binary:
+            return self.problem.backend.cast(weights.count, weights.dtype)[:, None]
+        return sum_of_squares(self.factorisation.scaled.sqrt_weight, -1)
+
+    def _project(self, b: Array, b_norm2: Array) -> tuple[Array, Array, Array | None]:
+        """x = S·Qᴴb, the rss as ‖b‖² - ‖Qᴴb‖² unless that cancels, and Σ w·b if it is wanted."""
         assert self.factorisation is not None
         problem, (factors, scaled) = self.problem._replace(b=b), self.factorisation
-        backend = problem.backend
-        z = inner(b, backend.conj(factors.q))
+        backend, b_sum = problem.backend, None
+        qh = backend.conj(factors.q)
+        if problem.centred:
+            # As one more row of the product, it takes no pass of its own.
+            ones = backend.xp.ones_like(qh[:, :1, :])
+            ones = ones if scaled.sqrt_weight is None else ones * scaled.sqrt_weight
+            z = inner(b, backend.xp.concat([qh, ones], axis=1))
+            z, b_sum = z[..., :-1], z[..., -1]
+        else:
+            z = inner(b, qh)
 
         def from_residuals(arguments: tuple[Array, Array]) -> Array:
             b, z = arguments
@@ -99,4 +118,4 @@ class Projection(Node):
             rss, footprint = b_norm2 - sum_of_squares(z, -1), problem.footprint(4)
             cancelled = has_cancelled(rss, b_norm2, problem)
             rss = backend.apply_where(cancelled, from_residuals, (b, z), rss, footprint, cheap=True)
-        return factors.back_substitute(z) / scaled.column_scale, rss
+        return factors.back_substitute(z) / scaled.column_scale, rss, b_sum

@@ -100,6 +100,7 @@ def solve_by_qr(
         rank=factors.rank,
         status=status,
         count=problem.weights.count,
+        total_norm=xp.full_like(residual_norm, -1) if problem.centred else None,
     )
 
 

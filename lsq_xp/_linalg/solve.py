@@ -72,4 +72,4 @@ def assign_status(problem: LeastSquares, solution: Solution) -> Solution:
     if not backend.may_any(failed):
         return solution._replace(status=status)
     answer = tree_map(lambda a: backend.keep(per_signal(~failed, a), a), solution[:5])
-    return Solution._make([*answer, status, solution.count])
+    return Solution._make([*answer, status, *solution[6:]])

@@ -26,6 +26,11 @@ def real_dot(a: Array, b: Array) -> Array:
     return backend.xp.real(total)
 
 
+def plain_sum(a: Array) -> Array:
+    """Σ a over the points, `(signals, k)`. A product with ones is faster than a reduction."""
+    return inner(a, backend_of(a).full((1, 1, a.shape[-1]), 1, a.dtype))[..., 0]
+
+
 def error_growth(points: int, terms: int, dtype: DType, backend: Backend) -> float:
     """How much worse than a short sum those of a design of that shape may round."""
     short = _SHORT_SUM[backend.finfo(dtype).bits]

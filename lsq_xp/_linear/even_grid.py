@@ -81,7 +81,7 @@ class FourierProjection(Projection):
             turns=turns,
         )
 
-    def _project(self, b: Array, b_norm2: Array) -> tuple[Array, Array]:
+    def _project(self, b: Array, b_norm2: Array) -> tuple[Array, Array, Array | None]:
         backend, m, top, turns = self.problem.backend, b.shape[2], self.harmonics, self.turns
         xp, info = backend.xp, backend.finfo(b.dtype)
         k, bins = backend.arange(2 * top + 1) - top, backend.arange(m)
@@ -95,7 +95,8 @@ class FourierProjection(Projection):
             xp.take(spectrum, k * turns % m, axis=1) * xp.exp(-1j * angles), self.kind
         )
         rss = m * (xp.sum(backend.keep(others, squared(spectrum)), axis=1) + unused)
-        return (coef if info.is_complex else xp.real(coef))[:, None, :], rss[:, None]
+        b_sum = m * spectrum[:, :1] if self.problem.centred else None
+        return (coef if info.is_complex else xp.real(coef))[:, None, :], rss[:, None], b_sum
 
 
 def _as_terms(waves: Array, kind: str) -> tuple[Array, Array | float]:

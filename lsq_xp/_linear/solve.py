@@ -17,11 +17,12 @@ _SHORT_STRETCH = 0.75
 
 @compiled
 def solve_fits(
-    problem: LinearProblem, *, method: str, exact_rss: bool, turns: int
+    problem: LinearProblem, *, method: str, exact_rss: bool, turns: int, centred: bool = False
 ) -> tuple[Solution, Range | None]:
     """The solutions, and the domain of each signal's polynomials if those may differ.
 
-    `turns` is not zero if x is an even grid over that many periods of a Fourier basis.
+    `turns` is not zero if x is an even grid over that many periods of a Fourier basis. If
+    `centred`, the solutions have a `total_norm`, unless each signal may get its own domain.
     """
     samples, design = problem
     backend, signals = backend_of(design.rtol), samples.y.shape[0]
@@ -33,11 +34,14 @@ def solve_fits(
         if turns
         else _projection(problem, method, exact_rss)
     )
+    if (centred := centred and common is None) and projection is not None:
+        projection = projection._replace(problem=projection.problem._replace(centred=True))
 
     def solve_each(tile: LinearProblem) -> tuple[Solution, Range | None]:
         points = tile.design.observe(tile.samples)
         if common is None:
-            return solve(tile.design.pose(points), method), None
+            posed = tile.design.pose(points)
+            return solve(posed._replace(centred=True) if centred else posed, method), None
         return _solve_polynomials(tile.design, points, common, method)
 
     def solve_tile(tile: LinearProblem) -> tuple[Solution, Range | None]:

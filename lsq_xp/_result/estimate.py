@@ -10,6 +10,7 @@ from .._basis.working import change_basis, change_basis_exactly
 from .._data import Layout
 from .._linalg.problem import Solution
 from .._linalg.status import has_failed, mark_out_of_range, nan_where_failed
+from .evaluation import Gram
 from .fit import Fit
 
 
@@ -32,12 +33,17 @@ class Estimate(NamedTuple):
     alpha: Array | None = None
     penalty: Array | None = None  # its share of `cost`
     outliers: Array | None = None  # (signals, points)
+    #: The norm of √weight × (y - its weighted mean), for R². It is zero for a constant y.
+    total_norm: Array | None = None
+    #: Of the signals whose rank is deficient. Without it, none of their contrasts is known.
+    gram: Gram | None = None
 
     @classmethod
     def of(cls, solution: Solution, low: Array | None = None) -> "Estimate":
-        x, factor, rss, residual_norm, rank, status, count = solution
+        x, factor, rss, residual_norm, rank, status, count, total = solution
         low = None if low is None else low[:, 0, :]
-        return cls(x[:, 0, :], factor, rss[:, 0], residual_norm[:, 0], rank, count, status, low)
+        sums, total = (rss[:, 0], residual_norm[:, 0]), None if total is None else total[:, 0]
+        return cls(x[:, 0, :], factor, *sums, rank, count, status, low, total_norm=total)
 
 
 def assemble(
@@ -79,13 +85,15 @@ def _assemble(
         outliers = outliers[:, : math.prod(grid)] & ~failed[:, None]
         outliers = xp.reshape(outliers, (signals, *grid))
     if estimate.sigma_hat is not None:
-        has_errors = (estimate.sigma_hat >= 0) & ~failed
+        has_errors = has_scale = (estimate.sigma_hat >= 0) & ~failed
         sigma_hat = backend.keep(has_errors, estimate.sigma_hat)
     elif absolute_sigma:
-        sigma_hat, has_errors = backend.full((1,), 1, estimate.rss.dtype), rank == n
+        sigma_hat, has_scale = backend.full((1,), 1, estimate.rss.dtype), ~failed
     else:
         divisor = backend.cast(xp.where(dof > 0, dof, 1), estimate.rss.dtype)
-        sigma_hat, has_errors = estimate.residual_norm / xp.sqrt(divisor), (rank == n) & (dof > 0)
+        sigma_hat, has_scale = estimate.residual_norm / xp.sqrt(divisor), (dof > 0) & ~failed
+    if estimate.sigma_hat is None or estimate.gram is not None:
+        has_errors = has_scale & (rank == n)
     sums = estimate.rss, estimate.cost, estimate.residual_norm
     if backend.may_any(failed):
         coef, sums = tree_map(lambda a: nan_where_failed(status, a), (coef, sums))
@@ -112,6 +120,9 @@ def _assemble(
             _edf=edf,
             _penalty=estimate.penalty,
             _outliers=outliers,
+            _total_norm=estimate.total_norm,
+            _gram=estimate.gram,
+            _has_scale=None if estimate.gram is None else has_scale,
             _working_basis=None,
             _working_coef=estimate.coef,
             _factor=estimate.factor,

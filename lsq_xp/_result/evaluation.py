@@ -2,13 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._arrays import adjoint, multiply, norm, per_signal
+from .._arrays import adjoint, identity, multiply, nonzero, norm, per_signal
 from .._backend import Array, backend_of, batch_size, compiled
 from .._basis import WorkingBasis
 from .._basis.working import change_basis
 from .._data import Predictors, fill_gaps
+from .._linalg.problem import default_rtol
+
+# A contrast that lies further than this share outside the row space is never taken as estimable.
+_MOST_DEPARTURE = 1e-2
+
+
+class Gram(NamedTuple):
+    """What tells which contrasts of a rank-deficient design are estimable."""
+
+    matrix: Array  # AᴴWA, (signals, n, n), right on and above the diagonal
+    floors: Array  # the least that each entry of the diagonal counts as, (signals, 1, n)
 
 
 def over_tiles(
@@ -30,18 +41,37 @@ def curve_at(
 
 
 def band_at(
-    coef: Array, factor: Array, sigma_hat: Array, known: Array, basis: WorkingBasis, x: Predictors
+    coef: Array,
+    factor: Array,
+    sigma_hat: Array,
+    known: Array,
+    noise: Array | None,
+    basis: WorkingBasis,
+    x: Predictors,
+    *,
+    counts: bool,
 ) -> Array:
+    """The error of the curve, or with the `noise` of a new point, or with that of `counts`."""
     backend = backend_of(coef)
     xp = backend.xp
     x, missing = _without_gaps(x)
-    columns = basis.jacobian(coef, x)
+    band = _unscaled_band(coef, factor, basis, x) * sigma_hat[:, None]
+    if counts:
+        mean = basis.curve(coef, x, 0)
+        noise = xp.where(mean <= 0, 0, xp.sqrt(xp.where(mean <= 0, 1, mean)))
+    elif noise is not None:
+        noise = noise[:, None]
+    if noise is not None:
+        band = norm(xp.stack(xp.broadcast_arrays(band, noise), axis=-1))
+    return _blank(~known[:, None], missing, band)
+
+
+def _unscaled_band(coef: Array, factor: Array, basis: WorkingBasis, x: Predictors) -> Array:
+    backend = backend_of(coef)
+    xp, columns = backend.xp, basis.jacobian(coef, x)
     dtype = xp.result_type(columns.dtype, coef.dtype)
     factor, columns = backend.cast(factor, dtype), backend.cast(columns, dtype)
-    deviations = multiply(factor, xp.permute_dims(columns, (1, 0, 2)))
-    return _blank(
-        ~known[:, None], missing, norm(xp.matrix_transpose(deviations)) * sigma_hat[:, None]
-    )
+    return norm(xp.matrix_transpose(multiply(factor, xp.permute_dims(columns, (1, 0, 2)))))
 
 
 def _without_gaps(x: Predictors) -> tuple[Predictors, Array]:
@@ -72,6 +102,47 @@ def reported_errors(
         return backend.contiguous(backend.xp.where(unknown, float("nan"), values))
 
     return backend.map_differentiable(errors_of, (*rows, basis), 64 * rows[0].shape[2] ** 2)
+
+
+@compiled
+def contrast_errors(rows: tuple[Array, ...], basis: WorkingBasis, c: Array) -> Array:
+    """The standard error of each row of c times the coefficients, `(signals or 1, k)`."""
+    backend, (k, n) = backend_of(c), c.shape
+    transposed = backend.xp.matrix_transpose(c)[None, ...]
+
+    def errors_of(tile: Any) -> Array:
+        factor, sigma_hat, tile_basis = tile
+        if tile_basis.sqrt_scale() is None:
+            return standard_errors(multiply(factor, transposed)) * sigma_hat[:, None]
+        # Without σ̂, the factor of the user's terms may be out of range.
+        factor = change_basis(tile_basis, factor * sigma_hat[:, None, None])[0]
+        finite = backend.xp.isfinite(factor)
+        return standard_errors(multiply(backend.keep(finite, factor), transposed))
+
+    return backend.map_differentiable(errors_of, (*rows, basis), 64 * n * (n + k))
+
+
+@compiled
+def estimable(rows: tuple[Gram, Array], basis: WorkingBasis, c: Array) -> Array:
+    """Whether c·G⁻·G = c for each row of c, where G⁻ = S·Sᴴ (Searle, Linear Models, chapter 5)."""
+    backend, (k, n) = backend_of(c), c.shape
+    xp, eps = backend.xp, backend.finfo(c.dtype).eps
+
+    def test(tile: tuple[Gram, Array, WorkingBasis]) -> Array:
+        (upper, floors), factor, tile_basis = tile
+        gram = xp.triu(upper) + adjoint(xp.triu(upper, k=1))
+        lengths = nonzero(
+            xp.sqrt(xp.maximum(xp.real(xp.linalg.diagonal(gram))[:, None, :], floors))
+        )
+        terms = change_basis(tile_basis, identity(n, c.dtype, backend)[None, ...])[0]
+        own = xp.matrix_transpose(multiply(terms, xp.matrix_transpose(c)[None, ...]))
+        solved = multiply(multiply(own, xp.matrix_transpose(factor)), backend.conj(factor))
+        size, rounding = norm(own / lengths), default_rtol(n, eps) * norm(solved * lengths)
+        # Half the digits, or more where the rounding of G shows, up to a limit.
+        allowed = xp.minimum(eps**0.5 * size + rounding, _MOST_DEPARTURE * size)
+        return norm((own - multiply(solved, gram)) / lengths) <= allowed
+
+    return backend.map_tiles(test, backend.detach((*rows, basis)), 64 * n * (n + k))
 
 
 def covariance(factor: Array) -> Array:

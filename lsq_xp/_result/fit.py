@@ -1,19 +1,32 @@
 """The result of a fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from .._arrays import from_rows, samples_last, to_rows
 from .._backend import Array, Node, backend_of, common_backend, compiled, tree_map
 from .._basis import Basis
-from .._checks import broadcast_shapes, check_integer
+from .._checks import broadcast_shapes, check_flag, check_integer, check_real
 from .._data import Axis, Units, flatten, grid_of, move_back, read_predictors, trailing
 from .._distributed import distributed
 from .._linalg.status import has_failed, is_ok
 from .._linalg.warning import summary_of
-from .evaluation import band_at, covariance, curve_at, over_tiles, reported_errors, standard_errors
+from . import statistics
+from .evaluation import (
+    Gram,
+    band_at,
+    covariance,
+    curve_at,
+    over_tiles,
+    reported_errors,
+    standard_errors,
+)
+from .indexing import select
 from .names import unique
 from .plots import plot_fit
+from .statistics import Contrast
+from .summary import as_frame, is_readable, summarise
 
 
 class Fit(Node):
@@ -58,6 +71,9 @@ class Fit(Node):
     _edf: Array | None  # if it is not the rank
     _outliers: Array | None  # with the samples last
     _penalty: Array | None  # its share of `cost`
+    _total_norm: Array | None  # of y about its mean
+    _gram: Gram | None
+    _has_scale: Array | None  # whether σ̂ is known, beside a `_gram`
     _residual_norm: Array  # √rss, in range where rss is not, and NaN where it is
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _working_basis: Any
@@ -78,9 +94,11 @@ class Fit(Node):
     _names: tuple[str, ...] | None = None
     #: Whether x is rows of a design matrix, which the working basis splits into predictors.
     _takes_rows: bool = False
+    #: The constant term of a plain least-squares fit, which at full rank needs no `_total_norm`.
+    _constant: int | None = None
     _static = (
         *("compiled", "_axis", "_several", "_units", "_chunks"),
-        *("_scaled", "_absolute_sigma", "_poisson", "_names", "_takes_rows"),
+        *("_scaled", "_absolute_sigma", "_poisson", "_names", "_takes_rows", "_constant"),
     )
 
     @property
@@ -127,6 +145,104 @@ class Fit(Node):
         """The standard errors of `coef`, `(*batch, n)`: the root of the diagonal of `cov`."""
         return self._errors(standard_errors)
 
+    @property
+    def params(self) -> dict[str, Array]:
+        """Each of `names`, with its coefficient for every signal."""
+        with backend_of(self.status).active():
+            return {name: self.coef[..., k] for k, name in enumerate(self.names)}
+
+    @property
+    def tvalues(self) -> Array:
+        """`coef / stderr`, `(*batch, n)`. It is NaN for a parameter that was held fixed."""
+        return self._statistic(statistics.t_values)
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-value of each coefficient against zero, `(*batch, n)`.
+
+        It comes from Student's t on `dof` where `cov` is scaled by the rss. With `absolute_sigma`,
+        or a robust or Poisson loss, it comes from the normal distribution.
+        """
+        return self._statistic(statistics.p_values)
+
+    @property
+    def rsquared(self) -> Array:
+        """1 - rss / the weighted sum of squares of y about its weighted mean.
+
+        A model without a constant can make it negative. It is NaN for a constant y.
+        """
+        return self._statistic(statistics.r_squared)
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's information criterion for N points: N·ln(rss / N) + 2·edf.
+
+        With `absolute_sigma` or Poisson's loss, the first term is `cost` less any penalty. Only
+        differences between fits to the same points, with the same weights, mean anything.
+        """
+        return self._statistic(statistics.information_criterion, (False,))
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian information criterion: as `aic`, with ln N·edf in place of 2·edf."""
+        return self._statistic(statistics.information_criterion, (True,))
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Two-sided confidence intervals of `coef`, from the distribution that `pvalues` uses.
+
+        Parameters
+        ----------
+        level : float
+            The probability that an interval holds the true value.
+
+        Returns
+        -------
+        array, shape (*batch, n, 2)
+            The lower and upper ends; for complex coefficients, those of each part.
+        """
+        if not 0 < (level := check_real("level", level)) < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95, but it is {level}")
+        return self._statistic(statistics.intervals, (level,))
+
+    def contrast(self, c: Any) -> Contrast:
+        """Estimate and test a linear combination of the coefficients, without forming `cov`.
+
+        Parameters
+        ----------
+        c : array, shape (n,) or (k, n)
+            The multiplier of each coefficient, for one combination or for k.
+
+        Returns
+        -------
+        named tuple
+            `(value, stderr, tvalue, pvalue)`, each of shape `batch` or `(*batch, k)`. Where the
+            design is rank-deficient, they are NaN unless the data determine that combination.
+        """
+        return self._statistic(statistics.contrasts, (c,))
+
+    def summary(self) -> str:
+        """A report, which `print(fit)` also shows. For a lazy fit it runs the computation.
+
+        For one signal it has each value with its error and test. For a batch it has the count of
+        each status, and the medians and ranges of the `OK` signals.
+        """
+        return summarise(self)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each signal. For a lazy fit it runs the computation.
+
+        It has a column for each of `names`, then `<name>_stderr` for each, `rss`, `dof` and
+        `status`. A batch of several axes gives it a MultiIndex.
+        """
+        return as_frame(self)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """The fits of part of the batch, which is indexed like a NumPy array of its shape."""
+        return select(self, index)
+
+    # Otherwise `popt, pcov = curve_fit(...)` would silently unpack a batch of two.
+    __iter__ = None
+
     def __call__(self, x: Any) -> Array:
         """The fitted curves at x, laid out as in the fit. A scalar x has no sample axis."""
         return self.derivative(x, 0)
@@ -140,15 +256,24 @@ class Fit(Node):
         return self._along(x, curve_at, state, order=order)
 
     @distributed
-    def band(self, x: Any) -> Array:
-        """The standard error of the curves at x. It is NaN where `cov` is."""
-        state = (
-            (self._working_coef, 1),
-            (self._factor, 2),
-            (self._sigma_hat, 0),
-            (self._has_errors, 0),
-        )
-        return self._along(x, band_at, state)
+    def band(self, x: Any, *, prediction: bool = False) -> Array:
+        """The standard error of the curves at x. It is NaN where `cov` is.
+
+        Parameters
+        ----------
+        x : array
+            As for calling the fit.
+        prediction : bool
+            Give that of a new point of unit weight instead. Its own variance is `rss / dof`, or 1
+            with `absolute_sigma`, or the curve for Poisson's loss.
+        """
+        prediction, noise, known = check_flag("prediction", prediction), None, self._has_errors
+        if prediction and not self._poisson:
+            with backend_of(self.status).active():
+                noise, known = statistics.noise_of(self)
+        errors = (self._factor, 2), (self._sigma_hat, 0), (known, 0), (noise, 0)
+        state = (self._working_coef, 1), *errors
+        return self._along(x, band_at, state, counts=prediction and self._poisson)
 
     def plot(self, x: Any, y: Any, signals: Any = None, *, axes: Any = None) -> Any:
         """Draw the data, curve, band and residuals of a few signals. It needs matplotlib.
@@ -190,12 +315,20 @@ class Fit(Node):
         terms = self.basis or f"{getattr(self.coef, 'shape', ('some',))[-1]} parameters"
         return f"Fit({terms}, dtype={getattr(self.coef, 'dtype', None)}{summary_of(self.status)})"
 
+    def __str__(self) -> str:
+        return self.summary() if is_readable(self) else repr(self)
+
+    @distributed
+    def _statistic(self, function: Callable[..., Any], arguments: tuple[Any, ...] = ()) -> Any:
+        with backend_of(self.status).active():
+            return function(self, *arguments)
+
     @distributed
     def _errors(self, function: Callable[[Array], Array]) -> Array:
         backend, batch = backend_of(self.status), tuple(self.status.shape)
         with backend.active():
             state = ((self._factor, 2), (self._sigma_hat, 0), (self._has_errors, 0))
-            rows = tuple(to_rows(array, batch, core) for array, core in state)
+            rows = _as_rows(state, batch)
             basis = tree_map(lambda a: to_rows(a, batch), self._working_basis.without_callables())
             return from_rows(reported_errors(rows, basis, function=function), batch)
 
@@ -224,7 +357,7 @@ class Fit(Node):
             shapes = {n: p.high.shape[:-1] for n, p in zip(names, predictors, strict=True)}
             batch = broadcast_shapes(**{"the fit": tuple(self.status.shape)}, **shapes)
             basis, points = tree_map(lambda a: to_rows(a, batch), (self._working_basis, predictors))
-            rows = tuple(to_rows(array, batch, core) for array, core in state)
+            rows = _as_rows(state, batch)
             run = over_tiles if basis.calls_user else compiled(over_tiles)
             values = from_rows(run(rows, basis, points, function=function, **options), batch)
             if scalar:
@@ -232,3 +365,8 @@ class Fit(Node):
             if isinstance(axis, tuple):
                 values = backend.xp.reshape(values, batch + grid)
             return move_back(values, given_axis)
+
+
+def _as_rows(state: Any, batch: tuple[int, ...]) -> tuple[Any, ...]:
+    """Trees, each with the number of core axes of its arrays, with the batch axes merged."""
+    return tuple(tree_map(functools.partial(to_rows, batch=batch, core=k), a) for a, k in state)

@@ -3,6 +3,7 @@
 from ..._arrays import batch_last, largest, multiply, nonzero, norm, squared
 from ..._backend import Array, Step, backend_of, compiled
 from ..._basis.recurrence import Interval
+from ..._linalg.centring import root_of
 from ..._linalg.status import Status, has_failed
 from ..._result import Estimate
 from .nested import projections
@@ -60,6 +61,7 @@ def truncate(
             count=count,
             status=backend.keep(tile.status != int(Status.RANK_DEFICIENT), tile.status),
             sigma_hat=xp.ones_like(sigma_hat) if absolute_sigma else sigma_hat,
+            total_norm=backend.keep(rss[:, :1] > floor, root_of(rss[:, :1]) * unit)[:, 0],
         )
         return chosen, xp.where(undefined, float("nan"), variances)
 

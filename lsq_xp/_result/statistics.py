@@ -1,0 +1,188 @@
+"""Tests, intervals and measures of a fit. Each takes a `Fit` that is not lazy.
+
+A failed signal's NaN is put in last, so that it stays out of the derivatives of the others.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+from .._arrays import from_rows, nonzero, norm, per_signal, read_numbers, to_rows
+from .._backend import Array, backend_of, common_backend, tree_map
+from .._linalg.problem import default_rtol
+from .._linalg.stacks import solve_stack
+from .._linalg.status import Status, has_failed
+from .distributions import normal_quantile, student_quantile, two_sided_p
+from .evaluation import contrast_errors, estimable
+
+# Bytes for each p-value, taken high so that the arrays of its many small steps stay in the cache.
+_P_FOOTPRINT = 2048
+
+
+class Contrast(NamedTuple):
+    """What `Fit.contrast` returns. Each has the batch's shape, then an axis for any rows of c."""
+
+    #: c·coef.
+    value: Array
+    #: Its standard error.
+    stderr: Array
+    #: Their ratio.
+    tvalue: Array
+    #: The two-sided p-value of the hypothesis that c·coef is zero.
+    pvalue: Array
+
+
+def t_values(fit: Any) -> Array:
+    return _ratio(fit, fit.coef, fit.stderr)
+
+
+def p_values(fit: Any) -> Array:
+    return _p_of(fit, t_values(fit))
+
+
+def intervals(fit: Any, level: float) -> Array:
+    """The two parts of a complex coefficient share its variance, and have twice the `dof`."""
+    backend, stderr = backend_of(fit.status), fit.stderr
+    xp, parts = backend.xp, 1 + backend.finfo(fit.coef.dtype).is_complex
+    half = backend.keep(stderr == stderr, stderr)
+    if fit._scaled:
+        dof = parts * backend.cast(xp.where(fit.dof > 0, fit.dof, 1), stderr.dtype)
+        quantile = functools.partial(student_quantile, level=level)
+        rows = backend.map_differentiable(quantile, xp.reshape(dof, (-1, 1)), _P_FOOTPRINT)
+        half = half * xp.reshape(rows, (*dof.shape, 1))
+    else:
+        half = half * normal_quantile(level)
+    half = xp.where(stderr == stderr, half, math.nan)
+    if parts == 2:
+        half = backend.cast(half, fit.coef.dtype) * ((1 + 1j) * math.sqrt(0.5))
+    return xp.stack([fit.coef - half, fit.coef + half], axis=-1)
+
+
+def contrasts(fit: Any, c: Any) -> Contrast:
+    backend, n = common_backend(**{"the fit": fit.status, "c": c}), fit.coef.shape[-1]
+    if backend.xp is not backend_of(fit.status).xp:
+        raise TypeError(f"c is a {backend.xp.__name__} array, but the fit was made with NumPy")
+    c, xp = read_numbers(c, "c", backend), backend.xp
+    if c.ndim not in (1, 2) or c.shape[-1] != n:
+        raise ValueError(f"c must have shape ({n},) or (k, {n}), but its shape is {tuple(c.shape)}")
+    if backend.finfo(c.dtype).is_complex > backend.finfo(fit.coef.dtype).is_complex:
+        raise TypeError("c must be real, as the coefficients are, but it is complex")
+    found = _contrasts(fit, xp.reshape(backend.cast(c, fit.coef.dtype), (-1, n)))
+    return found if c.ndim == 2 else tree_map(lambda a: a[..., 0], found)
+
+
+def _contrasts(fit: Any, c: Array) -> Contrast:
+    backend, batch = backend_of(fit.status), tuple(fit.status.shape)
+    xp, failed = backend.xp, has_failed(fit.status)
+    basis = tree_map(lambda a: to_rows(a, batch), fit._working_basis.without_callables())
+    # A coefficient that overflowed spoils only the contrasts that use it.
+    finite = xp.isfinite(fit.coef)
+    value = backend.matmul(backend.keep(finite, fit.coef), xp.matrix_transpose(c))
+    real = fit.rss.dtype
+    spoiled = backend.matmul(backend.cast(~finite, real), xp.matrix_transpose(xp.abs(c))) > 0
+    factor = tree_map(lambda a: to_rows(a, batch, 2), fit._factor)
+    stderr = contrast_errors((factor, to_rows(fit._sigma_hat, batch, 0)), basis, c)
+    stderr, known = from_rows(stderr, batch), fit._has_errors[..., None]
+    determined = (fit.status != int(Status.RANK_DEFICIENT))[..., None]
+    if fit._gram is not None:
+        gram = tree_map(lambda a: to_rows(a, batch, 2), fit._gram)
+        deficient = (fit.rank < c.shape[1])[..., None]
+        allowed = from_rows(estimable((gram, factor), basis, c), batch)
+        determined = xp.where(deficient, allowed, determined)
+        known = known | (deficient & fit._has_scale[..., None])
+    determined = determined & ~failed[..., None] & ~spoiled
+    value, stderr = xp.where(determined, value, math.nan), _blank(known & determined, stderr)
+    t = _ratio(fit, value, stderr)
+    return Contrast(value, stderr, t, _p_of(fit, t))
+
+
+def r_squared(fit: Any) -> Array:
+    backend, total = backend_of(fit.status), fit._total_norm
+    xp, good = backend.xp, ~has_failed(fit.status)
+    residual = backend.keep(good, fit._residual_norm)
+    if fit._constant is not None and 0 not in good.shape:
+        implied = _total_from_factor(fit, residual)
+        total = (
+            implied if total is None else xp.where(fit.rank < fit.coef.shape[-1], total, implied)
+        )
+    if total is None:
+        return residual * math.nan
+    good = good & (total > 0)
+    return _blank(good, 1 - (residual / xp.where(good, total, 1)) ** 2)
+
+
+def information_criterion(fit: Any, bayesian: bool) -> Array:
+    backend, good = backend_of(fit.status), ~has_failed(fit.status)
+    xp, real = backend.xp, fit.rss.dtype
+    count = fit.dof + fit.edf
+    count = xp.where(good, xp.round(backend.cast(backend.detach(count), real)), 1)
+    if fit._absolute_sigma or fit._poisson:
+        deviance = fit.cost if fit._penalty is None else fit.cost - fit._penalty
+    else:
+        inexact = good & (fit._residual_norm > 0)
+        deviance = count * (2 * xp.log(xp.where(inexact, fit._residual_norm, 1)) - xp.log(count))
+        deviance = xp.where(inexact, deviance, -math.inf)
+    return _blank(good, deviance + (xp.log(count) if bayesian else 2) * backend.cast(fit.edf, real))
+
+
+def noise_of(fit: Any) -> tuple[Array, Array]:
+    """The standard deviation of a point of unit weight, and where it is known."""
+    backend, real = backend_of(fit.status), fit.rss.dtype
+    xp, known = backend.xp, fit._has_errors & ~has_failed(fit.status)
+    if fit._absolute_sigma:
+        return xp.ones_like(fit.rss), known
+    known = known & (fit.dof > 0)
+    dof = backend.cast(xp.where(known, fit.dof, 1), real)
+    return backend.keep(known, fit._residual_norm) / xp.sqrt(dof), known
+
+
+def _total_from_factor(fit: Any, residual: Array) -> Array:
+    """The norm of y about its mean, for a least-squares fit of full rank with a constant term.
+
+    With AᴴWA = (S·Sᴴ)⁻¹, a curve with coefficients c has the norm ‖S⁻¹c‖. The fitted curve, less
+    its projection on the constant, is orthogonal to the residuals, and their squares add up.
+    """
+    backend, batch, n = backend_of(residual), tuple(residual.shape), fit.coef.shape[-1]
+    xp, info = backend.xp, backend.finfo(fit._factor.dtype)
+    factor, coef = backend.take_rows(
+        (to_rows(fit._factor, batch, 2), to_rows(fit._working_coef, batch))
+    )
+    is_constant = backend.arange(n) == fit._constant
+    # With rows of unit length, S does not depend on the scales of the terms.
+    lengths = nonzero(backend.detach(norm(xp.matrix_transpose(factor))))
+    matrix, coef = xp.matrix_transpose(factor) / lengths[..., None], coef / lengths
+    # An offset is left out before it can cancel.
+    unit = xp.broadcast_to(backend.cast(is_constant, coef.dtype), coef.shape)
+    sides = xp.stack([backend.keep(~is_constant, coef), unit], axis=-1)
+    options = {"dtype": factor.dtype, "rtol": info.eps / n, "method": "qr"}
+    z = solve_stack((matrix, sides), **options).x
+    curve, length = z[:, 0, :], nonzero(norm(z[:, 1, :]))
+    constant = z[:, 1, :] / length[:, None]
+    curve = curve - constant * backend.dot(backend.conj(constant), curve, -1)[:, None]
+    residual = backend.cast(xp.reshape(residual, (-1, 1)), curve.dtype)
+    total = norm(xp.concat([curve, residual], axis=1))
+    # A constant y leaves only the rounding errors of its fit.
+    noise = default_rtol(n, info.eps) * xp.abs(coef[:, fit._constant]) * length
+    return xp.reshape(backend.keep(total > noise, total), batch)
+
+
+def _ratio(fit: Any, value: Array, stderr: Array) -> Array:
+    """A value without error is infinitely significant in an exact fit. In any other it was held."""
+    backend = backend_of(value)
+    xp, usable = backend.xp, (stderr > 0) & (value == value)
+    exact = per_signal(fit._sigma_hat == 0, value) & (stderr == 0)
+    limit = xp.where(exact, backend.detach(value) * math.inf, math.nan)
+    return xp.where(usable, backend.keep(usable, value) / xp.where(usable, stderr, 1), limit)
+
+
+def _p_of(fit: Any, t: Array) -> Array:
+    backend = backend_of(t)
+    xp, k = backend.xp, t.shape[-1]
+    dof = xp.reshape(fit.dof, (-1, 1)) if fit._scaled else None
+    rows = xp.reshape(t, (math.prod(t.shape[:-1]), k)), dof
+    p = backend.map_differentiable(lambda tile: two_sided_p(*tile), rows, _P_FOOTPRINT * k)
+    return xp.reshape(p, t.shape)
+
+
+def _blank(known: Array, values: Array) -> Array:
+    return backend_of(values).xp.where(known, values, math.nan)
