@@ -10,6 +10,8 @@ from ._linalg.pinv import pinv
 from ._linalg.status import Status
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit
+from ._linear.penalties import Ridge, Roughness
+from ._linear.regress import regress
 from ._nonlinear.curve_fit import curve_fit, fit_separable
 from ._nonlinear.exponential.fit import fit_exponential
 from ._nonlinear.sinusoid import fit_sinusoid
@@ -33,6 +35,8 @@ __all__ = [
     "PerformanceWarning",
     "Periodogram",
     "Polynomial",
+    "Ridge",
+    "Roughness",
     "Status",
     "approximate",
     "curve_fit",
@@ -46,5 +50,6 @@ __all__ = [
     "models",
     "periodogram",
     "pinv",
+    "regress",
     "select_degree",
 ]

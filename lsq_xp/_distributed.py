@@ -29,7 +29,7 @@ from ._data import Axis, check_axes, is_several, move_back, move_last, trailing,
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ALONG_SAMPLES = ("y", "x", "sigma", "weights", "where")
-_CORE_AXES = {"a": 2, "b": 2, "coef": 1, "p0": 1, "scale": 0, "origin": 0}
+_CORE_AXES = {"a": 2, "b": 2, "coef": 1, "p0": 1, "scale": 0, "origin": 0, "design": 2}
 
 
 class _Slot:
@@ -69,8 +69,10 @@ def distributed(function: F) -> F:
         arguments = dict(signature.bind(*args, **kwargs).arguments)
         axis, several = _sample_axis(arguments), _has_several(arguments)
         parts: dict[str, Operand] = {}
+        # After `regress`, x is rows of a design, laid out as that was.
+        rows = {"x": "design"} if getattr(arguments.get("self"), "_takes_rows", False) else {}
         slots = {
-            name: _with_slots(name, arguments[name], axis, several, parts)
+            name: _with_slots(rows.get(name, name), arguments[name], axis, several, parts)
             for name in _in_order(arguments)
         }
         shapes = {name: tuple(p.array.shape[: p.array.ndim - p.core]) for name, p in parts.items()}
@@ -78,10 +80,11 @@ def distributed(function: F) -> F:
             along = (name for name in _ALONG_SAMPLES if name in parts and parts[name].core)
             warn_of_columns({name: tuple(parts[name].array.shape) for name in along})
         slots |= {"axis": trailing(axis)} if "axis" in slots else {}
-        result = backend.map_distributed(
-            _Call(call, slots), list(parts.values()), broadcast_shapes(**shapes)
-        )
-        return _with_axis(result, arguments.get("x"), axis, several)
+        batch = broadcast_shapes(**shapes)
+        result = backend.map_distributed(_Call(call, slots), list(parts.values()), batch)
+        if rows and "x" in arguments and result.ndim > len(batch):
+            return move_back(result, axis if isinstance(axis, int) else -1)
+        return _with_axis(result, None if rows else arguments.get("x"), axis, several)
 
     return cast(F, call)
 
@@ -140,6 +143,10 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
     if isinstance(value, Node) and not isinstance(value, Reading):
         return value._with_operands(part)  # type: ignore[attr-defined]
     sample_axes = 1 if isinstance(axis, int) else len(axis)
+    if name == "design" and not is_foreign(value) and getattr(value, "ndim", 0) == 2:
+        return copy.deepcopy(value)  # whole, since its columns may have names
+    if name == "constraints" and isinstance(value, list | tuple) and len(value) == 2:
+        return of_arrays(value[0], 2), of_arrays(value[1], 1)
     if name == "x" and several:
         return tuple(of_arrays(item, sample_axes, axis) for item in value)
     if name in _ALONG_SAMPLES:
@@ -166,7 +173,7 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
 def _with_axis(result: Any, x: Any, axis: Axis, several: bool) -> Any:
     """Put the samples back where the caller had them."""
     if isinstance(result, Node):
-        return result._replace(_axis=axis) if hasattr(result, "_axis") else result
+        return result._with_axis(axis) if hasattr(result, "_with_axis") else result
     if axis == trailing(axis) or x is None:
         return result
     has_samples = any(read(item, "x").numbers.ndim for item in (x if several else [x]))

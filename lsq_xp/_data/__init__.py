@@ -3,6 +3,7 @@
 from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real, with_finite_x
 from .images import Axis, check_axes, flatten, grid_of, move_back, move_last, trailing
 from .observations import Observations, Samples, uses_any
+from .parameters import read_parameters
 from .ranges import Range, finite_range, own_range, own_ranges, scale_about, valid_range
 from .samples import (
     Layout,
@@ -12,6 +13,7 @@ from .samples import (
     is_several,
     read_predictors,
     read_samples,
+    refuse_nan,
     warn_of_columns,
 )
 from .weights import Weights
@@ -40,9 +42,11 @@ __all__ = [
     "own_range",
     "own_ranges",
     "place",
+    "read_parameters",
     "read_predictors",
     "read_real",
     "read_samples",
+    "refuse_nan",
     "scale_about",
     "trailing",
     "uses_any",

@@ -32,7 +32,7 @@ class Samples(Node):
 
     def without(self, points: Array) -> Self:
         """The same samples, with gaps at those `points` too."""
-        return self._replace(where=~points if self.where is None else self.where & ~points)
+        return self._replace(masked=(*self.masked, points))
 
     def shared(self) -> Self:
         """One signal of zeros, with only the gaps and weights that all signals share."""

@@ -146,7 +146,7 @@ def read_samples(
     if points == 0:
         samples = _with_one_gap(samples, backend)
     if nan_policy == "raise":
-        _refuse_nan(samples, backend)
+        refuse_nan(samples, backend)
     own_x = any(p.high.ndim > 1 for p in predictors)
     return samples, Layout(batch, axes, several, own_x, units, y_unit, grid)
 
@@ -240,7 +240,7 @@ def _with_one_gap(samples: Samples, backend: Backend) -> Samples:
     return padded._replace(where=backend.zeros((1, 1), backend.xp.bool))
 
 
-def _refuse_nan(samples: Samples, backend: Backend) -> None:
+def refuse_nan(samples: Samples, backend: Backend) -> None:
     found = backend.map_tiles(has_nan, samples, 32 * samples.y.shape[1])
     if in_a_task() or not backend.is_concrete(found):
         raise ValueError(

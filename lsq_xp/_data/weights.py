@@ -39,7 +39,7 @@ class Weights(Node):
         backend = backend_of(self.count)
         if self.is_binary:
             return None if self.valid is None else backend.cast(self.valid, self.dtype)
-        sigma, weights = self._given(backend)
+        sigma, weights = self.given()
         weights = backend.cast(weights if sigma is None else 1 / (sigma * sigma), self.dtype)
         return weights if self.valid is None else backend.keep(self.valid, weights)
 
@@ -51,7 +51,7 @@ class Weights(Node):
         if self.is_binary:
             return self.diagonal()
         backend = backend_of(self.count)
-        xp, (sigma, weights) = backend.xp, self._given(backend)
+        xp, (sigma, weights) = backend.xp, self.given()
         given = weights if sigma is None else sigma * scale
         given = given if self.valid is None else xp.where(self.valid, given, 1)
         values = backend.cast(xp.sqrt(given) / scale if sigma is None else 1 / given, self.dtype)
@@ -64,8 +64,9 @@ class Weights(Node):
         scale = nonzero(backend_of(self.count).detach(largest(self.sqrt())))
         return self.sqrt(scale), scale
 
-    def _given(self, backend: Backend) -> list[Array]:
+    def given(self) -> list[Array]:
         """sigma and weights, in their own precision where that is more than y's."""
+        backend = backend_of(self.count)
         return [
             a if a is None or a.dtype == backend.xp.float64 else backend.cast(a, self.dtype)
             for a in (self.sigma, self.weights)

@@ -35,8 +35,8 @@ class Design(Node):
             error = backend.cast(error[:, 0], info.real)
             rtol = rtol + xp.where(error < info.eps**0.5, error, info.eps**0.5)
         length = min(m, max(4 * n, backend.block_length(m, info.itemsize * (4 * n + 4))))
-        if basis.calls_user:
-            length = m  # a callable sees all the points of a signal
+        if not basis.is_built_in:
+            length = m  # a callable sees all the points of a signal, and a matrix is there already
             # In compiled code a changed closure would go unseen, and so would its derivatives.
             if backend.traces_closures() or batch_size(samples.x) == 1:
                 basis = basis.tabulated(samples.x)
@@ -140,9 +140,15 @@ def _shared_matrix(shared: Samples, basis: WorkingBasis, *, signals: int) -> tup
         columns = extended.columns
         return ChebyshevMatrix(columns=columns[:, :n, :], extended=columns), undefined
     matrix, undefined = _evaluate(basis, shared.x, valid, shared.dtype)
-    if 2 * signals > n and n * n * shared.y.shape[1] <= _LARGEST_TABLE:
+    if repays_table(signals, matrix.columns):
         matrix = SharedMatrix.of(matrix.columns)
     return matrix, undefined
+
+
+def repays_table(signals: int, columns: Array) -> bool:
+    """Whether so many signals with weights of their own gain by the products of shared columns."""
+    _, n, m = columns.shape
+    return bool(2 * signals > n and n * n * m <= _LARGEST_TABLE)
 
 
 def _evaluate(

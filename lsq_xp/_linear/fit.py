@@ -2,20 +2,24 @@
 
 from typing import Any
 
-from .._backend import Array, backend_of, common_backend
+from .._backend import common_backend
 from .._basis import Basis, Binding, WorkingBasis
 from .._basis.base import check_basis
-from .._data import Layout, Range, Samples, read_samples
+from .._basis.parameter import Parameter
+from .._basis.spline import SplineBasis
+from .._checks import check_terms
+from .._data import Layout, Samples, read_samples
 from .._distributed import distributed
+from .._linalg.status import Status
 from .._linalg.warning import warn_of
-from .._result import Estimate, Fit, assemble
-from .derivatives import differentiable, moving_domain
-from .design import Design, LinearProblem
+from .._result import Fit, assemble
+from .design import Design
+from .estimators import estimate_fits
 from .even_grid import whole_turns
-from .options import Options, place_scale, read_options, read_scale
-from .refine import refine_fits
-from .robust.solve import solve_robustly
-from .solve import solve_fits
+from .options import Options, check_real_problem, place_scale, read_options, read_scale
+from .penalties import Penalty
+from .regression import Regression
+from .restrictions import Restrictions
 
 
 @distributed
@@ -35,6 +39,11 @@ def fit(
     method: str = "auto",
     refine: bool = False,
     max_iter: int | None = None,
+    penalty: Penalty | None = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    quantile: float = 0.5,
+    clip: Any = None,
 ) -> Fit:
     """Fit the terms of `basis` to every signal of y.
 
@@ -42,7 +51,7 @@ def fit(
     ----------
     x : array
         1-D if the signals share it; otherwise it broadcasts against y. Dates count days since
-        1970-01-01. For `Functions` it may be a tuple of predictors.
+        1970-01-01. For a surface it is a tuple of predictors.
     y : array
         The signals, with their samples along `axis`. It sets the precision of the result.
     basis : Basis
@@ -59,18 +68,33 @@ def fit(
         Take sigma at face value, rather than scale the covariance by `rss / dof`.
     nan_policy : {"omit", "propagate", "raise"}
         Whether a NaN is a gap, makes its signal `NONFINITE`, or is an error.
-    loss : {"l2", "l1", "huber"}
-        What is minimised, as a function of √weight × residual. The last two need a real y.
+    loss : {"l2", "l1", "huber", "bisquare"}
+        What is minimised, as a function of r = √weight × residual. All but the first resist
+        outliers, and need a real y.
     scale : positive number or array with one value per signal, optional
-        Huber's loss turns linear at 1.345 times this. By default it is each signal's median
-        absolute residual / 0.6745, estimated along with the fit.
+        The typical size of r. Huber's loss turns linear at 1.345 times this, the bisquare loss
+        turns flat at 4.685 times, and `clip` counts in it. By default it is each signal's median
+        |r| / 0.6745, estimated along with the fit.
     method : {"auto", "normal", "qr", "svd"}
         `"auto"` takes, signal by signal, the fastest solver that is as accurate as QR.
     refine : bool
         Get the last digits of an `"l2"` fit, with residuals in doubled precision.
     max_iter : int, optional
         The steps after which a signal is `NOT_CONVERGED`: by default 100 for `"l1"`, and 500 for
-        `"huber"`.
+        the other losses.
+    penalty : Ridge or Roughness, optional
+        Added to the cost. The fit may then have fewer points than terms.
+    bounds : (lower, upper), optional
+        On `coef`. Each is a scalar, or an array `(n,)` or `(*batch, n)`: `(0, np.inf)` keeps all
+        the coefficients from being negative. `cov` ignores them.
+    constraints : (C, d), optional
+        C·coef = d, with C `(p, n)` and d `(p,)` or `(*batch, p)`. `cov` and `dof` respect them.
+    quantile : float
+        q, between 0 and 1. Points above the curve weigh 2q, and those below 2(1 - q). With `"l1"`
+        that is quantile regression, and with `"l2"` asymmetric least squares.
+    clip : number or (below, above), optional
+        Drop the points that lie more than so many scales from the curve, and fit again until none
+        is dropped. `Fit.outliers` marks them.
 
     Returns
     -------
@@ -79,17 +103,30 @@ def fit(
         answer is neither `OK` nor NaN.
     """
     check_basis(basis)
-    options = read_options(loss, scale, method, refine, max_iter, absolute_sigma)
+    restricting = {"penalty": penalty, "bounds": bounds, "constraints": constraints}
+    options = read_options(
+        loss=loss,
+        scale=scale,
+        method=method,
+        refine=refine,
+        max_iter=max_iter,
+        absolute_sigma=absolute_sigma,
+        quantile=quantile,
+        clip=clip,
+        **restricting,
+    )
     given = {"sigma": sigma, "weights": weights, "where": where}
-    backend = common_backend(y=y, x=x, **given, basis=basis, scale=scale)
+    backend = common_backend(y=y, x=x, **given, basis=basis, scale=scale, **restricting)
     with backend.active():
-        scale, scale_batch = read_scale(scale)
-        batches = basis._batches() | scale_batch
+        scale, batches = read_scale(scale)
+        batches, restrictions = basis._batches() | batches, None
+        if not penalty is bounds is constraints is None:
+            restrictions = Restrictions.read(penalty, bounds, constraints, backend)
+            batches |= restrictions.batches()
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
-        samples, scale = place_scale(scale, samples, layout)
-        result = _fit(samples, layout, basis, options, scale)
+        result = fit_samples(samples, layout, basis, options, scale, restrictions)
         warn_of(result.status, unconverged="raise max_iter")
         return result
 
@@ -100,56 +137,69 @@ def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
     samples, layout = read_samples(
         backend, x, y, weights=weights, nan_policy="propagate", other_batches=basis._batches()
     )
-    return _fit(samples, layout, basis, Options(exact_rss=True), None)
+    return fit_samples(samples, layout, basis, Options(exact_rss=True))
 
 
-def _fit(
-    samples: Samples, layout: Layout, basis: Basis, options: Options, scale: Array | None
+def fit_samples(
+    samples: Samples,
+    layout: Layout,
+    basis: Basis,
+    options: Options,
+    scale: Parameter | None = None,
+    restrictions: Restrictions | None = None,
+    at_points: WorkingBasis | None = None,
 ) -> Fit:
-    binding, method = Binding(samples, layout), options.method
+    """`at_points` holds the values of the terms, for a basis that cannot compute them."""
+    samples, scales = place_scale(scale, samples, layout)
+    binding = Binding(samples, layout)
+    binding.keeps_terms = restrictions is not None and restrictions.bounds is not None
     working, basis = basis._bind(binding)
     backend, samples = binding.backend, binding.samples
-    if working.is_complex:
-        samples = samples._replace(dtype=backend.finfo(samples.dtype).complex)
-    if options.loss != "l2" and backend.finfo(samples.dtype).is_complex:
-        raise TypeError(
-            f"loss={options.loss!r} needs real y and real terms; fit each part on its own"
-        )
+    info = backend.finfo(samples.dtype)
+    if working.is_complex or info.is_complex:
+        check_real_problem(options)
+        samples = samples._replace(dtype=info.complex)
 
-    design = Design.of(working, samples, binding.rounding_error)
-    turns = whole_turns(working, samples) if method == "auto" else 0
-    problem = LinearProblem(samples, design if turns else design.with_shared_matrix(samples))
-    solution, domain = solve_fits(
-        backend.detach(problem), method=method, exact_rss=options.exact_rss, turns=turns
+    order = _banded_order(options, restrictions) if type(working) is SplineBasis else None
+    order = None  # until the banded solver is in place
+    design = Design.of(at_points or working, samples, binding.rounding_error)
+    if options[:2] == ("l2", "auto") and options.clip is restrictions is None:
+        options = (
+            options._replace(turns=turns) if (turns := whole_turns(working, samples)) else options
+        )
+    if order is None:
+        check_terms("a spline with these options", design.min_points)
+        design = design if options.turns else design.with_shared_matrix(samples)
+    fits = Regression(
+        samples=samples,
+        design=design,
+        scale=scales,
+        order=order or 0,
+        banded=order is not None,
+        method=options.method,
     )
+    infeasible = None
+    if restrictions is not None:
+        fits, infeasible = restrictions.apply(fits, basis, layout.batch)
 
-    min_norm, low = method in ("auto", "svd"), None
-    if domain := _final_domain(working, domain, samples, solution.status, min_norm):
-        working, design = working.on_domain(domain), design.on_domain(domain)
-        problem = LinearProblem(samples, design.with_shared_matrix(samples))
-    if options.refine:
-        solution, low = refine_fits(backend.detach(problem), solution)
-    if backend.differentiating(problem):
-        solution = differentiable(problem, solution, min_norm=min_norm)
-    estimate = Estimate.of(solution, low)
-    if options.loss != "l2":
-        estimate = solve_robustly(
-            problem, estimate, scale, loss=options.loss, limit=options.max_iter
-        )
-    return assemble(estimate, working, basis, layout, options.absolute_sigma)
+    estimate, domain = estimate_fits(fits, options)
+    if infeasible is not None:
+        status = backend.xp.where(infeasible, int(Status.INFEASIBLE), estimate.status)
+        estimate = estimate._replace(status=status)
+    working = working if domain is None else working.on_domain(domain)
+    result = assemble(estimate, working, basis, layout, options.absolute_sigma)
+    if restrictions is not None and binding.keeps_terms and working.changes_basis:
+        result = result._replace(coef=restrictions.snap(result.coef))
+    return result
 
 
-def _final_domain(
-    working: WorkingBasis, found: Range | None, samples: Samples, status: Array, min_norm: bool
-) -> Range | None:
-    """The domain of the polynomials that were solved for, unless it is the one they started on."""
-    backend, common, own = backend_of(status), working.working_domain, None
-    if common is None:
+def _banded_order(options: Options, restrictions: Restrictions | None) -> int | None:
+    """The order of a lone spline's penalty, if the options leave its problem banded."""
+    if options.loss == "l1" or options.refine or options.method == "svd":
         return None
-    if found is not None and found[0].high.shape[0] > 1:
-        own = found[1].minus(found[0]) != common[1].minus(common[0])
-    if own is None or not backend.any(own):
-        found = own = None
-    if min_norm and backend.differentiating(samples.x):
-        return moving_domain(samples, found or common, own, status)
-    return found
+    if restrictions is None:
+        return 0
+    penalty, bounds, constraints = restrictions
+    if bounds is not None or constraints is not None:
+        return None
+    return 0 if penalty is None else penalty._difference_order()

@@ -40,7 +40,12 @@ def dropped_points(
     if scale is None:
         low, high = order_statistics(size, in_use, (count - 1) // 2, count // 2)
         scale = (low + high)[:, None] / (2 * NORMAL_MAD)
-    rounding = _ROUNDINGS * backend.finfo(size.dtype).eps * largest(backend.keep(in_use, y))
     beyond = (residual < -limits[0] * scale) | (residual > limits[1] * scale)
-    dropped = in_use & beyond & (size > rounding)
+    dropped = in_use & beyond & (size > rounding_level(y, in_use))
     return dropped & (count - backend.count(dropped) >= min_points)[:, None]
+
+
+def rounding_level(y: Array, in_use: Array) -> Array:
+    """The size `(signals, 1)` under which a residual of √weight × y may be only rounding."""
+    backend = backend_of(y)
+    return _ROUNDINGS * backend.finfo(y.dtype).eps * largest(backend.keep(in_use, y))

@@ -1,0 +1,147 @@
+"""Takes the least-squares solutions of a tile on to those within bounds.
+
+Pivoting on the Gram matrix is the faster, so it goes first where that matrix is well-conditioned.
+The active-set method on QR takes the rest, and all that have constraints too.
+"""
+
+from typing import NamedTuple
+
+from .._arrays import as_divisor, batch_first, largest, sum_of_squares
+from .._backend import Array, backend_of, batch_size
+from .._data import Observations
+from .._linalg.active_set import solve_by_active_set
+from .._linalg.pivoting import solve_by_pivoting, solve_free
+from .._linalg.problem import LeastSquares
+from .._linalg.scaling import equilibrate
+from .._linalg.status import Status, has_failed, status_from
+from .._linalg.sums import inner
+from .._linalg.triangular import diagonal_of
+from .._result import Estimate
+from .augmented import Held, augment
+from .regression import Bounds, Regression
+
+# κ² per term under which the normal equations lose less than a digit, and need no refinement.
+_WELL_CONDITIONED = 8
+
+
+class _Answer(NamedTuple):
+    coef: Array
+    rank: Array
+    status: Array
+
+
+def within_bounds(
+    fits: Regression, points: Observations, problem: LeastSquares, unbounded: Estimate
+) -> Estimate:
+    """`problem` is the one that the `unbounded` estimate solves."""
+    backend, n = problem.backend, problem.shape[1]
+    xp, (lower, upper), start = backend.xp, _bounds(fits), backend.detach(unbounded)
+    zeros = backend.zeros(start.coef.shape[:1], xp.int32)
+    answer = _Answer(start.coef, start.rank + zeros, start.status + zeros)
+    solved = (start.status == int(Status.OK)) & xp.all(
+        (lower <= start.coef) & (start.coef <= upper), axis=-1
+    )
+    if fits.constraints is None:
+        coef, solved = _by_pivoting(problem, start, Bounds(lower, upper))
+        answer = answer._replace(coef=coef)
+    else:
+        problem = augment(fits._replace(constraints=None), points).problem
+    coef, rank, status = backend.apply_where(
+        ~solved & ~has_failed(start.status),
+        _by_active_set,
+        (fits._replace(samples=fits.samples.shared()), problem, answer.rank),
+        answer,
+        problem.footprint(8, 3) + 48 * n * n,
+    )
+    edf = unbounded.edf
+    if edf is not None and fits.alpha is None:
+        edf = edf + (rank - start.rank)
+    return unbounded._replace(coef=coef, rank=rank, status=status, edf=edf)
+
+
+def held_at_bounds(fits: Regression, coef: Array) -> Held:
+    """The coefficients that lie on a bound, with the derivatives of that bound."""
+    backend = backend_of(coef)
+    (lower, upper), coef = _bounds(fits), backend.detach(coef)
+    at_lower, at_upper = coef <= backend.detach(lower), coef >= backend.detach(upper)
+    return Held(
+        at_lower | at_upper, backend.xp.where(at_lower, lower, backend.keep(at_upper, upper))
+    )
+
+
+def _bounds(fits: Regression) -> Bounds:
+    assert fits.bounds is not None
+    return fits.bounds
+
+
+def _by_pivoting(problem: LeastSquares, start: Estimate, bounds: Bounds) -> tuple[Array, Array]:
+    """The solutions, and the signals for which they are as accurate as QR's."""
+    backend, n = problem.backend, problem.shape[1]
+    xp, info, weights = backend.xp, backend.finfo(problem.dtype), problem.weights.diagonal()
+    upper_part = problem.matrix.gram(weights)
+    lengths = batch_first(diagonal_of(upper_part))
+    scale, index = xp.sqrt(lengths), backend.arange(n)
+    gram = batch_first(upper_part)
+    gram = xp.where(index[:, None] <= index, gram, xp.matrix_transpose(gram))
+    gram = backend.contiguous(gram / scale[:, None, :] / scale[..., None])
+
+    # Refinement gains κ²·eps, so it leaves eps only if that is under √eps.
+    cond2 = xp.sum(lengths * sum_of_squares(start.factor, -2), axis=-1)
+    in_range = xp.all(lengths > info.tiny / info.eps**2, axis=-1)
+    applies = (start.status == int(Status.OK)) & in_range & (cond2 < info.eps**-0.5)
+    lower, upper = (side * scale for side in bounds)
+    x, solved = solve_by_pivoting(gram, start.coef * scale, lower, upper, ~applies)
+    free = (lower < x) & (x < upper)
+    coef = xp.where(free, x / scale, xp.where(x <= lower, *bounds))
+
+    solved = solved & xp.all(xp.isfinite(x), axis=-1)
+    inexact = solved & (cond2 > _WELL_CONDITIONED * n)
+    tile = problem, gram, scale, free, coef
+    coef = backend.apply_where(inexact, _refine_once, tile, coef, problem.footprint(4), cheap=True)
+    return xp.minimum(xp.maximum(coef, bounds.lower), bounds.upper), solved
+
+
+def _refine_once(tile: tuple[LeastSquares, Array, Array, Array, Array]) -> Array:
+    problem, gram, scale, free, coef = tile
+    backend, weights = problem.backend, problem.weights
+    b = backend.cast(problem.b, problem.dtype)
+    negated = weights.zero_gaps(
+        backend.subtract_at(problem.matrix.apply(coef[:, None, :], b), ..., b)
+    )
+    weighted = negated if weights.is_binary else weights.diagonal()[:, None, :] * negated
+    return coef - solve_free(gram, problem.matrix.adjoint(weighted)[:, 0, :] / scale, free) / scale
+
+
+def _by_active_set(tile: tuple[Regression, LeastSquares, Array]) -> _Answer:
+    fits, problem, full_rank = tile
+    backend, (m, n) = problem.backend, problem.shape
+    xp, scaled = backend.xp, equilibrate(problem)
+    columns, scale, b = scaled.columns, scaled.column_scale[:, 0, :], problem.rhs()
+    b = backend.keep(xp.isfinite(b), b if scaled.sqrt_weight is None else b * scaled.sqrt_weight)
+    if m > n:
+        q, r = backend.qr(xp.matrix_transpose(columns))
+        columns, b = xp.matrix_transpose(r), inner(b, xp.matrix_transpose(q))
+    b, equalities = b[:, 0, :], 0
+    if fits.constraints is not None:
+        matrix = fits.in_working_terms(fits.constraints.matrix) / scale[:, None, :]
+        size, equalities = as_divisor(largest(matrix), backend), matrix.shape[1]
+        values = backend.cast(fits.constraints.values, b.dtype) / size[..., 0]
+        columns, b = _join(columns, xp.matrix_transpose(matrix / size)), _join(b, values)
+
+    bounds = _bounds(fits)
+    lower, upper = (side * scale for side in bounds)
+    x, rank, independent, converged, _ = solve_by_active_set(columns, b, lower, upper, equalities)
+    coef = xp.where(x <= lower, bounds.lower, xp.where(x >= upper, bounds.upper, x / scale))
+    # Independent terms leave one optimum. Otherwise it is unique if the free ones are independent.
+    determined = full_rank == n
+    status = status_from(
+        (~determined & ~independent, Status.RANK_DEFICIENT),
+        (~converged, Status.NOT_CONVERGED),
+        (~xp.all(xp.isfinite(coef), axis=-1), Status.NONFINITE),
+    )
+    return _Answer(coef, xp.where(determined, full_rank, rank), status)
+
+
+def _join(*parts: Array) -> Array:
+    xp, count = backend_of(parts).xp, batch_size(parts)
+    return xp.concat([xp.broadcast_to(a, (count, *a.shape[1:])) for a in parts], axis=-1)

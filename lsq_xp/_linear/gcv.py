@@ -1,0 +1,113 @@
+"""Chooses each signal's α by generalised cross-validation: the least N·rss / (N - edf)².
+
+Golub, Heath and Wahba, Technometrics 21 (1979). The score may have several minima, so a grid of
+ln α finds the lowest, and golden sections and then parabolas close in on it (Brent, Algorithms for
+Minimization without Derivatives, chapter 5).
+"""
+
+import math
+from collections.abc import Callable
+
+from .._arrays import largest, nonzero, squared, sum_of_squares, vecmat
+from .._backend import Array, Step, backend_of
+from .._linalg.status import Status
+from .._result import Estimate
+from .regression import Regression
+
+# They leave a bracket of a tenth of a decade, in which the score is all but a parabola.
+_GOLDEN_STEPS, _PARABOLIC_STEPS = 6, 4
+_GOLDEN = (3 - math.sqrt(5)) / 2
+
+#: The ln α that were tried and their scores, each `(trials, signals)`; infinite where not yet.
+_Trials = tuple[Array, Array]
+
+
+def choose_alpha(fits: Regression, solve: Callable[[Regression], Estimate]) -> Array:
+    """`(signals, 1)`, for a tile that `solve` fits at any α."""
+    backend, signals = backend_of(fits.design.rtol), fits.samples.y.shape[0]
+    xp, info = backend.xp, backend.finfo(fits.samples.dtype)
+    # Below √eps, N - edf of a curve through every point is lost in rounding. Above 1 / eps, so is
+    # all that the data say of a penalised coefficient.
+    least, most = _balance(fits)
+    low, high = xp.log(least) + math.log(info.eps) / 2, xp.log(most) - math.log(info.eps)
+    grid = math.ceil(-1.5 * math.log10(info.eps)) + 1
+
+    def tried(trials: _Trials, k: int | Array, at: Array) -> _Trials:
+        score = _score(solve(fits._replace(alpha=xp.exp(at)[:, None])))
+        places, scores = (
+            backend.assign(a, (k, ...), xp.broadcast_to(new, (signals,)))
+            for a, new in zip(trials, (at, score), strict=True)
+        )
+        return places, scores
+
+    shares = backend.arange(grid, info.real) / (grid - 1)
+
+    def on_grid(trials: _Trials, step: Step) -> _Trials:
+        return tried(trials, step.j, low + shares[step.j] * (high - low))
+
+    def closer(trials: _Trials, step: Step) -> _Trials:
+        return tried(trials, grid + step.j, _next_trial(*trials, step.j >= _GOLDEN_STEPS))
+
+    more = _GOLDEN_STEPS + _PARABOLIC_STEPS
+    places, scores = (backend.full((grid + more, signals), math.inf, info.real) for _ in range(2))
+    trials = backend.fori_loop(more, closer, backend.fori_loop(grid, on_grid, (places, scores)))
+    return xp.exp(_pick(trials[0], xp.argmin(trials[1], axis=0)))[:, None]
+
+
+def _balance(fits: Regression) -> tuple[Array, Array]:
+    """The least and greatest α at which a term weighs as much in the penalty as in the data."""
+    backend, n = backend_of(fits.design.rtol), len(fits.design.bounded)
+    xp, points = backend.xp, fits.design.observe(fits.samples)
+    ones = backend.full((1, points.valid.shape[1]), 1, points.weights.dtype)
+    weights = points.weights.diagonal()
+    weights = ones if weights is None else weights
+    if fits.banded:
+        ratios = xp.sum(weights, axis=-1, keepdims=True) / (
+            n * math.comb(2 * fits.order, fits.order)
+        )
+    else:
+        columns = fits.design.pose(points, whole=True).matrix.columns
+        data = vecmat(weights, xp.matrix_transpose(squared(columns)))
+        ratios = data / sum_of_squares(fits.in_working_terms(fits.penalty), -2)
+    usable = (ratios > 0) & xp.isfinite(ratios)
+    most = nonzero(largest(backend.keep(usable, ratios)))
+    return xp.min(xp.where(usable, ratios, most), axis=-1), most[:, 0]
+
+
+def _score(estimate: Estimate) -> Array:
+    """The root of the score, but for a factor that does not depend on α."""
+    backend = backend_of(estimate.rss)
+    xp, count = backend.xp, backend.cast(estimate.count, estimate.rss.dtype)
+    dof = count - estimate.edf
+    # The trace is a sum over the points, each of which may be a few roundings off.
+    usable = (dof > 16 * backend.finfo(count.dtype).eps * count) & xp.isfinite(estimate.rss)
+    usable = usable & (estimate.status <= int(Status.RANK_DEFICIENT))
+    # Where no α gives full rank, the others still compete among themselves.
+    handicap = 1 + backend.cast(estimate.status == int(Status.RANK_DEFICIENT), count.dtype)
+    return xp.where(usable, handicap * estimate.residual_norm / dof, math.inf)
+
+
+def _next_trial(places: Array, scores: Array, parabolic: bool | Array) -> Array:
+    """A place between the best so far and one of its two neighbours."""
+    xp = backend_of(places).xp
+    best = xp.argmin(scores, axis=0)
+    offsets, rises = places - _pick(places, best), scores - _pick(scores, best)
+
+    def neighbour(side: int) -> tuple[Array, Array]:
+        """How far off it is, or 0 at the end of the range, and how much higher."""
+        distance = xp.where(side * offsets > 0, side * offsets, math.inf)
+        nearest = xp.argmin(distance, axis=0)
+        distance = _pick(distance, nearest)
+        return xp.where(distance < math.inf, distance, 0), _pick(rises, nearest)
+
+    (left, left_rise), (right, right_rise) = neighbour(-1), neighbour(1)
+    golden = _GOLDEN * xp.where(right > left, right, -left)
+    vertex = (right * right * left_rise - left * left * right_rise) / (
+        2 * (right * left_rise + left * right_rise)
+    )
+    inside = (-left < vertex) & (vertex < right) & (left * right > 0)
+    return _pick(places, best) + xp.where(inside & parabolic, vertex, golden)
+
+
+def _pick(values: Array, index: Array) -> Array:
+    return backend_of(values).xp.take_along_axis(values, index[None, :], axis=0)[0, :]

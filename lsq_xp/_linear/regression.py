@@ -1,0 +1,105 @@
+"""A batch of linear fits with all that may restrict them: a penalty, constraints and bounds."""
+
+from typing import NamedTuple, Self
+
+from .._arrays import identity, multiply, vecmat
+from .._backend import Array, Node, backend_of
+from .._basis.working import change_basis
+from .._data import Observations, Range, Samples, fill_gaps
+from .design import Design, LinearProblem
+
+
+class Constraints(NamedTuple):
+    """C·coef = d, in the user's terms and the widest precision."""
+
+    matrix: Array  # (1, p, n)
+    values: Array  # (signals or 1, p)
+
+
+class Bounds(NamedTuple):
+    """On the working coefficients, each `(signals or 1, n)`."""
+
+    lower: Array
+    upper: Array
+
+
+class Regression(Node):
+    """Minimise ‖√W·(y - A·coef)‖² + α‖L·coef‖², subject to the constraints and bounds."""
+
+    samples: Samples
+    design: Design
+    alpha: Array | None = None  # (signals or 1, 1)
+    #: L, `(1, p, n)`, in the user's terms. A `banded` problem has only the `order` of L = Δ^order.
+    penalty: Array | None = None
+    constraints: Constraints | None = None
+    bounds: Bounds | None = None
+    #: Of the residuals, for a robust loss or for clipping, `(signals or 1, 1)`.
+    scale: Array | None = None
+    order: int = 0
+    #: Whether the basis is a lone spline, whose matrices are never formed in full.
+    banded: bool = False
+    method: str = "auto"
+    _static = ("order", "banded", "method")
+
+    def __init__(self, **fields: object) -> None:
+        super().__init__(**dict.fromkeys(self._children) | fields)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is least squares on a dense matrix, and no more."""
+        return not self.banded and self.alpha is self.constraints is self.bounds is None
+
+    @property
+    def plain(self) -> LinearProblem:
+        return LinearProblem(self.samples, self.design)
+
+    def on_domain(self, domain: Range | None) -> Self:
+        if domain is None:
+            return self
+        return self._replace(design=self.design.on_domain(domain).with_shared_matrix(self.samples))
+
+    def footprint(self, vectors: int) -> int:
+        """Bytes per signal, for that many vectors of points beside what a solve needs."""
+        m, n = self.samples.y.shape[1], len(self.design.bounded)
+        itemsize = backend_of(self.design.rtol).finfo(self.samples.dtype).itemsize
+        if self.banded:
+            return itemsize * (vectors + 8) * (m + n)
+        return self.plain.footprint(vectors + 4, 3, whole=True)
+
+    def in_working_terms(self, rows: Array) -> Array:
+        """Rows `(1, p, n)` that multiply the user's coefficients, for the working ones instead."""
+        backend, basis = backend_of(rows), self.design.basis
+        if basis.changes_basis:
+            unit = identity(rows.shape[2], rows.dtype, backend)[None, ...]
+            rows = multiply(rows, backend.xp.matrix_transpose(change_basis(basis, unit)[0]))
+        return backend.cast(rows, self.samples.dtype)
+
+    def penalised(self, coef: Array) -> Array:
+        """L·coef, `(signals, p)`."""
+        if not self.banded:
+            rows = self.in_working_terms(self.penalty)
+            return vecmat(coef, backend_of(rows).xp.matrix_transpose(rows))
+        for _ in range(min(self.order, coef.shape[1])):
+            coef = coef[:, 1:] - coef[:, :-1] if coef.shape[1] > 1 else coef[:, :0]
+        return coef
+
+    def residuals(self, points: Observations, coef: Array) -> Array:
+        """√weight × (y - curve) for a tile, with zeros at the gaps."""
+        backend, valid = backend_of(coef), points.weights.valid
+        if self.banded:
+            x = self.samples.x
+            if valid is not None:
+                shared = x[0].high.shape[0] == 1
+                x = fill_gaps(x, backend.xp.any(valid, axis=0, keepdims=True) if shared else valid)
+            curve = self.design.basis.series(coef, x)
+        else:
+            matrix, y = self.design.pose(points, whole=True).matrix, self.samples.y[:, None, :]
+            curve = matrix.apply(coef[:, None, :], like=y)[:, 0, :]
+        return weigh(points, backend.cast(self.samples.y, curve.dtype) - curve)
+
+
+def weigh(points: Observations, values: Array) -> Array:
+    """√weight × `values`, with zeros at the gaps."""
+    weights = points.weights
+    values = values if weights.valid is None else backend_of(values).keep(weights.valid, values)
+    return values if weights.is_binary else weights.sqrt() * values
