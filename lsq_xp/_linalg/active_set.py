@@ -151,9 +151,7 @@ def _correct_multipliers(
     done = optimal & (~_any(xp.abs(misses) > 4 * eps * sizes) | (stalled & negligible))
 
     again = optimal & ~done
-    growth = xp.where(
-        again & stalled & ~heaviest, _PROGRESS, xp.ones_like(violation)
-    )
+    growth = xp.where(again & stalled & ~heaviest, _PROGRESS, xp.ones_like(violation))
     state = state._replace(
         barred=state.barred & ~again,
         shift=(state.shift + backend.keep(again, misses)) / (growth * growth),

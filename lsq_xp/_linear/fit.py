@@ -173,6 +173,7 @@ def fit_samples(
     fits = Regression(
         samples=samples,
         design=design,
+        **dict.fromkeys(("alpha", "penalty", "constraints", "bounds")),
         scale=scales,
         order=order or 0,
         banded=order is not None,

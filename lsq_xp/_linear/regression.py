@@ -28,21 +28,18 @@ class Regression(Node):
 
     samples: Samples
     design: Design
-    alpha: Array | None = None  # (signals or 1, 1)
+    alpha: Array | None  # (signals or 1, 1)
     #: L, `(1, p, n)`, in the user's terms. A `banded` problem has only the `order` of L = Δ^order.
-    penalty: Array | None = None
-    constraints: Constraints | None = None
-    bounds: Bounds | None = None
+    penalty: Array | None
+    constraints: Constraints | None
+    bounds: Bounds | None
     #: Of the residuals, for a robust loss or for clipping, `(signals or 1, 1)`.
-    scale: Array | None = None
-    order: int = 0
+    scale: Array | None
+    order: int
     #: Whether the basis is a lone spline, whose matrices are never formed in full.
-    banded: bool = False
-    method: str = "auto"
+    banded: bool
+    method: str
     _static = ("order", "banded", "method")
-
-    def __init__(self, **fields: object) -> None:
-        super().__init__(**dict.fromkeys(self._children) | fields)
 
     @property
     def is_plain(self) -> bool:

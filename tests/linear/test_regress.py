@@ -10,7 +10,7 @@ from lsq_xp import Status
 from tests.support.checks import refused
 
 RNG = np.random.default_rng(0)
-A = RNG.standard_normal((30, 3)) + [5, 0, -2]
+A = RNG.standard_normal((30, 3)) + np.array([5, 0, -2])
 Y = 10 + RNG.standard_normal((4, 3)) @ A.T + 0.05 * RNG.standard_normal((4, 30))
 NEW = RNG.standard_normal((5, 3))
 

@@ -30,7 +30,7 @@ BOTH_X = pytest.mark.parametrize("make_x", [shared_x, own_x])
 def test_status_is_an_integer_enum_with_ok_at_zero():
     names = ["OK", "OUT_OF_RANGE", "RANK_DEFICIENT", "NOT_CONVERGED", "TOO_FEW_POINTS", "NONFINITE"]
     assert issubclass(Status, enum.IntEnum)
-    assert [status.name for status in Status] == names
+    assert [status.name for status in Status] == [*names, "INFEASIBLE"]
     assert Status.OK == 0
 
 

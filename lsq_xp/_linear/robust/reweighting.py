@@ -19,6 +19,10 @@ from .clipping import rounding_level
 from .m_estimator import M_ESTIMATORS, limit_of, with_derivatives
 
 MOST_STEPS = 500
+# Rounding levels of noise that the normal equations may leave, at the condition that they accept.
+_NOISY_SOLVE = 16
+# Of a step. Any less, and a signal that has stopped going to and fro would be slow to pick up.
+_LEAST_SHARE = 1 / 8
 
 Solver = Callable[[Regression], Estimate]
 
@@ -115,7 +119,7 @@ def _step(
     else:
         size, before = (xp.max(xp.abs(a), axis=-1) for a in (change, previous))
         limit = (limit_of(rule.loss, found, points, fits.scale, floor)[0] / nonzero(floor))[:, 0]
-        # An ill-conditioned solve has more noise than that level, and then the steps stop shrinking.
+        # An ill-conditioned solve is noisier than that level, and then the steps stop shrinking.
         stalled = (size >= before) & (size <= eps**0.5 * limit + _NOISY_SOLVE)
         done = (size <= eps**0.75 * limit + 1) | (stalled & (before > 0))
 
@@ -127,11 +131,6 @@ def _step(
     last = *progress.answer[:2], sound
     answer = backend.where_rows(sound, (weights, found, sound), last)
     return Progress(answer, (residual + share * (found - residual), change, share), done | ~sound)
-
-
-# Rounding levels of noise that the normal equations may leave, at the condition that they accept.
-_NOISY_SOLVE = 16
-_LEAST_SHARE = 1 / 8
 
 
 def _reweighted(fits: Regression, factors: Array) -> Regression:
