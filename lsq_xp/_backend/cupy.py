@@ -61,6 +61,13 @@ class CupyBackend(Backend):
         # CuPy compiles with -ftz=true, which reaches only single precision.
         return a.view(cupy.int32) if a.dtype == cupy.float32 else None
 
+    def segment_sums(self, values: Array, segments: Array, count: int) -> Array:
+        # `bincount` would wait for the device, to learn the largest index.
+        batch = values.shape[1]
+        sums = self.zeros((count * batch,), values.dtype)
+        cupy.add.at(sums, (segments * batch + self.arange(batch)).ravel(), values.ravel())
+        return sums.reshape(count, batch)
+
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         dtype = cupy.result_type(a.dtype, b.dtype)
         if not _is_lowered(dtype):

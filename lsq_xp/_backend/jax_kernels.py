@@ -1,7 +1,7 @@
 """JAX's kernels and loops: compiled, and of fixed shape."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jax import lax
 from . import jax_rules as rules
 from .base import Backend
 from .library import Array, DType
-from .loops import Recurrence, Step, T
+from .loops import Recurrence, Step, Sweep, T
 from .tree import leaves
 
 _LONGEST_UNROLLED = 16
@@ -86,6 +86,11 @@ class JaxKernels(Backend):
             return jnp.sum(mask, axis=axis, dtype=jnp.int32)
         return jnp.sum(mask.astype(jnp.float32), axis=axis).astype(jnp.int32)
 
+    def segment_sums(self, values: Array, segments: Array, count: int) -> Array:
+        batch = values.shape[1]
+        index = segments[:, 0] if segments.shape[1] == 1 else (segments, jnp.arange(batch))
+        return jnp.zeros((count, batch), values.dtype).at[index].add(values)
+
     def dot(self, a: Array, b: Array, axis: int) -> Array:
         if axis == -1:
             return super().dot(a, b, axis)
@@ -157,6 +162,12 @@ class JaxKernels(Backend):
             for r in self._as_arrays(sequences, second)
         ]
         return lax.scan(advance, (jnp.broadcast_to(first, second.shape), second), rows)[1]
+
+    def sweep(
+        self, step: Sweep, carry: Any, rows: Sequence[Array], *, reverse: bool = False
+    ) -> tuple[Array, ...]:
+        _, stacks = lax.scan(lambda state, items: step(state, *items), carry, rows, reverse=reverse)
+        return tuple(stacks)
 
     def _as_arrays(self, sequences: tuple[Any, ...], like: Array) -> list[Array]:
         real = self.finfo(like.dtype).real

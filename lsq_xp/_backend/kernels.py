@@ -72,6 +72,25 @@ class Kernels(Library):
         ordered = xp.sort(xp.where(~among, float("inf"), values), axis=-1, stable=False)
         return xp.take_along_axis(ordered, self.cast(ranks, self.arange(0).dtype), axis=-1)
 
+    def segment_sums(self, values: Array, segments: Array, count: int) -> Array:
+        """The sum of the real `values` `(m, batch)` in each of `count` segments, `(count, batch)`.
+
+        `segments` `(m, batch or 1)` need not be sorted. The standard has no scatter, so this sorts
+        them and takes a segmented scan (Hillis and Steele, Commun. ACM 29, 1986).
+        """
+        xp, (m, batch) = self.xp, values.shape
+        keys = xp.reshape(segments * batch + self.arange(batch, segments.dtype), (-1,))
+        order = xp.argsort(keys)
+        keys, sums = xp.take(keys, order), xp.take(xp.reshape(values, (-1,)), order)
+        for step in (2**k for k in range((m - 1).bit_length())):
+            earlier = self.keep(keys[step:] == keys[:-step], sums[:-step])
+            sums = xp.concat([sums[:step], sums[step:] + earlier])
+        wanted = self.arange(count * batch, keys.dtype)
+        last = xp.searchsorted(keys, wanted, side="right") - 1
+        last = xp.where(last < 0, 0, last)
+        found = self.keep(xp.take(keys, last) == wanted, xp.take(sums, last))
+        return xp.reshape(found, (count, batch))
+
     def dot(self, a: Array, b: Array, axis: int) -> Array:
         """Σ a·b along a negative `axis`, with broadcasting and no conjugate."""
         return self.xp.sum(a * b, axis=axis)

@@ -1,6 +1,6 @@
 """Branches and loops, as an eager library runs them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from .kernels import Kernels
@@ -10,6 +10,8 @@ from .threads import heed_interrupt
 T = TypeVar("T")
 #: `step(pₖ₋₁, pₖ, *items)` gives the f and r of pₖ₊₁ = f·pₖ - r.
 Recurrence: TypeAlias = Callable[..., tuple[Array, Array]]
+#: `step(carry, *items)` gives the next carry, of the same shapes, and the results of that step.
+Sweep: TypeAlias = Callable[..., tuple[Any, Sequence[Array]]]
 # Bytes that take an accelerator about half a millisecond, some ten times the stall of a wait.
 _WORTH_A_WAIT = 2**28
 
@@ -78,6 +80,17 @@ class Loops(Kernels):
             factor, rest = step(*terms[-2:], *items)
             terms.append(factor * terms[-1] - rest)
         return self.xp.stack(terms)
+
+    def sweep(
+        self, step: Sweep, carry: Any, rows: Sequence[Array], *, reverse: bool = False
+    ) -> tuple[Array, ...]:
+        """Stack the results of an elementwise `step` down the first axis of `rows`, or up it."""
+        way, results = -1 if reverse else 1, []
+        for items in zip(*(self.xp.unstack(a)[::way] for a in rows), strict=True):
+            heed_interrupt()
+            carry, latest = step(carry, *items)
+            results.append(latest)
+        return tuple(self.xp.stack(column[::way]) for column in zip(*results, strict=True))
 
     def compile(self, function: Callable[..., T], static: tuple[str, ...] | None = None) -> Any:
         """With the names of its `static` options, a function is compiled once for all calls."""

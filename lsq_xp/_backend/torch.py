@@ -93,6 +93,10 @@ class TorchBackend(Backend):
     def count(self, mask: Array, axis: int = -1) -> Array:
         return mask.sum(axis, dtype=torch.int32)
 
+    def segment_sums(self, values: Array, segments: Array, count: int) -> Array:
+        blank = self.zeros((count, values.shape[1]), values.dtype)
+        return blank.scatter_add(0, segments.expand(values.shape), values)
+
     def matmul(self, a: Array, b: Array, like: Array = None) -> Array:
         return rules.matmul(a, b)
 

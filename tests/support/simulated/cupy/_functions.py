@@ -10,6 +10,7 @@ from ._array import (
     quietly,
     require_array,
     supported,
+    unwrap,
     view,
     wrap,
 )
@@ -83,6 +84,12 @@ def _repeat(a, repeats, axis=None):
     return kernel("repeat", np.repeat)(a, repeats, axis)
 
 
+@quietly
+def _add_at(a, indices, values):
+    np.add.at(unwrap(a), unwrap(indices), operand(values))
+    launch("add.at", spanned(indices._values) + 2 * values.nbytes, values.nbytes)
+
+
 def _dtype_of(value):
     return value.dtype if type(value) is ndarray else value
 
@@ -107,6 +114,7 @@ FUNCTIONS = {
     "result_type": lambda *values: np.result_type(*map(_dtype_of, values)),
     "where": on_array(_where),
 }
+FUNCTIONS["add"].at = _add_at
 
 # What CuPy takes from NumPy unchanged.
 _SHARED = """
