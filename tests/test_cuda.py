@@ -28,6 +28,7 @@ OPTIONS = {
     "gaps-bounds": {"bounds": ([0, 1.0], [200, 2.0])},
     "gaps-poisson": {"loss": "poisson"},
     "gaps-huber": {"loss": "huber"},
+    "gaps-bisquare-clip": {"loss": "bisquare", "clip": 3},
 }
 
 

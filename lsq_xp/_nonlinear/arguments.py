@@ -11,6 +11,7 @@ from .._backend import Array, Backend, DType, Unit, backend_of, host, in_a_task,
 from .._checks import broadcast_shapes, check_real
 from .._data import Layout, Samples, read_parameters
 from .._linear.options import check_max_iter
+from .._linear.robust.clipping import Limits
 from .._warnings import warn
 from .names import bounds_in_order
 from .problem import Settings
@@ -111,6 +112,7 @@ def read_settings(
     held: Collection[int] = (),
     tol: Any = None,
     max_iter: Any = None,
+    clip: Limits | None = None,
 ) -> Settings:
     if len(held) == count:
         raise ValueError("fixed holds every parameter, which leaves nothing to fit")
@@ -119,7 +121,7 @@ def read_settings(
     elif not 0 <= (tol := check_real("tol", tol)) < 1:
         raise ValueError(f"tol must be at least 0 and under 1, but it is {tol}")
     free = tuple(k for k in range(count) if k not in held)
-    return Settings(loss, free, tol, check_max_iter(max_iter) or MOST_STEPS)
+    return Settings(loss, free, tol, check_max_iter(max_iter) or MOST_STEPS, clip)
 
 
 @contextmanager

@@ -7,9 +7,10 @@ from typing import Any
 from .._backend import batch_size, common_backend, host
 from .._basis.callables import Arguments, UserFunction, probe_of
 from .._checks import check_flag, check_terms, length_of
-from .._data import check_real_y, read_samples, with_finite_x
+from .._data import read_samples, with_finite_x
 from .._distributed import distributed
 from .._linear.options import check_loss, place_scale, read_scale
+from .._linear.robust.clipping import read_clip
 from .._result import Fit
 from .arguments import (
     batches_of,
@@ -45,6 +46,7 @@ def curve_fit(
     fixed: Sequence[int | str] = (),
     loss: str = "l2",
     scale: Any = None,
+    clip: Any = None,
     jac: Callable[..., Any] | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -69,10 +71,16 @@ def curve_fit(
         `Bounds`.
     fixed : sequence of names or indices
         The parameters to hold at `p0`.
-    loss : {"l2", "huber", "poisson"}
-        Poisson takes no weights, and its `cost` is the deviance.
+    loss : {"l2", "huber", "bisquare", "poisson"}
+        Huber's loss and the bisquare resist outliers, as in `fit`. Poisson takes no weights, and
+        its `cost` is the deviance.
     scale : optional
-        Huber's, as in `fit`.
+        The scale of the weighted residuals, for Huber's loss, the bisquare and `clip`. By default
+        it is found from their median.
+    clip : float or (below, above), optional
+        Drop the points that lie more than so many scales from the curve, and fit again, until none
+        is dropped. `outliers` marks them. With Poisson's loss a residual is divided by the root of
+        the curve.
     jac : callable, optional
         `jac(x, a, b, ...)` returns the model's derivative by each parameter, as a list or as
         SciPy's matrix. Without it they are found automatically.
@@ -80,7 +88,8 @@ def curve_fit(
         A signal is at its optimum when a full Gauss-Newton step would lower its cost by less than
         this share. Default: eps to the power 0.8.
     max_iter : int, optional
-        The steps after which a signal is `NOT_CONVERGED`. Default: 2000.
+        The steps after which a signal is `NOT_CONVERGED`. Default: 2000. Each round of `clip` may
+        take as many, and so may the Huber fit from which the bisquare starts.
     progress : bool
         Show a progress bar. It needs tqdm.
     compile : bool, optional
@@ -95,7 +104,8 @@ def curve_fit(
     check_callable("model", model)
     if jac is not None:
         check_callable("jac", jac)
-    check_loss(loss, scale, ("l2", "huber", "poisson"))
+    limits = read_clip(clip)
+    check_loss(loss, scale, ("l2", "huber", "bisquare", "poisson"), limits)
     if loss == "poisson" and not (sigma is None and weights is None):
         raise ValueError("loss='poisson' takes neither sigma nor weights: counts set their own")
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
@@ -111,14 +121,17 @@ def curve_fit(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
         info = backend.finfo(samples.dtype)
-        if loss != "l2":
-            check_real_y(samples)
+        if info.is_complex and (loss != "l2" or limits):
+            option = "clip" if limits else f"loss={loss!r}"
+            raise TypeError(f"y must be real for {option}, but it is complex")
         samples, scale = place_scale(scale, samples, layout)
         start, lower, upper = lay_out(starts, layout.batch, info.real)
         warn_of_other_units(layout, p0=p0, bounds=bounds)
         n = start.shape[1]
         held, names = fixed_indices(model, fixed, n), names_of(model, n)
-        settings = read_settings(samples, n, loss=loss, held=held, tol=tol, max_iter=max_iter)
+        settings = read_settings(
+            samples, n, loss=loss, held=held, tol=tol, max_iter=max_iter, clip=limits
+        )
         lost = rounding_of_fixed(p0, held, n) if held and info.bits == 32 else None
         given_jac = jac and UserFunction(
             jac, "jac", layout.several, listed=True, unit=layout.y_unit

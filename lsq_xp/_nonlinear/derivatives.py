@@ -13,7 +13,7 @@ from .._linalg.matrices import Matrix
 from .._linalg.status import has_failed
 from .._linalg.triangular import matvec, rmatvec
 from .linearise import factor_free
-from .losses import covariance_weights, huber_limit, loss_at
+from .losses import covariance_weights, loss_at, robust_limit
 from .minimise import Outcome
 from .problem import NonlinearProblem, NonlinearTile
 
@@ -77,7 +77,7 @@ def moving_solution(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array
 
     def gradient(tile: NonlinearTile, theta: Array) -> Array:
         fitted = tile.evaluate(theta)
-        descent = loss_at(tile, fitted, huber_limit(tile, fitted)).descent
+        descent = loss_at(tile, fitted, robust_limit(tile, fitted)).descent
         return rmatvec(
             basis, batch_last(backend.dot(jacobian(tile, theta), descent[:, None, :], -1))
         )

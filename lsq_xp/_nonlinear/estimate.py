@@ -4,7 +4,7 @@ from .._arrays import batch_first, batch_last, nonzero, per_signal
 from .._backend import Array, backend_of, tree_map
 from .._linalg.status import has_failed
 from .._linalg.triangular import rank_of
-from .._linear.robust.huber import huber_sigma
+from .._linear.robust.bisquare import sigma_h1
 from .._result import Estimate
 from .minimise import Outcome
 from .problem import NonlinearProblem
@@ -14,11 +14,11 @@ def estimate_of(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: boo
     backend, free, loss = backend_of(problem.start), problem.settings.free, problem.settings.loss
     xp, good, unit = backend.xp, ~has_failed(outcome.status), outcome.unit
     theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
-    rank, (length, cost, clipped) = backend.keep(good, rank_of(inverse)), outcome.sums
+    rank, (length, cost, psi) = backend.keep(good, rank_of(inverse)), outcome.sums
     residual_norm, dof = length * unit, backend.cast(outcome.count - rank, length.dtype)
     rss = residual_norm * residual_norm
-    if clipped is not None:
-        cost, sigma_hat = cost * unit * unit, huber_sigma(*clipped, outcome.count, rank)
+    if psi is not None:
+        cost, sigma_hat = cost * unit * unit, sigma_h1(*psi, outcome.count, rank)
     elif loss == "poisson":
         cost, sigma_hat = cost * unit, 1 / xp.sqrt(unit)
     elif absolute_sigma:
@@ -29,13 +29,13 @@ def estimate_of(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: boo
     def if_good(a: Array) -> Array:
         return backend.keep(per_signal(good, a), a)
 
-    coef, factor = batch_first(theta), xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
+    coef = problem.with_fixed(batch_first(theta))
+    factor = xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
     factor = backend.keep(xp.isfinite(factor), factor)
     if len(free) < (n := problem.start.shape[1]):
         # Fixed parameters have no error: they get columns of zeros.
         source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
         is_free = backend.asarray([k in free for k in range(n)])
-        coef = xp.where(is_free, xp.take(coef, source, axis=1), problem.start)
         factor = backend.keep(is_free, xp.take(factor, source, axis=2))
     return Estimate(
         coef=if_good(coef),

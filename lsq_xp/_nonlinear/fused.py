@@ -8,6 +8,7 @@ from .._backend import Array, Backend, backend_of, batch_size, leaves, tree_map
 from .._compile.fusion import compiler_of, fused
 from .._data import Coordinate, with_finite_x
 from .._result import Estimate
+from .clipping import Attempt, as_in_rounds, fit_with_clipping
 from .estimate import estimate_of
 from .flushing import is_faint, mark_flushed
 from .minimise import descend
@@ -21,6 +22,7 @@ _FIRST_STEPS = 24
 _MOST_STEPS = 2**24  # that float32 can count
 # Bytes that a tile is taken to need for each point and step. It keeps calls short, for Ctrl-C.
 _BYTES_PER_STEP = 2
+_BYTES_TO_CLIP = 64  # for each point: the curve, its residuals, their order and some masks
 
 
 class NotFusedError(Exception):
@@ -63,10 +65,19 @@ def _solve(
     backend, points = backend_of(problem.start), problem.samples.y.shape[1]
     limit = min(problem.settings.max_iter, _MOST_STEPS)
 
+    clips = problem.settings.clip is not None
+
     def run(tile: NonlinearProblem, steps: int) -> tuple[Estimate, Array]:
-        along, across = _arguments(tile, steps, backend)
-        estimate, unfinished, faint = kernel(along, across)
-        return mark_flushed(tile.samples, estimate, faint, unfinished), unfinished
+        def fit(rows: NonlinearProblem) -> Attempt:
+            estimate, unfinished, faint = kernel(*_arguments(rows, steps, backend))
+            estimate = mark_flushed(rows.samples, estimate, faint, unfinished)
+            return Attempt(estimate, estimate.coef, unfinished)
+
+        # A kernel keeps nothing for each point, so the rounds of clipping are array code.
+        if clips:
+            return fit_with_clipping(fit, tile, kernel.blank(tile.samples.y)[0])
+        estimate, _, unfinished = fit(tile)
+        return estimate, unfinished
 
     def first_pass(tile: NonlinearProblem) -> tuple[Estimate, Array]:
         found = run(tile, first)
@@ -76,15 +87,17 @@ def _solve(
 
     # Two signals show which arrays differ between them. A tile of one has the same layout.
     sample = backend.take_rows(problem, slice(0, 2))
+    sample = as_in_rounds(sample) if clips else sample
     function = functools.partial(_traced_fit, _without_arrays(sample), absolute_sigma)
     arguments = _arguments(sample, limit, backend)
     assert problem.curve.program is not None
-    settings = problem.settings._replace(max_iter=0)
+    settings = problem.settings._replace(max_iter=0, clip=None)
     key = problem.curve.program.key, settings, absolute_sigma, _structure(sample)
     kernel = fused(function, *arguments, problem.start.dtype, key)
 
     first, n = limit if backend.has_lone_lanes else min(limit, _FIRST_STEPS), problem.start.shape[1]
     size = 16 * (n + 4) ** 2 + _BYTES_PER_STEP * _FIRST_STEPS * points
+    size += _BYTES_TO_CLIP * points if clips else 0
     estimate, postponed = backend.map_tiles(first_pass, problem, size)
     if first == limit:
         return estimate

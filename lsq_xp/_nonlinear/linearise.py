@@ -8,7 +8,7 @@ from .._linalg.cholesky import semidefinite_inverse_cholesky
 from .._linalg.matrices import Matrix
 from .._linalg.triangular import diagonal_of
 from .differences import first_step
-from .losses import final_slack, huber_limit, loss_at, next_slack
+from .losses import curve_size, final_slack, loss_at, next_slack, robust_cost, robust_limit
 from .problem import Column, NonlinearTile
 
 
@@ -22,10 +22,11 @@ class Point(NamedTuple):
     #: The squared length of each column of the Jacobian, under weights that never change.
     lengths: Array
     steps: Array  # for differences
-    #: Huber's limit or Poisson's slack, at which `cost` was taken.
+    #: A robust loss's limit or Poisson's slack, at which `cost` was taken.
     limit: Array = None
     violation: Array = None  # what Poisson's penalty is on
     is_final: Array | None = None  # a smaller slack would change nothing
+    size: Array = None  # of the curve, for a robust loss
 
 
 class Constants(NamedTuple):
@@ -97,13 +98,14 @@ def linearise(
     """The point at θ, and its cost by the measure of the `base`, whose step `expected` a gain."""
     theta = tile.project(theta)
     fitted, columns, steps = tile.with_jacobian(theta, base.steps)
-    slack = None if tile.least is None else next_slack(tile, base.limit, expected)
+    slack = next_slack(tile, base.limit, expected) if tile.settings.loss == "poisson" else None
     point = _point(tile, theta, units, fitted, columns, steps, slack)
-    if base.limit is None or tile.scale is not None:
+    if base.limit is None:
         return point, point.cost
     if slack is not None:
         return point, point.cost - point.violation * (1 / point.limit - 1 / base.limit)
-    return point, loss_at(tile, fitted, base.limit[:, None]).cost
+    measure = (a[:, None] for a in (point.size, base.limit, base.size))
+    return point, robust_cost(tile, fitted, *measure)
 
 
 def _point(
@@ -120,10 +122,14 @@ def _point(
         sums = gram_of(tile, columns, units, None, residual=tile.y - fitted)
         gram = sums[:n, :n, :]
         return Point(theta, sums[n, n, :], gram, sums[:n, n, :], diagonal_of(gram), steps)
-    limit = huber_limit(tile, fitted) if slack is None else slack
+    limit = robust_limit(tile, fitted) if slack is None else slack
     if limit is None:
         limit = next_slack(tile, None, None)
-    loss, jacobian = loss_at(tile, fitted, limit), _finite(_scaled(tile, columns, units, None))
+    size = curve_size(tile, fitted) if tile.settings.is_robust else None
+    loss, jacobian = (
+        loss_at(tile, fitted, limit, size),
+        _finite(_scaled(tile, columns, units, None)),
+    )
     gram = backend.contiguous(Matrix(columns=jacobian).gram(loss.curvature))
     gradient = batch_last(backend.dot(jacobian, loss.descent[:, None, :], -1))
     if loss.metric is None:
@@ -131,8 +137,8 @@ def _point(
     else:
         lengths = backend.dot(jacobian * jacobian, loss.metric[:, None, :], -1)
     point = Point(theta, loss.cost, gram, gradient, batch_last(lengths), steps, limit[:, 0])
-    if loss.violation is None:
-        return point
+    if size is not None:
+        return point._replace(size=size[:, 0])
     is_final = (loss.violation == 0) | (limit <= final_slack(tile))[:, 0]
     return point._replace(violation=loss.violation, is_final=is_final)
 

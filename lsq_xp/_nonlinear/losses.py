@@ -6,8 +6,9 @@ Values are in the tile's unit. The slope and the curvature are those of half the
 import math
 from typing import NamedTuple
 
-from .._arrays import nonzero, norm, sum_of_squares
+from .._arrays import largest, nonzero, norm, sum_of_squares
 from .._backend import Array, backend_of
+from .._linear.robust import bisquare
 from .._linear.robust.huber import HUBER_K, median_scale
 from .problem import NonlinearTile
 
@@ -16,6 +17,9 @@ _POISSON_LEAP = 1 / 64
 # How far under zero the penalty lets a mean fall, as a share of the least count: at first, and
 # then less by this factor whenever a step gains less than that. A stiff wall is slow to follow.
 _FIRST_SLACK, _STIFFENING = 1e-2, 1e-2
+# In roundings of the curve. Exact data may have a median residual of zero, at which Huber's steps
+# would gain too little to be seen, and the bisquare would reject points for their rounding.
+_LEAST_SCALE = {"huber": 2, "bisquare": 16}
 
 
 class Loss(NamedTuple):
@@ -27,18 +31,57 @@ class Loss(NamedTuple):
     violation: Array | None = None  # the sum of the squares that Poisson's penalty is on
 
 
-def loss_at(tile: NonlinearTile, fitted: Array, limit: Array | None) -> Loss:
-    """`limit` `(signals, 1)` is where Huber's loss turns linear, or the slack of Poisson's."""
-    backend = backend_of(fitted)
+def loss_at(
+    tile: NonlinearTile, fitted: Array, limit: Array | None, size: Array | None = None
+) -> Loss:
+    """`limit` `(signals, 1)` is that of a robust loss, or the slack of Poisson's.
+
+    With the `size` of the curve, Huber's cost leaves out what lies beyond its `_ceiling`.
+    """
+    backend, loss = backend_of(fitted), tile.settings.loss
     xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
-    if tile.settings.loss == "poisson":
+    if loss == "poisson":
         return _poisson(tile, fitted, residual, final_slack(tile) if limit is None else limit)
     if limit is None:
         return Loss(sum_of_squares(residual, -1), residual, None)
     # The curvature is that of reweighted least squares, whose parabola lies above the loss.
-    size = xp.abs(residual)
-    share = xp.where(size <= limit, 1, limit / xp.where(size <= limit, 1, size))
-    return Loss(backend.dot(share * size, (2 - share) * size, -1), share * residual, share)
+    if loss == "bisquare":
+        share, costs = bisquare.weight(residual, limit), bisquare.cost(residual, limit)
+        # A point at which the model is not finite is no outlier: the step to it must fail.
+        cost = xp.sum(xp.where(xp.isfinite(residual), costs, math.nan), axis=-1)
+        return Loss(cost, share * residual, share)
+    inside = xp.abs(residual) <= limit
+    share = xp.where(inside, 1, limit / xp.where(inside, 1, xp.abs(residual)))
+    descent = share * residual
+    if size is not None:
+        y, ceiling = tile.sqrt_weight * tile.y, _ceiling(size, limit)
+        drawn_in = xp.where(y > 0, ceiling, -ceiling) - tile.sqrt_weight * fitted
+        residual = xp.where(xp.abs(y) > ceiling, drawn_in, residual)
+    return Loss(backend.dot(descent, 2 * residual - descent, -1), descent, share)
+
+
+def curve_size(tile: NonlinearTile, fitted: Array) -> Array:
+    """A bound `(signals, 1)` on √weight × the curve: the size of y, were it free of outliers."""
+    return backend_of(fitted).detach(largest(tile.sqrt_weight * fitted)) + tile.least
+
+
+def _ceiling(size: Array, limit: Array) -> Array:
+    """A y beyond this adds only a constant to Huber's cost, which would drown the rest of it."""
+    return 2 * (size + limit)
+
+
+def robust_cost(
+    tile: NonlinearTile, fitted: Array, size: Array, limit: Array, base_size: Array
+) -> Array:
+    """The cost of a curve of that `size`, with the limit and the ceiling of another."""
+    xp = backend_of(fitted).xp
+    size = xp.maximum(size, base_size)
+    cost = loss_at(tile, fitted, limit, size).cost
+    if tile.settings.loss != "huber":
+        return cost
+    y = xp.abs(tile.sqrt_weight * tile.y)
+    higher, lower = (xp.minimum(y, _ceiling(a, limit)) for a in (size, base_size))
+    return cost - 2 * limit[:, 0] * xp.sum(higher - lower, axis=-1)
 
 
 def _poisson(tile: NonlinearTile, fitted: Array, residual: Array, slack: Array) -> Loss:
@@ -88,7 +131,12 @@ def _least_mean(like: Array) -> float:
 
 
 def has_underflowed(tile: NonlinearTile, fitted: Array) -> Array:
-    """Whether a count has a mean too small for Poisson's deviance to follow."""
+    """Whether a count has a mean too small for the deviance to follow, or an outlier has left
+    the squares of the other residuals no room in the tile's unit.
+    """
+    if tile.settings.is_robust:
+        info = backend_of(fitted).finfo(fitted.dtype)
+        return curve_size(tile, fitted)[:, 0] < info.tiny**0.5 / info.eps
     lost = (tile.y > 0) & (tile.sqrt_weight * fitted < _least_mean(fitted))
     return backend_of(fitted).xp.any(lost, axis=-1)
 
@@ -98,21 +146,25 @@ class Sums(NamedTuple):
 
     residual_norm: Array
     cost: Array  # without Poisson's penalty
-    #: For Huber's loss, the norm of the clipped residuals and the number that are not clipped.
-    clipped: tuple[Array, Array] | None = None
+    #: For a robust loss, ‖ψ‖, Σψ' and Σψ'², where ψ is its slope.
+    psi: tuple[Array, Array, Array] | None = None
 
     @classmethod
     def of(cls, tile: NonlinearTile, fitted: Array) -> "Sums":
-        backend, limit = backend_of(fitted), huber_limit(tile, fitted)
+        backend, limit = backend_of(fitted), robust_limit(tile, fitted)
         xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
         if tile.settings.loss == "poisson":
             fitted = backend.keep(fitted > 0, fitted)
-        sums = cls(norm(residual), loss_at(tile, fitted, limit).cost)
+        loss = loss_at(tile, fitted, limit)
         if limit is None:
-            return sums
-        inside = xp.abs(residual) <= limit
-        clipped = norm(xp.where(inside, residual, limit)), backend.count(inside & _used(tile))
-        return sums._replace(clipped=clipped)
+            return cls(norm(residual), loss.cost)
+        if tile.settings.loss == "huber":
+            slopes = backend.cast(xp.abs(residual) <= limit, residual.dtype)
+        else:
+            slopes = bisquare.curvature(residual, limit)
+        slopes = backend.keep(used_points(tile), slopes)
+        psi = norm(loss.descent), xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1)
+        return cls(norm(residual), loss.cost, psi)
 
 
 def covariance_weights(tile: NonlinearTile, fitted: Array) -> Array | None:
@@ -125,17 +177,18 @@ def covariance_weights(tile: NonlinearTile, fitted: Array) -> Array | None:
     return 1 / backend.xp.where(mean < least, least, mean)
 
 
-def huber_limit(tile: NonlinearTile, fitted: Array) -> Array | None:
-    """Where the loss turns linear, `(signals, 1)`; None for the other losses."""
-    if tile.settings.loss != "huber":
+def robust_limit(tile: NonlinearTile, fitted: Array) -> Array | None:
+    """Where Huber's loss turns linear or the bisquare flat, `(signals, 1)`; None for the others."""
+    if not tile.settings.is_robust:
         return None
-    backend = backend_of(fitted)
+    backend, loss = backend_of(fitted), tile.settings.loss
+    factor = HUBER_K if loss == "huber" else bisquare.BISQUARE_C
     if tile.scale is not None:
-        return HUBER_K * tile.scale * backend.xp.ones_like(fitted[:, :1])
-    scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), _used(tile), tile.count)
-    eps = backend.finfo(fitted.dtype).eps
-    return HUBER_K * nonzero(backend.xp.where(scale < eps * eps, eps * eps, scale))
+        return factor * tile.scale * backend.xp.ones_like(fitted[:, :1])
+    scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), used_points(tile), tile.count)
+    least = _LEAST_SCALE[loss] * backend.finfo(fitted.dtype).eps * curve_size(tile, fitted)
+    return factor * nonzero(backend.xp.where(scale < least, least, scale))
 
 
-def _used(tile: NonlinearTile) -> Array:
+def used_points(tile: NonlinearTile) -> Array:
     return tile.y == tile.y if tile.valid is None else tile.valid

@@ -8,6 +8,7 @@ from .._backend import Array, Backend, DType, Progress, backend_of, batch_size, 
 from .._linalg.status import Status, has_failed, status_from
 from .._linalg.triangular import rank_of
 from . import levenberg_marquardt as lm
+from .clipping import Attempt, fit_with_clipping
 from .linearise import (
     Constants,
     Point,
@@ -39,17 +40,21 @@ class Outcome(NamedTuple):
     status: Array
     iterations: Array
     unfinished: Array
+    outliers: Array | None = None  # the points that clipping dropped
 
 
-def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcome:
-    """Zeros in the shapes of the outcome of a fit by least squares."""
+def blank_outcome(
+    signals: int, n: int, real: DType, backend: Backend, robust: bool = False
+) -> Outcome:
+    """Zeros in the shapes of an outcome."""
 
     def zeros(*shape: int, dtype: DType = real) -> Array:
         return backend.zeros((signals, *shape), dtype)
 
     flag, integers = backend.xp.bool, (zeros(dtype=backend.xp.int32) for _ in range(3))
-    head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), Sums(zeros(), zeros()), zeros()
-    return Outcome._make([*head, *integers, zeros(dtype=flag)])
+    sums = Sums(zeros(), zeros(), (zeros(), zeros(), zeros()) if robust else None)
+    head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), sums, zeros()
+    return Outcome._make([*head, *integers, zeros(dtype=flag), None])
 
 
 def footprint(problem: NonlinearProblem) -> int:
@@ -62,7 +67,7 @@ def minimise(problem: NonlinearProblem, report: Callable[[int], object] | None =
     backend, size = backend_of(problem.start), footprint(problem)
 
     def first_pass(rows: NonlinearProblem) -> Outcome:
-        outcome = descend(rows, leave=batch_size(rows) // _STRAGGLERS)
+        outcome = _fit_tile(rows, _STRAGGLERS)
         if report is not None and backend.is_concrete(outcome.status):
             report(outcome.status.shape[0])
         return outcome
@@ -73,8 +78,25 @@ def minimise(problem: NonlinearProblem, report: Callable[[int], object] | None =
         if batch_size(problem) < _STRAGGLERS:
             return outcome
         # They start again, and take the same steps: that costs less than to keep every state.
-        postponed = outcome.unfinished & (outcome.iterations < problem.settings.max_iter)
-        return backend.apply_where(postponed, descend, problem, outcome, size)
+        postponed, settings = outcome.unfinished, problem.settings
+        if settings.clip is None and settings.loss != "bisquare":  # which count several descents
+            postponed = postponed & (outcome.iterations < settings.max_iter)
+        return backend.apply_where(postponed, _fit_tile, problem, outcome, size)
+
+
+def _fit_tile(problem: NonlinearProblem, stragglers: int | None = None) -> Outcome:
+    """It may leave one signal in so many unfinished."""
+
+    def fit(rows: NonlinearProblem) -> Attempt:
+        outcome = descend(rows, batch_size(rows) // stragglers if stragglers else 0)
+        return Attempt(outcome, rows.with_fixed(outcome.theta), outcome.unfinished)
+
+    backend, settings, start = backend_of(problem.start), problem.settings, problem.start
+    if settings.clip is None:
+        return fit(problem).result
+    shape = batch_size(problem), len(settings.free)
+    blank = blank_outcome(*shape, start.dtype, backend, settings.is_robust)
+    return fit_with_clipping(fit, problem, blank)[0]
 
 
 def descend(
@@ -85,24 +107,41 @@ def descend(
 ) -> Outcome:
     """The fits of a tile, but for the slowest `leave`. A kernel passes its own `limit` and x."""
     tile, settings = NonlinearTile.of(problem, x), problem.settings
-    backend, n = backend_of(tile.y), len(settings.free)
-    point, units = starting_point(tile)
+    backend, limit = backend_of(tile.y), settings.max_iter if limit is None else limit
+    if settings.loss != "bisquare":
+        end = _search(tile, limit, leave)
+    else:
+        # The bisquare has many optima. The one wanted is that nearest to Huber's.
+        huber = _search(tile._replace(settings=settings._replace(loss="huber")), limit, leave)
+        start = problem.with_fixed(batch_first(huber.best.point.theta))
+        tile = tile._replace(start=backend.where_rows(has_failed(huber.status), tile.start, start))
+        end = _search(tile, limit, leave, skip=~huber.done)
+        end = end._replace(done=end.done & huber.done, steps=end.steps + huber.steps)
+    outcome = _judge(tile, end.best, end.units, end.status, end.done, problem.rounding)
+    return outcome._replace(iterations=end.steps, unfinished=~end.done)
+
+
+class _End(NamedTuple):
+    """Where a search ended. The batch is last."""
+
+    best: lm.Best
+    units: Array
+    status: Array  # what was wrong from the start
+    done: Array
+    steps: Array
+
+
+def _search(tile: NonlinearTile, limit: Any, leave: int, skip: Array | bool = False) -> _End:
+    backend, (point, units) = backend_of(tile.y), starting_point(tile)
     status = status_from(
         (~backend.xp.isfinite(point.cost), Status.NONFINITE),
-        (tile.count < n, Status.TOO_FEW_POINTS),
+        (tile.count < len(tile.settings.free), Status.TOO_FEW_POINTS),
         (tile.invalid, Status.NONFINITE),
     )
     best, search = _as_rows(lm.begin(point, Constants.of(tile, units), _tolerance(tile)))
-    start = Progress(best, search, has_failed(status))
-    best, done, steps = backend.iterate(
-        _step,
-        (tile, batch_first(units)),
-        start,
-        settings.max_iter if limit is None else limit,
-        leave,
-    )
-    outcome = _judge(tile, _batch_last(best), units, status, done, problem.rounding)
-    return outcome._replace(iterations=steps, unfinished=~done)
+    start = Progress(best, search, has_failed(status) | skip)
+    best, done, steps = backend.iterate(_step, (tile, batch_first(units)), start, limit, leave)
+    return _End(_batch_last(best), units, status, done, steps)
 
 
 def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
@@ -116,8 +155,8 @@ def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
 
 
 def _tolerance(tile: NonlinearTile) -> float:
-    # Reweighting for Huber's loss takes steps that are only a part of the way that is left.
-    return tile.settings.tol / (16 if tile.settings.loss == "huber" else 1)
+    # Reweighting takes steps that are only a part of the way that is left.
+    return tile.settings.tol / (16 if tile.settings.is_robust else 1)
 
 
 def _as_rows(tree: Any) -> Any:
@@ -145,17 +184,21 @@ def _judge(
         allowed = xp.maximum(tol * point.cost, negligible_gain(point, constants))
         near = done & (gauss_newton_gain(point, constants) <= allowed)
         optimal = optimal | (near if point.is_final is None else near & point.is_final)
+    # The rank needs a margin over the rounding of the sums; single precision has little to spare.
+    margin = 16 if backend.finfo(gram.dtype).bits == 64 else 2
     sums = Sums(xp.sqrt(point.cost), point.cost)
     if tile.settings.loss != "l2":
         fitted, columns, _ = tile.with_jacobian(point.theta, point.steps)
         sums = Sums.of(tile, fitted)
         gram = gram_of(tile, columns, units, covariance_weights(tile, fitted))
+        optimal = optimal & ~has_underflowed(tile, fitted)
+        if tile.settings.loss == "bisquare":
+            # The points that keep a weight must determine the parameters by themselves.
+            steady = steady & (rank_of(factor_free(point.gram, None, margin)) == n)
         if tile.settings.loss == "poisson":
-            optimal = optimal & ~has_underflowed(tile, fitted)
             # With no counts at all, the penalty alone has shaped the curve.
             steady = steady & ((tile.y_norm2 > 0) | (point.violation == 0))
-    # The rank needs a margin over the rounding of the sums; single precision has little to spare.
-    inverse = factor_free(gram, None, 16 if backend.finfo(gram.dtype).bits == 64 else 2)
+    inverse = factor_free(gram, None, margin)
     verdict = status_from(
         ((rank_of(inverse) < n) | ~steady, Status.RANK_DEFICIENT),
         (~optimal, Status.NOT_CONVERGED),
@@ -168,7 +211,7 @@ def _judge(
     active = xp.zeros_like(point.theta > 0) if free is None else ~free
     inverse = backend.keep(xp.isfinite(inverse), inverse)
     rows = _as_rows((point.theta, units, inverse, active))
-    return Outcome._make([*rows, sums, tile.unit, tile.count, status, None, None])
+    return Outcome._make([*rows, sums, tile.unit, tile.count, status, None, None, None])
 
 
 def _rounding_effect(tile: NonlinearTile, point: Point, units: Array, fixed: Array | None) -> Array:

@@ -9,6 +9,8 @@ from .._linalg.matrices import Matrix
 from .._linalg.problem import LeastSquares, default_rtol
 from .._linalg.solve import solve
 from .._linalg.subnormals import lost_to_flushing
+from .._linear.robust.clipping import Limits
+from .._linear.robust.orthonormal import least_nonzero
 from .curve import Curve
 from .differences import Line, central_difference
 
@@ -21,6 +23,11 @@ class Settings(NamedTuple):
     free: tuple[int, ...]  # the parameters that are not fixed
     tol: float
     max_iter: int
+    clip: Limits | None = None
+
+    @property
+    def is_robust(self) -> bool:
+        return self.loss in ("huber", "bisquare")
 
 
 class NonlinearProblem(Node):
@@ -31,10 +38,19 @@ class NonlinearProblem(Node):
     start: Array  # (signals or 1, parameters)
     lower: Array | None
     upper: Array | None
-    scale: Array | None  # Huber's, (signals or 1, 1)
+    scale: Array | None  # of the residuals, (signals or 1, 1)
     rounding: Array | None = None  # what `start` misses of the fixed parameters as given
     settings: Settings
     _static = ("settings",)
+
+    def with_fixed(self, theta: Array) -> Array:
+        """All the parameters, from the free ones `(signals, free)`."""
+        backend, free, n = backend_of(theta), self.settings.free, self.start.shape[1]
+        if len(free) == n:
+            return theta
+        source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
+        is_free = backend.asarray([k in free for k in range(n)])
+        return backend.xp.where(is_free, backend.xp.take(theta, source, axis=1), self.start)
 
 
 def within_bounds(start: Array, lower: Array | None, upper: Array | None) -> Array:
@@ -58,7 +74,7 @@ class NonlinearTile(Node):
     sqrt_weight: Array  # √weight / unit, (signals, points or 1)
     unit: Array  # (signals,): of √weight × y, which keeps sums of squares in range
     y_norm2: Array  # in that unit
-    least: Array  # the least count above zero, in that unit; None but for Poisson's loss
+    least: Array  # the least |√weight × y| above zero, in that unit; None for least squares
     valid: Array | None
     count: Array
     invalid: Array
@@ -99,6 +115,8 @@ class NonlinearTile(Node):
             invalid, y_norm2 = invalid | xp.any(y < 0, axis=1), xp.sum(counts, axis=1)
             least = xp.min(xp.where(counts > 0, counts, 1), axis=1, keepdims=True)
             least = xp.where(least < eps * eps, eps * eps, least)  # its reciprocal stays in range
+        elif problem.settings.is_robust:
+            least = least_nonzero(backend.detach(xp.abs(sqrt_weight * y)))[:, None]
         return cls(
             curve=problem.curve,
             x=x or problem.curve.argument(with_finite_x(problem.samples.x)),

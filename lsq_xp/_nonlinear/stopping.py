@@ -79,8 +79,9 @@ def cost_noise(point: Point, constants: Constants) -> Array:
     """The rounding error of the cost: that of the model times the residual, and of their sum."""
     backend = backend_of(point.cost)
     eps, cost = 4 * backend.finfo(point.cost.dtype).eps, abs(point.cost)
-    products = backend.xp.sqrt(cost * constants.y_norm2 / constants.count)
-    return eps * (2 * products + cost + eps * constants.y_norm2)
+    y_norm2 = _y_norm2(point, constants)
+    products = backend.xp.sqrt(cost * y_norm2 / constants.count)
+    return eps * (2 * products + cost + eps * y_norm2)
 
 
 def rounding_floor(point: Point, constants: Constants) -> Array:
@@ -88,6 +89,14 @@ def rounding_floor(point: Point, constants: Constants) -> Array:
     backend = backend_of(point.cost)
     eps = backend.finfo(point.cost.dtype).eps
     half_ulps = eps / 2 * point.theta / constants.units
-    return eps**2 * constants.y_norm2 + backend.dot(
+    return eps**2 * _y_norm2(point, constants) + backend.dot(
         half_ulps * half_ulps, diagonal_of(point.gram), -2
     )
+
+
+def _y_norm2(point: Point, constants: Constants) -> Array:
+    """The rounding of an outlier does not reach a robust loss."""
+    if point.size is None:
+        return constants.y_norm2
+    xp = backend_of(point.size).xp
+    return xp.minimum(constants.y_norm2, constants.count * point.size * point.size)

@@ -71,19 +71,23 @@ def solve_problem(problem: NonlinearProblem, absolute_sigma: bool, report: Any =
         return summarise(rows, minimise(rows, report), absolute_sigma)
 
     outcome_and_solution = 2 * (n + 2) ** 2 * backend.finfo(problem.start.dtype).itemsize
+    outcome_and_solution += 0 if problem.settings.clip is None else problem.samples.y.shape[1]
     return backend.map_passes(solve_rows, problem, outcome_and_solution)
 
 
 def summarise(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: bool) -> Estimate:
     backend, n = backend_of(problem.start), problem.start.shape[1]
     if backend.traces_closures():
+        if outcome.outliers is not None:
+            problem = problem._replace(samples=problem.samples.without(outcome.outliers))
         outcome = backend.map_differentiable(
             _with_derivatives, (problem, outcome), footprint(problem)
         )
-    rows = problem._replace(samples=None, curve=None), outcome
-    return backend.map_differentiable(
+    rows = problem._replace(samples=None, curve=None), outcome._replace(outliers=None)
+    estimate = backend.map_differentiable(
         lambda tile: estimate_of(tile[0], tile[1], absolute_sigma), rows, 32 * n * n
     )
+    return estimate._replace(outliers=outcome.outliers)
 
 
 def _with_derivatives(both: tuple[NonlinearProblem, Outcome]) -> Outcome:

@@ -27,6 +27,7 @@ RNG = np.random.default_rng(0)
 TRUTH = RNG.uniform([8, -0.7, 0.6, 1], [15, 0.7, 1.2, 3], (21, 4))
 Y = abs(peak(X, *TRUTH.T[..., None]) + 0.3 * RNG.normal(size=(21, 37)))
 BAD = np.vstack([Y[:-3], np.full(37, np.nan), np.r_[np.inf, Y[0, 1:]], np.r_[1, 2, [np.nan] * 35]])
+SPIKES = 5.0 * (np.arange(21)[:, None] % 9 == np.arange(37) - 1)
 
 
 def assert_same(backend, model, x, y, p0, **options):
@@ -63,6 +64,8 @@ OPTIONS = {
     },
     "huber": {"loss": "huber", "y": with_gaps(BAD)},
     "huber with a scale": {"loss": "huber", "scale": 0.2, "nan_policy": "propagate", "y": BAD},
+    "bisquare": {"loss": "bisquare", "y": with_gaps(BAD) + SPIKES, "fixed": [3]},
+    "clip": {"clip": (4, 3), "y": with_gaps(BAD) + SPIKES, "weights": 1 + X**2},
     "poisson": {"loss": "poisson", "y": RNG.poisson(Y) * 1.0, "bounds": ([0, -4, 0, 0], np.inf)},
 }
 
