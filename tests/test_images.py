@@ -176,8 +176,8 @@ def test_bad_uses_of_the_result():
     for x in (COLUMNS[0], ROWS), (COLUMNS, np.ones((4, 3))), COLUMNS:
         with refused("x"):
             fit(x)
-    with refused("images"):
-        fit.plot(X, STACK)
+    with refused("x"):
+        fit.plot(COLUMNS, STACK)
 
 
 @pytest.mark.parametrize("x", [COLUMNS + ROWS, np.arange(20.0)])

@@ -42,6 +42,10 @@ class Chunks:
         """Lazy arrays that come from these chunks, which are computed once for all of them."""
         return list(da.compute(*arrays))
 
+    def only(self) -> Any:
+        """The computed result, where there is one chunk."""
+        return self.array.to_delayed().flat[0].compute()
+
     def select(self, coordinates: Sequence[Array]) -> "Chunks":
         """The results at `coordinates`, which has an array for each axis, all of the new shape.
 

@@ -24,7 +24,7 @@ from .evaluation import (
 )
 from .indexing import select
 from .names import unique
-from .plots import plot_fit
+from .plots import plot_fit, plot_map
 from .statistics import Contrast
 from .summary import as_frame, is_readable, summarise
 
@@ -278,20 +278,41 @@ class Fit(Node):
     def plot(self, x: Any, y: Any, signals: Any = None, *, axes: Any = None) -> Any:
         """Draw the data, curve, band and residuals of a few signals. It needs matplotlib.
 
+        An image, or a fit over two predictors, is drawn as data, fit and residual. With more
+        predictors, or a design matrix, the data are drawn against the fitted values. Crosses mark
+        the points that `clip` dropped.
+
         Parameters
         ----------
         x, y : arrays
             The data, as they were given to the fit.
         signals : index or list of indices, optional
             Each is a number, counted through the whole batch, or a tuple. Default: the first three.
-        axes : one or two matplotlib axes, optional
-            For the curves and, if there is a second, the residuals.
+        axes : matplotlib axes, optional
+            One for the curves and, if there is a second, the residuals; or three for each surface.
 
         Returns
         -------
         tuple of matplotlib axes
         """
         return plot_fit(self, x, y, signals, axes)
+
+    def plot_map(self, name: str, *, axes: Any = None) -> Any:
+        """Draw one coefficient of all the `OK` signals. It needs matplotlib.
+
+        A batch of two axes is drawn as an image, and a batch of one as values with error bars.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`.
+        axes : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        return plot_map(self, name, axes)
 
     def _with_operands(self, part: Callable[..., Any]) -> Any:
         """What a chunk or shard needs of this fit, with its samples last."""

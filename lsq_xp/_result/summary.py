@@ -42,7 +42,7 @@ def summarise(fit: Any) -> str:
         if n > _MOST_TERMS:
             names = names[:_END_TERMS] + names[-_END_TERMS:]
             terms = [xp.concat([a[..., :_END_TERMS], a[..., -_END_TERMS:]], axis=-1) for a in terms]
-    status, *arrays = _to_host(fit, [fit.status, *terms, *measures.values()])
+    status, *arrays = to_host(fit, [fit.status, *terms, *measures.values()])
     terms = [a.reshape(-1, len(names)) for a in arrays[: len(terms)]]
     measures = {name: a.ravel() for name, a in zip(measures, arrays[len(terms) :], strict=True)}
     if HOST.xp.array_equal(measures["cost"], measures["rss"], True):
@@ -66,13 +66,14 @@ def as_frame(fit: Any) -> Any:
     if not backend_of(fit.status).lazy and not is_readable(fit):
         raise TypeError("to_pandas needs values, but this fit is being traced; return it first")
     names, batch = fit.names, tuple(fit.status.shape)
-    coef, stderr, *others = _to_host(fit, [fit.coef, fit.stderr, fit.rss, fit.dof, fit.status])
+    coef, stderr, *others = to_host(fit, [fit.coef, fit.stderr, fit.rss, fit.dof, fit.status])
     labels = unique([*names, *(f"{name}_stderr" for name in names), "rss", "dof", "status"])
     columns = [*coef.reshape(-1, len(names)).T, *stderr.reshape(-1, len(names)).T]
     return data_frame(dict(zip(labels, columns + [a.ravel() for a in others], strict=True)), batch)
 
 
-def _to_host(fit: Any, arrays: Sequence[Array]) -> list[Array]:
+def to_host(fit: Any, arrays: Sequence[Array]) -> list[Array]:
+    """Arrays that come from a fit, which if it is lazy is computed once for them all."""
     if fit._chunks is not None:
         arrays = fit._chunks.compute(arrays)
     with backend_of(arrays[0]).active():
