@@ -5,41 +5,44 @@ Most fits need nothing, or have it from their solver. The others take one more p
 
 from .._arrays import batch_first
 from .._backend import Array, backend_of, compiled
-from .._data import Observations, Samples
+from .._data import Observations, Range, Samples
 from .._linalg.centring import root_of, total_squares
 from .._linalg.problem import LeastSquares, normalise
 from .._linalg.status import has_failed
 from .._result import Estimate, Gram
 from .design import LinearProblem
+from .regression import Regression
 
 # A saving that is worth a wait on any accelerator. The warning of an eager call waits anyway.
 _ALWAYS = 2**62
 
 
 def completed(
-    estimate: Estimate, problem: LinearProblem, *, constant: int | None, plain: bool
+    estimate: Estimate, fits: Regression, domain: Range | None, constant: int | None, plain: bool
 ) -> Estimate:
     """The estimate with its `total_norm` and `gram`, as far as they are needed.
 
     Parameters
     ----------
+    domain : Range or None
+        That of the estimate's polynomials, if `fits` has another.
     constant : int or None
         The constant term, if the fit is ordinary least squares. At full rank the factor and the
         coefficients then imply the total.
     plain : bool
-        Whether the factor is that of the design alone, with no penalty, bounds or constraints.
+        Whether the factor is that of the design alone, with the weights as given.
     """
     backend, (signals, n) = backend_of(estimate.coef), estimate.coef.shape
     deficient = plain and backend.may_any(estimate.rank < n, _ALWAYS)
     if signals == 0 or (constant is not None and not deficient):
         return estimate
-    samples, good = problem.samples, ~has_failed(estimate.status)
+    samples, good = fits.samples, ~has_failed(estimate.status)
     good = backend.xp.broadcast_to(good, (signals,))
     if estimate.outliers is not None:
-        samples = samples._replace(masked=(*samples.masked, estimate.outliers))
+        samples = samples.without(estimate.outliers)
     gram, total, lacking = None, estimate.total_norm, good & (estimate.rank < n)
     if deficient and backend.any(lacking):
-        constants = backend.detach(problem._replace(samples=samples))
+        constants = backend.detach(LinearProblem(samples, fits.on_domain(domain).design))
         if estimate.factor.shape[0] < signals:
             gram = _gram_of(constants._replace(samples=constants.samples.shared()))
         else:

@@ -21,7 +21,7 @@ def estimate_fits(fits: Regression, options: Options) -> tuple[Estimate, Range |
     """The estimates, and the domain of their polynomials if it is not the one that they had."""
     backend = backend_of(fits.design.rtol)
     if options.clip is not None:
-        rounds = options._replace(clip=None, refine=False)
+        rounds = options._replace(clip=None, refine=False, centred=False)
         outliers = _find_outliers(backend.detach(fits), options=rounds, limits=options.clip)
         fits = fits._replace(samples=fits.samples.without(outliers))
         estimate, domain = estimate_fits(fits, options._replace(clip=None))
@@ -61,6 +61,7 @@ def _least_squares(fits: Regression, options: Options) -> tuple[Estimate, Regres
         method=fits.method,
         exact_rss=options.exact_rss,
         turns=options.turns,
+        centred=options.centred and not backend.differentiating(problem),
     )
     common = fits.design.basis.working_domain
     if domain := common and _final_domain(common, domain, fits.samples, solution.status, min_norm):

@@ -13,6 +13,7 @@ from .._distributed import distributed
 from .._linalg.status import Status
 from .._linalg.warning import warn_of
 from .._result import Fit, assemble
+from .completion import completed
 from .design import Design
 from .estimators import estimate_fits
 from .even_grid import whole_turns
@@ -183,12 +184,21 @@ def fit_samples(
     if restrictions is not None:
         fits, infeasible = restrictions.apply(fits, basis, layout.batch)
 
+    plain, squares = fits.is_plain, options.loss == "l2"
+    ordinary = plain and squares and options.quantile == 0.5
+    constant = basis._constant() if ordinary else None
+    if ordinary and constant is None:
+        options = options._replace(centred=True)
     estimate, domain = estimate_fits(fits, options)
     if infeasible is not None:
         status = backend.xp.where(infeasible, int(Status.INFEASIBLE), estimate.status)
         estimate = estimate._replace(status=status)
     working = working if domain is None else working.on_domain(domain)
-    result = assemble(estimate, working, basis, layout, options.absolute_sigma)
+    estimate = completed(estimate, fits, domain, constant, ordinary or (plain and not squares))
+    scaled = squares and not options.absolute_sigma
+    result = assemble(
+        estimate, working, basis, layout, options.absolute_sigma, _scaled=scaled, _constant=constant
+    )
     if restrictions is not None and binding.keeps_terms and working.changes_basis:
         result = result._replace(coef=restrictions.snap(result.coef))
     return result

@@ -24,6 +24,8 @@ class Options(NamedTuple):
     exact_rss: bool = False
     #: The periods of a Fourier basis that x spans as an even grid, if a transform is to solve it.
     turns: int = 0
+    #: Whether the solver is to sum y as well, for R².
+    centred: bool = False
 
 
 def read_options(

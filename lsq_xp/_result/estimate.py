@@ -1,7 +1,8 @@
 """Turns what a solver found into the `Fit` that users see."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._arrays import from_rows
 from .._backend import Array, backend_of, batch_size, compiled, tree_map
@@ -52,16 +53,18 @@ def assemble(
     basis: Basis | None,
     layout: Layout,
     absolute_sigma: bool,
+    **statics: Any,
 ) -> Fit:
-    """The fit counts as `_scaled` by the rss unless the estimate has a σ̂ of its own."""
+    """`statics` are fields of the fit that say what kind it is."""
     fit = _assemble(
         estimate, working.without_callables(), layout=layout, absolute_sigma=absolute_sigma
     )
     if layout.batch != (1,):
-        working = tree_map(lambda a: from_rows(a, layout.batch, broadcast=False), working)
+        lay_out = functools.partial(from_rows, batch=layout.batch, broadcast=False)
+        working = tree_map(lay_out, working)
     if basis is not None:
         basis = basis._in_units(layout.units)
-    return fit._replace(basis=basis, _working_basis=working, _units=layout.units)
+    return fit._replace(basis=basis, _working_basis=working, _units=layout.units, **statics)
 
 
 @compiled
@@ -132,7 +135,7 @@ def _assemble(
             _axis=layout.axis,
             _several=layout.several,
             _units=layout.units,
-            _scaled=estimate.sigma_hat is None and not absolute_sigma,
+            _scaled=not absolute_sigma,
             _absolute_sigma=absolute_sigma,
         ),
     )

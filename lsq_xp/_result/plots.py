@@ -187,7 +187,7 @@ def _surfaces(signals: Sequence[Signal], axes: Any, names: list[str], y: str) ->
             marked = signal.clipped & (title == "residual")
             picture = _surface(each, signal.x if names else None, values, marked, names, options)
             _colour_bar(picture, each, "" if title == "residual" else y, values)
-            each.set_title(f"{title} (× clipped)" if marked.any() else title)
+            each.set_title(f"{title} (crosses: clipped)" if marked.any() else title)
     return axes
 
 

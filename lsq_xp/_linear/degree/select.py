@@ -73,7 +73,4 @@ def select_degree(
             estimate, working, basis._with(working, layout.batch), layout, absolute_sigma
         )
         warn_of(result.status)
-        variances = from_rows(variances, layout.batch)
-        return result._replace(
-            degree=result.rank - 1, variances=variances, _scaled=not absolute_sigma
-        )
+        return result._replace(degree=result.rank - 1, variances=from_rows(variances, layout.batch))

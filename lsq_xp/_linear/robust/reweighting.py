@@ -93,7 +93,8 @@ def solve_by_reweighting(
     if fits.alpha is not None:
         penalty = fits.alpha[:, 0] * sum_of_squares(fits.penalised(coef), -1)
         cost, estimate = cost + penalty, estimate._replace(penalty=penalty)
-    sigma_hat = xp.where(estimate.rank < coef.shape[1], -1, sigma_hat)
+    if loss == "l2" or not fits.is_plain:  # the others need it for their estimable contrasts
+        sigma_hat = xp.where(estimate.rank < coef.shape[1], -1, sigma_hat)
     return estimate._replace(cost=cost, sigma_hat=sigma_hat)
 
 

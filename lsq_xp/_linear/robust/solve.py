@@ -86,6 +86,6 @@ def solve_robustly(
         residual_norm=residual_norm,
         status=xp.where(unfinished, int(Status.NOT_CONVERGED), estimate.status),
         cost=cost,
-        sigma_hat=xp.where(estimate.rank < n, -1, sigma_hat),
+        sigma_hat=sigma_hat,
         iterations=steps,
     )
