@@ -24,7 +24,8 @@ _BOUNDARY = 0.99995  # the share of the way to a bound that a step may go
 # Beyond this quantile, long steps jam against the bounds. On 50,000 points these take half as many.
 _FAR, _FAR_BOUNDARY = 0.05, 0.9
 _MEDIAN_BANDWIDTH = 0.9716  # Hall and Sheather's for a 95% interval, times ∛points
-# Of the residuals, the largest share that σ̂ is read from. Their bandwidth passes it below 25.
+# Of the shorter tail, the largest share that σ̂ is read from. The median's bandwidth passes it
+# below 25 points.
 _WIDEST_SHARE = 2 / 3
 
 
@@ -216,7 +217,7 @@ def summarise(
 
     That is Siddiqui's difference quotient; see Koenker, Quantile Regression, section 4.10. On a
     short signal its window would reach the outliers. There it runs from -a to a instead, where a
-    is an order statistic of |r|, so a third of the residuals may be wild, on either side.
+    is an order statistic of |r|, so at the median a third of the residuals may be wild.
 
     With less than one point expected beyond it, the curve is only an envelope, and has no σ̂.
     """
@@ -224,12 +225,13 @@ def summarise(
     xp, rest = backend.xp, system.valid & ~active
     count = backend.cast(backend.count(rest), residual.dtype)
     bandwidth = _hall_sheather(quantile) * nonzero(count) ** (-1 / 3)
-    short = 2 * bandwidth > _WIDEST_SHARE
-    # The residuals under the window and over it. For a far quantile it stops at the last one.
+    tail = min(quantile, 1 - quantile)
+    widest = _WIDEST_SHARE * 2 * tail
+    short = 2 * bandwidth > widest
+    # The residuals under the window and over it.
     low, over = (xp.floor((count - 1) * (p - bandwidth)) for p in (quantile, 1 - quantile))
-    low, over = backend.keep(low > 0, low), backend.keep(over > 0, over)
     # The quarter keeps a whole product from being rounded down.
-    high = xp.where(short, xp.floor(_WIDEST_SHARE * (count + 0.25)) - 1, count - 1 - over)
+    high = xp.where(short, xp.floor(widest * (count + 0.25)) - 1, count - 1 - over)
     values = xp.where(short[:, None], xp.abs(residual), residual)
     below, above = order_statistics(values, rest, low, high)
     below, spacings = xp.where(short, -above, below), xp.where(short, high + 1, high - low)
@@ -238,7 +240,7 @@ def summarise(
     )
     cost = xp.sum(xp.abs(_weighted(backend.keep(rest, residual), quantile)), axis=-1)
     # The quarter allows for the rounding of q.
-    envelope = system.count + 0.25 < 1 / min(quantile, 1 - quantile)
+    envelope = system.count + 0.25 < 1 / tail
     return cost, xp.where((spacings <= 0) | envelope, -1, sigma_hat)
 
 
