@@ -4,6 +4,7 @@ from benchmarks.workloads.batched_fits import GAPS, OWN_X, SEASONS
 from benchmarks.workloads.gradient import GRADIENT
 from benchmarks.workloads.labelled import DASK
 from benchmarks.workloads.linalg import LSTSQ, PINV
+from benchmarks.workloads.linear_models import LINEAR_MODELS
 from benchmarks.workloads.nonlinear_fits import AS_ARRAY_CODE, BLANKS, OPTIONS, PEAKS, SPOTS, TRIPLE
 from benchmarks.workloads.periods import PERIODS
 from benchmarks.workloads.robust_fits import DEGREE, HUBER, L1, REFINE
@@ -24,6 +25,7 @@ _ALL = (
     HUBER,
     DEGREE,
     REFINE,
+    *LINEAR_MODELS,
     PEAKS,
     BLANKS,
     SPOTS,

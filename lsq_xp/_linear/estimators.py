@@ -1,9 +1,11 @@
 """What a linear fit does, in order: clip, choose α, solve least squares, then follow its loss."""
 
 from .._backend import Array, Progress, backend_of, compiled
+from .._basis.spline import SplineBasis
 from .._data import Range, Samples
 from .._linalg.status import has_failed
 from .._result import Estimate
+from .banded import solve_banded
 from .derivatives import differentiable, moving_domain
 from .design import LinearProblem
 from .gcv import choose_alpha
@@ -49,7 +51,11 @@ def estimate_fits(fits: Regression, options: Options) -> tuple[Estimate, Range |
 
 
 def _solve(fits: Regression) -> Estimate:
-    return solve_restricted(fits)
+    if not fits.banded:
+        return solve_restricted(fits)
+    basis = fits.design.basis
+    assert isinstance(basis, SplineBasis)
+    return solve_banded(fits.samples, basis, fits.alpha, order=fits.order, method=fits.method)
 
 
 def _least_squares(fits: Regression, options: Options) -> tuple[Estimate, Regression, Range | None]:

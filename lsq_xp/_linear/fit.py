@@ -162,7 +162,6 @@ def fit_samples(
         samples = samples._replace(dtype=info.complex)
 
     order = _banded_order(options, restrictions) if type(working) is SplineBasis else None
-    order = None  # until the banded solver is in place
     design = Design.of(at_points or working, samples, binding.rounding_error)
     if options[:2] == ("l2", "auto") and options.clip is restrictions is None:
         options = (
