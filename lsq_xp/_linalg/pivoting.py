@@ -7,8 +7,8 @@ Sci. Comput. 33 (2011).
 
 from typing import NamedTuple
 
-from .._arrays import batch_first, batch_last, vecmat
-from .._backend import Array, Progress, backend_of
+from .._arrays import batch_first, batch_last
+from .._backend import Array, Progress, backend_of, tree_map
 from .cholesky import inverse_cholesky
 from .free_set import FreeSet
 from .triangular import matvec, rmatvec
@@ -17,11 +17,50 @@ from .triangular import matvec, rmatvec
 _TRIES = 3
 
 
-class _Problem(NamedTuple):
-    gram: Array  # (signals or 1, n, n), with a unit diagonal
-    rhs: Array
-    lower: Array
-    upper: Array
+class Gram(NamedTuple):
+    """A Gram matrix with a unit diagonal. Its vectors are `(n, signals)`."""
+
+    matrix: Array  # (signals or 1, n, n)
+    #: The inverse for every set of free unknowns, `(1, n, n, 2ⁿ)`, by the bits of that set.
+    inverses: Array | None
+
+    @classmethod
+    def of(cls, matrix: Array, signals: int) -> "Gram":
+        """Where signals outnumber the sets and share the matrix, each set is factorised once.
+
+        Van Benthem and Keenan, Journal of Chemometrics 18 (2004).
+        """
+        backend, (count, n, _) = backend_of(matrix), matrix.shape
+        if count > 1 or 2**n > signals:
+            return cls(matrix, None)
+        xp = backend.xp
+        free = backend.arange(2**n, xp.int32) & _bits(n, matrix) != 0
+        factor = inverse_cholesky(backend.keep(free, batch_last(matrix)))
+        return cls(matrix, backend.dot(factor[:, None, ...], factor, -2)[None, ...])
+
+    def times(self, x: Array) -> Array:
+        backend = backend_of(x)
+        if self.matrix.shape[0] == 1:
+            return backend.matmul(self.matrix[0, ...], x)
+        return backend.dot(batch_last(self.matrix), x, -2)
+
+    def solve(self, rhs: Array, free: Array) -> Array:
+        """Solve the normal equations of the `free` unknowns. The others are zero."""
+        backend = backend_of(rhs)
+        xp = backend.xp
+        if self.inverses is not None:
+            bits = backend.cast(free, xp.int32) * _bits(free.shape[0], rhs)
+            inverse = xp.take(self.inverses[0, ...], xp.sum(bits, axis=0, dtype=xp.int32), axis=2)
+            return backend.dot(inverse, rhs, -2)
+        chosen = FreeSet.of(batch_first(free))
+        factor = inverse_cholesky(chosen.submatrix(self.matrix))
+        z = rmatvec(factor, batch_last(chosen.gather(batch_first(rhs))))
+        return backend.contiguous(batch_last(chosen.scatter(batch_first(matvec(factor, z)))))
+
+
+def _bits(n: int, like: Array) -> Array:
+    backend = backend_of(like)
+    return backend.asarray([2**k for k in range(n)], backend.xp.int32)[:, None]
 
 
 class _Partition(NamedTuple):
@@ -32,54 +71,48 @@ class _Partition(NamedTuple):
 
 
 def solve_by_pivoting(
-    gram: Array, unbounded: Array, lower: Array, upper: Array, skip: Array
+    gram: Gram, unbounded: Array, lower: Array, upper: Array, skip: Array
 ) -> tuple[Array, Array]:
     """The x within bounds that is nearest to `unbounded` in the norm of `gram`, to κ²·eps.
 
-    Also returns whether each signal got there. Those marked `skip` do not try.
+    These are rows, `(signals or 1, n)`. Also returns whether each signal got there; those marked
+    `skip` do not try.
     """
     backend, n = backend_of(unbounded), unbounded.shape[1]
     xp, at_lower, at_upper = backend.xp, unbounded < lower, unbounded > upper
     fewest = backend.count(at_lower | at_upper)
     start = _Partition(at_lower, at_upper, fewest + n, xp.full_like(fewest, _TRIES))
-    problem = _Problem(gram, vecmat(unbounded, gram), lower, upper)
+    problem = gram, batch_first(gram.times(batch_last(unbounded))), lower, upper
     # Nearly all end within a few steps. The rest are left to a method that is sure to end.
     x, done, _ = backend.iterate(
-        _step, problem, Progress(unbounded, start, skip | (fewest == 0)), n + 10
+        _step, problem, Progress(unbounded, start, skip | (fewest == 0)), 2 * n + 20
     )
     return x, done & ~skip
 
 
-def solve_free(gram: Array, rhs: Array, free: Array) -> Array:
-    """Solve the normal equations of the `free` unknowns. The others are zero."""
-    backend, chosen = backend_of(rhs), FreeSet.of(free)
-    inverse = inverse_cholesky(chosen.submatrix(gram))
-    z = rmatvec(inverse, backend.contiguous(batch_last(chosen.gather(rhs))))
-    return chosen.scatter(batch_first(matvec(inverse, z)))
-
-
-def _step(problem: _Problem, progress: Progress) -> Progress:
-    (gram, rhs, lower, upper), (at_lower, at_upper, fewest, tries) = problem, progress.work
-    backend, free = backend_of(rhs), ~(at_lower | at_upper)
-    xp = backend.xp
+def _step(problem: tuple[Gram, Array, Array, Array], progress: Progress) -> Progress:
+    backend, gram = backend_of(progress.done), problem[0]
+    xp, rows = backend.xp, (problem[1:], progress.work)
+    columns = tree_map(lambda a: backend.contiguous(batch_last(a)), rows)
+    (rhs, lower, upper), (at_lower, at_upper, fewest, tries) = columns
     x = xp.where(at_lower, lower, backend.keep(at_upper, upper))
-    x = x + solve_free(gram, rhs - vecmat(x, gram), free)
+    x = x + gram.solve(rhs - gram.times(x), ~(at_lower | at_upper))
 
-    descent = rhs - vecmat(x, gram)
-    rounding = 4 * backend.finfo(x.dtype).eps * vecmat(xp.abs(x), xp.abs(gram))
+    descent = rhs - gram.times(x)
+    rounding = 4 * backend.finfo(x.dtype).eps * Gram(xp.abs(gram.matrix), None).times(xp.abs(x))
     pulls_away = (at_lower & (descent > rounding)) | (at_upper & (descent < -rounding))
     below, above = x < lower, x > upper
     wrong = below | above | (pulls_away & (lower < upper))
 
-    violations = backend.count(wrong)
+    violations = backend.count(wrong, axis=0)
     tries = xp.where(violations < fewest, _TRIES, tries - 1)
     if backend.may_any(tries < 0):
         # Murty's rule: exchange only the last.
-        so_far = xp.cumulative_sum(backend.cast(wrong, xp.int32), axis=-1, dtype=xp.int32)
-        wrong = wrong & ((tries >= 0)[:, None] | (so_far == violations[:, None]))
+        so_far = xp.cumulative_sum(backend.cast(wrong, xp.int32), axis=0, dtype=xp.int32)
+        wrong = wrong & ((tries >= 0) | (so_far == violations))
     at_lower, at_upper = (
-        (wrong & broken) | (held & ~wrong)
-        for broken, held in ((below, at_lower), (above, at_upper))
+        (wrong & below) | (at_lower & ~wrong),
+        (wrong & above) | (at_upper & ~wrong),
     )
     partition = _Partition(at_lower, at_upper, xp.minimum(fewest, violations), tries)
-    return Progress(x, partition, violations == 0)
+    return Progress(*tree_map(batch_first, (x, partition)), violations == 0)

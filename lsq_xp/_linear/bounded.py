@@ -6,11 +6,11 @@ The active-set method on QR takes the rest, and all that have constraints too.
 
 from typing import NamedTuple
 
-from .._arrays import as_divisor, batch_first, largest, sum_of_squares
+from .._arrays import as_divisor, batch_first, batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of, batch_size
 from .._data import Observations
 from .._linalg.active_set import solve_by_active_set
-from .._linalg.pivoting import solve_by_pivoting, solve_free
+from .._linalg.pivoting import Gram, solve_by_pivoting
 from .._linalg.problem import LeastSquares
 from .._linalg.scaling import equilibrate
 from .._linalg.status import Status, has_failed, status_from
@@ -38,13 +38,12 @@ def within_bounds(
     xp, (lower, upper), start = backend.xp, _bounds(fits), backend.detach(unbounded)
     zeros = backend.zeros(start.coef.shape[:1], xp.int32)
     answer = _Answer(start.coef, start.rank + zeros, start.status + zeros)
-    solved = (start.status == int(Status.OK)) & xp.all(
-        (lower <= start.coef) & (start.coef <= upper), axis=-1
-    )
     if fits.constraints is None:
         coef, solved = _by_pivoting(problem, start, Bounds(lower, upper))
         answer = answer._replace(coef=coef)
     else:
+        inside = xp.all((lower <= start.coef) & (start.coef <= upper), axis=-1)
+        solved = inside & (start.status == int(Status.OK))
         problem = augment(fits._replace(constraints=None), points).problem
     coef, rank, status = backend.apply_where(
         ~solved & ~has_failed(start.status),
@@ -83,7 +82,9 @@ def _by_pivoting(problem: LeastSquares, start: Estimate, bounds: Bounds) -> tupl
     scale, index = xp.sqrt(lengths), backend.arange(n)
     gram = batch_first(upper_part)
     gram = xp.where(index[:, None] <= index, gram, xp.matrix_transpose(gram))
-    gram = backend.contiguous(gram / scale[:, None, :] / scale[..., None])
+    gram = Gram.of(
+        backend.contiguous(gram / scale[:, None, :] / scale[..., None]), start.coef.shape[0]
+    )
 
     # Refinement gains κ²·eps, so it leaves eps only if that is under √eps.
     cond2 = xp.sum(lengths * sum_of_squares(start.factor, -2), axis=-1)
@@ -101,7 +102,7 @@ def _by_pivoting(problem: LeastSquares, start: Estimate, bounds: Bounds) -> tupl
     return xp.minimum(xp.maximum(coef, bounds.lower), bounds.upper), solved
 
 
-def _refine_once(tile: tuple[LeastSquares, Array, Array, Array, Array]) -> Array:
+def _refine_once(tile: tuple[LeastSquares, Gram, Array, Array, Array]) -> Array:
     problem, gram, scale, free, coef = tile
     backend, weights = problem.backend, problem.weights
     b = backend.cast(problem.b, problem.dtype)
@@ -109,7 +110,8 @@ def _refine_once(tile: tuple[LeastSquares, Array, Array, Array, Array]) -> Array
         backend.subtract_at(problem.matrix.apply(coef[:, None, :], b), ..., b)
     )
     weighted = negated if weights.is_binary else weights.diagonal()[:, None, :] * negated
-    return coef - solve_free(gram, problem.matrix.adjoint(weighted)[:, 0, :] / scale, free) / scale
+    gradient = problem.matrix.adjoint(weighted)[:, 0, :] / scale
+    return coef - batch_first(gram.solve(batch_last(gradient), batch_last(free))) / scale
 
 
 def _by_active_set(tile: tuple[Regression, LeastSquares, Array]) -> _Answer:
