@@ -5,11 +5,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._arrays import adjoint, identity, multiply, nonzero, norm, per_signal
-from .._backend import Array, backend_of, batch_size, compiled
+from .._backend import Array, backend_of, batch_size, compiled, leaves
 from .._basis import WorkingBasis
+from .._basis.spline import SplineBasis
 from .._basis.working import change_basis
 from .._data import Predictors, fill_gaps
+from .._linalg.banded import BandedFactor
 from .._linalg.problem import default_rtol
+from . import banded
 
 # A contrast that lies further than this share outside the row space is never taken as estimable.
 _MOST_DEPARTURE = 1e-2
@@ -26,6 +29,11 @@ def over_tiles(
     rows: tuple[Array, ...], basis: WorkingBasis, x: Predictors, *, function: Any, **options: Any
 ) -> Array:
     terms, points = rows[0].shape[1], max(p.high.shape[1] for p in x)
+    if isinstance(basis, SplineBasis) and function is curve_at:
+        terms = basis.degree + 1
+    elif isinstance(rows[1], BandedFactor):
+        unscaled = banded.curve_errors(rows[1], basis, _without_gaps(x)[0])
+        rows, terms, function = (rows[0], unscaled, *rows[2:]), 1, _scaled_band
     vectors = 4 if function is curve_at and batch_size((basis, x)) == 1 else 4 + 4 * terms
     apply = functools.partial(function, **options)
     return backend_of(rows).map_differentiable(
@@ -40,9 +48,16 @@ def curve_at(
     return _blank(failed[:, None], missing, basis.curve(coef, x, order))
 
 
-def band_at(
+def band_at(coef: Array, factor: Array, *others: Any, counts: bool) -> Array:
+    """See `_scaled_band`, whose other arguments it takes."""
+    *_, basis, x = others
+    unscaled = _unscaled_band(coef, factor, basis, _without_gaps(x)[0])
+    return _scaled_band(coef, unscaled, *others, counts=counts)
+
+
+def _scaled_band(
     coef: Array,
-    factor: Array,
+    unscaled: Array,
     sigma_hat: Array,
     known: Array,
     noise: Array | None,
@@ -52,10 +67,8 @@ def band_at(
     counts: bool,
 ) -> Array:
     """The error of the curve, or with the `noise` of a new point, or with that of `counts`."""
-    backend = backend_of(coef)
-    xp = backend.xp
-    x, missing = _without_gaps(x)
-    band = _unscaled_band(coef, factor, basis, x) * sigma_hat[:, None]
+    xp, (x, missing) = backend_of(coef).xp, _without_gaps(x)
+    band = unscaled * sigma_hat[:, None]
     if counts:
         mean = basis.curve(coef, x, 0)
         noise = xp.where(mean <= 0, 0, xp.sqrt(xp.where(mean <= 0, 1, mean)))
@@ -93,21 +106,30 @@ def _blank(signals: Array, points: Array, values: Array) -> Array:
 def reported_errors(
     rows: tuple[Array, ...], basis: WorkingBasis, *, function: Callable[[Array], Array]
 ) -> Array:
-    backend = backend_of(rows)
+    backend, (factor, sigma_hat, known) = backend_of(rows), rows
+    if isinstance(factor, BandedFactor) and function is standard_errors:
+        errors = banded.coefficient_errors(factor) * sigma_hat[:, None]
+        return backend.contiguous(backend.xp.where(known[:, None], errors, float("nan")))
 
     def errors_of(tile: Any) -> Array:
         factor, sigma_hat, known, tile_basis = tile
+        if isinstance(factor, BandedFactor):
+            factor = banded.as_dense(factor)
         values = function(change_basis(tile_basis, factor * sigma_hat[:, None, None])[0])
         unknown = per_signal(~known, values)
         return backend.contiguous(backend.xp.where(unknown, float("nan"), values))
 
-    return backend.map_differentiable(errors_of, (*rows, basis), 64 * rows[0].shape[2] ** 2)
+    return backend.map_differentiable(
+        errors_of, (*rows, basis), 64 * leaves(factor)[0].shape[2] ** 2
+    )
 
 
 @compiled
 def contrast_errors(rows: tuple[Array, ...], basis: WorkingBasis, c: Array) -> Array:
     """The standard error of each row of c times the coefficients, `(signals or 1, k)`."""
     backend, (k, n) = backend_of(c), c.shape
+    if isinstance(rows[0], BandedFactor):
+        return banded.contrast_errors(rows[0], c) * rows[1][:, None]
     transposed = backend.xp.matrix_transpose(c)[None, ...]
 
     def errors_of(tile: Any) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 from .._arrays import from_rows, samples_last, to_rows
 from .._backend import Array, Node, backend_of, common_backend, compiled, tree_map
 from .._basis import Basis
-from .._checks import broadcast_shapes, check_flag, check_integer, check_real
+from .._checks import broadcast_shapes, check_flag, check_integer, check_real, check_terms
 from .._data import Axis, Units, flatten, grid_of, move_back, read_predictors, trailing
 from .._distributed import distributed
 from .._linalg.status import has_failed, is_ok
@@ -78,7 +78,8 @@ class Fit(Node):
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _working_basis: Any
     _working_coef: Array  # the coefficients of `_working_basis`
-    _factor: Array  # F, whose covariance is Fᵀ·conj(F) times `_sigma_hat` squared
+    #: F, whose covariance is Fᵀ·conj(F) times `_sigma_hat` squared; or a `BandedFactor`.
+    _factor: Any
     _sigma_hat: Array
     _has_errors: Array
     _axis: Axis
@@ -138,6 +139,7 @@ class Fit(Node):
         It is scaled by `rss / dof` unless the fit had `absolute_sigma`, and NaN where that is
         undefined or the rank is deficient.
         """
+        check_terms("cov", self.coef.shape[-1])
         return self._errors(covariance)
 
     @property
