@@ -2,6 +2,7 @@
 
 from .._arrays import batch_first, batch_last, nonzero, per_signal
 from .._backend import Array, backend_of, tree_map
+from .._linalg.centring import root_of
 from .._linalg.status import has_failed
 from .._linalg.triangular import rank_of
 from .._linear.robust.bisquare import sigma_h1
@@ -48,4 +49,5 @@ def estimate_of(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: boo
         cost=if_good(cost),
         sigma_hat=xp.where(~good | (rank < len(free)), -1, sigma_hat),
         iterations=outcome.iterations,
+        total_norm=if_good(root_of(outcome.total) * unit),
     )

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     inverse: Array  # S in `units`; the covariance is a multiple of S·Sᵀ
     active: Array
     sums: Sums
+    total: Array  # the sum of squares of y about its mean
     unit: Array  # the tile's
     count: Array
     status: Array
@@ -53,7 +54,7 @@ def blank_outcome(
 
     flag, integers = backend.xp.bool, (zeros(dtype=backend.xp.int32) for _ in range(3))
     sums = Sums(zeros(), zeros(), (zeros(), zeros(), zeros()) if robust else None)
-    head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), sums, zeros()
+    head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), sums, zeros(), zeros()
     return Outcome._make([*head, *integers, zeros(dtype=flag), None])
 
 
@@ -203,7 +204,8 @@ def _judge(
         ((rank_of(inverse) < n) | ~steady, Status.RANK_DEFICIENT),
         (~optimal, Status.NOT_CONVERGED),
     )
-    lost = _is_visible(_rounding_effect(tile, point, units, rounding), tile, point.cost)
+    total = tile.total_squares()
+    lost = _is_visible(_rounding_effect(tile, point, units, rounding), tile, point.cost, total)
     lost = lost if tile.flushed is None else lost | tile.flushed
     # A parameter that is too coarse is also the cause of any other fault that it shows.
     status = xp.maximum(status, xp.where(lost & done, int(Status.OUT_OF_RANGE), verdict))
@@ -211,7 +213,7 @@ def _judge(
     active = xp.zeros_like(point.theta > 0) if free is None else ~free
     inverse = backend.keep(xp.isfinite(inverse), inverse)
     rows = _as_rows((point.theta, units, inverse, active))
-    return Outcome._make([*rows, sums, tile.unit, tile.count, status, None, None, None])
+    return Outcome._make([*rows, sums, total, tile.unit, tile.count, status, None, None, None])
 
 
 def _rounding_effect(tile: NonlinearTile, point: Point, units: Array, fixed: Array | None) -> Array:
@@ -235,16 +237,9 @@ def _rounding_effect(tile: NonlinearTile, point: Point, units: Array, fixed: Arr
     return xp.maximum(effect, sum_of_squares(change, -1) * share * share)
 
 
-def _is_visible(change: Array, tile: NonlinearTile, cost: Array) -> Array:
+def _is_visible(change: Array, tile: NonlinearTile, cost: Array, total: Array) -> Array:
     """Whether a sum of squares stands out from the noise, from rounding, and in a plot of y."""
     backend = backend_of(cost)
-    xp, eps = backend.xp, backend.finfo(cost.dtype).eps
-    count = backend.cast(tile.count, cost.dtype)
+    eps, count = backend.finfo(cost.dtype).eps, backend.cast(tile.count, cost.dtype)
     large = (change * count > cost / 4) & (change > (64 * eps) ** 2 * tile.y_norm2)
-    large = large & (tile.y_norm2 > 0)
-    if not backend.may_any(large):
-        return large
-    weight = xp.broadcast_to(tile.sqrt_weight, tile.y.shape)
-    y, weight = weight * tile.y, weight / xp.max(weight, axis=1, keepdims=True)
-    mean = backend.dot(weight, y, -1) / sum_of_squares(weight, -1)
-    return large & (change > _VISIBLE**2 * sum_of_squares(y - weight * mean[:, None], -1))
+    return large & (tile.y_norm2 > 0) & (change > _VISIBLE**2 * total)

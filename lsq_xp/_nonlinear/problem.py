@@ -5,6 +5,7 @@ from typing import NamedTuple
 from .._arrays import as_divisor, batch_last, largest, sum_of_squares
 from .._backend import Array, Node, backend_of
 from .._data import Observations, Samples, with_finite_x
+from .._linalg.centring import total_squares
 from .._linalg.matrices import Matrix
 from .._linalg.problem import LeastSquares, default_rtol
 from .._linalg.solve import solve
@@ -135,6 +136,14 @@ class NonlinearTile(Node):
             scale=None if problem.scale is None else problem.scale / heaviest / peak,
             settings=problem.settings,
         )
+
+    def total_squares(self) -> Array:
+        """The weighted sum of squares of y about its mean, in the tile's unit."""
+        if not self.curve.complex_values:
+            return total_squares(self.y, self.sqrt_weight)
+        half = self.y.shape[1] // 2
+        weight = self.sqrt_weight[:, : min(half, self.sqrt_weight.shape[1])]
+        return total_squares(self.y[:, :half], weight) + total_squares(self.y[:, half:], weight)
 
     def free_part(self, rows: Array) -> Array:
         """The θ of `(signals or 1, parameters)`."""

@@ -99,6 +99,5 @@ def _with_derivatives(both: tuple[NonlinearProblem, Outcome]) -> Outcome:
     tile = safe_tile(problem, outcome)
     theta, inverse = backend.custom_jvp((theta, inverse), moving_solution(tile, outcome))
     sums = Sums.of(tile, tile.evaluate(theta))
-    return outcome._replace(
-        theta=batch_first(theta), inverse=batch_first(inverse), sums=sums, unit=tile.unit
-    )
+    theta, inverse, total = batch_first(theta), batch_first(inverse), tile.total_squares()
+    return outcome._replace(theta=theta, inverse=inverse, sums=sums, total=total, unit=tile.unit)

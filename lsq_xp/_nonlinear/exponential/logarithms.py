@@ -5,6 +5,7 @@ from typing import Any
 from ..._arrays import norm
 from ..._backend import Array, backend_of, compiled
 from ..._data import Coordinate, Samples
+from ..._linalg.centring import root_of
 from ..._linalg.status import has_failed
 from ..._result import Estimate
 from ..built_in import origin_and_scale
@@ -48,11 +49,14 @@ def solve_by_logarithms(
         coef = xp.concat([jacobian[:, :1], coef[:, 1:]], axis=1)
         solution = solution._replace(coef=coef, factor=solution.factor * jacobian[:, None, :])
 
-    def residual_norm_of(both: tuple[NonlinearProblem, Array]) -> Array:
+    def norms_of(both: tuple[NonlinearProblem, Array]) -> tuple[Array, Array]:
         tile = NonlinearTile.of(both[0])
         fitted = tile.evaluate(xp.matrix_transpose(both[1]))
-        return norm(tile.sqrt_weight * (tile.y - fitted)) * tile.unit
+        residual_norm = norm(tile.sqrt_weight * (tile.y - fitted))
+        return residual_norm * tile.unit, root_of(tile.total_squares()) * tile.unit
 
     in_y = problem._replace(curve=curve, samples=samples.only(~has_failed(solution.status)))
-    residual_norm = backend.map_differentiable(residual_norm_of, (in_y, coef), footprint(problem))
-    return curve, solution._replace(rss=residual_norm * residual_norm, residual_norm=residual_norm)
+    residual_norm, total = backend.map_differentiable(norms_of, (in_y, coef), footprint(problem))
+    return curve, solution._replace(
+        rss=residual_norm * residual_norm, residual_norm=residual_norm, total_norm=total
+    )
