@@ -32,6 +32,7 @@ LAYERS = [
     "_nonlinear",
     "_models",
     "models",
+    "_accessor",
     "xarray",
     "__init__",
 ]
@@ -40,6 +41,7 @@ OUTSIDERS = {
     "_compile": {"llvmlite"},
     "_result": {"matplotlib"},
     "_nonlinear": {"tqdm"},
+    "_accessor": {"xarray"},
     "xarray": {"xarray"},
 }
 LIBRARIES = {"numpy", "np", "jax", "jnp", "torch", "cupy", "dask", "pandas", "scipy"}

@@ -68,6 +68,14 @@ class JoinedBasis(WorkingBasis):
         curves = (part.series(share, x, order) for part, _, share in self._shares(coef))
         return functools.reduce(operator.add, curves)
 
+    def curve(self, coef: Array, x: Predictors, order: int) -> Array:
+        # A surface has too many points to hold every term at all of them, as one product would.
+        return (
+            self.series(coef, x, order)
+            if len(x) > 1 and not self.calls_user
+            else super().curve(coef, x, order)
+        )
+
     def constant_term(self) -> Array | float:
         keeper = self._keeper()
         return 1.0 if keeper is None else self.parts[keeper].constant_term()

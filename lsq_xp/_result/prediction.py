@@ -1,61 +1,96 @@
 """Evaluates a stored fit, whose coefficients its user may have edited or averaged since."""
 
 import functools
-import itertools
 import math
-from collections.abc import Mapping
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from .._arrays import from_rows, identity, multiply, to_rows
 from .._backend import Array, Backend, Reading, backend_of, common_backend, host, tree_map
 from .._basis import WorkingBasis
 from .._basis.fourier import HarmonicBasis
-from .._basis.joined import JoinedBasis
 from .._basis.orthogonal import OrthogonalBasis
 from .._basis.polynomial import PowerBasis, ShiftedChebyshevBasis
+from .._basis.product import ProductBasis, factor_terms
 from .._basis.recurrence import Interval, RecurrenceBasis
+from .._basis.spline import SplineBasis
 from .._basis.working import change_basis
 from .._checks import broadcast_shapes
 from .._data import Coordinate, Predictors, place
-from .storage import MULTIPLIER, SQUARES, WORKING, Description, labels_of, squares_of
+from .storage import (
+    MULTIPLIER,
+    SQUARES,
+    WORKING,
+    Description,
+    basis_like,
+    simple_parts,
+    squares_of,
+)
 
 # Each of the n terms of a change of basis takes a few roundings, and so does an average of fits.
 _ROUNDINGS = 8
+# A fit in single precision holds its breakpoints in two parts, which have 48 bits between them.
+_KNOT_ROUNDING = _ROUNDINGS**2 * 2.0**-47
 
 
-def predict(description: Description, arrays: Mapping[str, Array], x: Reading) -> Array:
-    """The curves at a 1-D x, from arrays `(*batch, k)` by name. "coef" may be left out."""
-    backend = common_backend(**arrays)
+def predict(
+    description: Description,
+    arrays: Mapping[str, Array],
+    knots: Mapping[str, Array],
+    x: Sequence[Reading],
+) -> Array:
+    """The curves at 1-D predictors, from arrays `(*batch, k)` by name. "coef" may be left out."""
+    backend = common_backend(**arrays, **knots)
     batch = broadcast_shapes(**{name: tuple(a.shape[:-1]) for name, a in arrays.items()})
     with backend.active():
         wide = backend.xp.float64 if backend.has_float64() else backend.xp.float32
+
+        def as_row(reading: Reading) -> Coordinate:
+            return tree_map(lambda a: a[None, :], place(reading, backend, wide))
+
         rows = {
             n: backend.take_rows(to_rows(host.move(a, backend), batch)) for n, a in arrays.items()
         }
-        values = [_values_of(part, rows, backend, wide) for part in description]
-        working, reported = (_joined(description, values, wide, own) for own in (False, True))
-        points = (tree_map(lambda a: a[None, :], place(x, backend, wide)),)
+        parts, points = list(simple_parts(description)), tuple(map(as_row, x))
+        values = [_values_of(part, rows, backend, wide) for part in parts]
+        for part, own in zip(parts, values, strict=True):
+            if "knots" in part:
+                own["knots"] = as_row(Reading(*(knots[name] for name in part["knots"])))
+        working, reported = (_joined(description, iter(values), wide, r) for r in (False, True))
         if SQUARES in rows and MULTIPLIER in rows:
-            rows = _without_mixed_bases(description, rows, wide)
-        coef = rows.get("coef")
-        if coef is None or any("origin" not in v for v in _of_powers(description, values)):
+            rows = _without_mixed_bases(
+                parts, rows, [v["knots"] for v in values if "knots" in v], wide
+            )
+        coef, of_powers = (
+            rows.get("coef"),
+            (v for p, v in zip(parts, values, strict=True) if "as_powers" in p),
+        )
+        if coef is None or any("origin" not in v for v in of_powers):
             return from_rows(working.curve(rows[WORKING], points, 0), batch)
         n, length = coef.shape[1], points[0].high.shape[1]
-        curves = functools.partial(_curves, x=points, is_power=_is_power(description, backend))
+        is_power = backend.asarray(_is_power(description))
+        curves = functools.partial(_curves, x=points, is_power=is_power)
         tiles = coef, rows[WORKING], working, reported
-        return from_rows(backend.map_tiles(curves, tiles, 32 * (n * n + length)), batch)
+        footprint = 32 * ((n * n if working.changes_basis else n) + length)
+        return from_rows(backend.map_tiles(curves, tiles, footprint), batch)
 
 
 def _without_mixed_bases(
-    description: Description, rows: dict[str, Array], wide: Any
+    parts: Description, rows: dict[str, Array], knots: list[Coordinate], wide: Any
 ) -> dict[str, Array]:
-    """NaN for an average of fits in different bases, whose mean square exceeds its squared mean."""
+    """NaN for an average of fits in different bases, whose mean square exceeds its squared mean.
+
+    Also for fits that were joined to others, and now lie beside breakpoints that are not theirs.
+    """
     backend, stored = backend_of(rows[SQUARES]), rows[SQUARES]
     xp, slack = backend.xp, _ROUNDINGS**2 * backend.finfo(stored.dtype).eps
-    parts = [
-        (p, {r: backend.cast(rows[n], wide) for r, n in p["arrays"].items()}) for p in description
-    ]
-    mixed = (xp.abs(rows[MULTIPLIER] - 1) <= slack) & (stored - squares_of(parts) > slack * stored)
+    arrays = [(p, {role: rows[name] for role, name in p["arrays"].items()}) for p in parts]
+    excess = stored - squares_of(arrays, knots, wide)
+    differs = (
+        abs(excess) > max(slack, _KNOT_ROUNDING) * stored if knots else excess > slack * stored
+    )
+    mixed = (xp.abs(rows[MULTIPLIER] - 1) <= slack) & differs
     if not backend.any(mixed):
         return rows
     return rows | {n: xp.where(mixed, math.nan, rows[n]) for n in (WORKING, "coef") if n in rows}
@@ -68,9 +103,11 @@ def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, is_power: Array)
     xp = backend.xp
     coarser = min(backend.finfo(coef.dtype), backend.finfo(stored.dtype), key=lambda f: f.bits)
     implied = change_basis(working, stored[:, None, :])[0][:, 0, :]
-    matrix = change_basis(working, identity(n, x[0].dtype, backend)[None, ...])[0]
-    sizes = multiply(backend.cast(xp.abs(stored), matrix.dtype)[:, None, :], xp.abs(matrix))
-    rounding = _ROUNDINGS * n * coarser.eps * sizes[:, 0, :] + coarser.tiny
+    sizes = xp.abs(stored)
+    if working.changes_basis:
+        matrix = change_basis(working, identity(n, x[0].dtype, backend)[None, ...])[0]
+        sizes = n * multiply(backend.cast(sizes, matrix.dtype)[:, None, :], xp.abs(matrix))[:, 0, :]
+    rounding = _ROUNDINGS * coarser.eps * sizes + coarser.tiny
     edited = ~((coef == implied) | (xp.abs(coef - implied) <= rounding))
     curve = working.curve(stored, x, 0)
     if not backend.any(edited):
@@ -102,34 +139,35 @@ def _values_of(
     return values
 
 
-def _of_powers(description: Description, values: list[dict[str, Array]]) -> list[dict[str, Array]]:
-    return [v for part, v in zip(description, values, strict=True) if part.get("as_powers")]
-
-
-def _is_power(description: Description, backend: Backend) -> Array:
-    """The terms that are powers of x above the constant."""
-    return backend.asarray([label.startswith("x") for label in terms_of(description)])
-
-
-def terms_of(description: Description) -> list[str]:
-    return [
-        label
-        for part in description
-        for index, label in enumerate(labels_of(part))
-        if index != part["dropped"]
-    ]
+def _is_power(description: Description) -> list[bool]:
+    """Whether each term is a power of x above the constant, or has one as a factor."""
+    flags = []
+    for part in description:
+        if part["family"] == "product":
+            factors, degrees = list(map(_is_power, part["factors"])), part["degrees"]
+            terms = factor_terms(tuple(map(len, factors)), degrees and tuple(degrees))
+            own = [any(map(operator.getitem, factors, term)) for term in terms]
+        elif part["family"] == "powers" or part.get("as_powers"):
+            own = [k > 0 for k in part.get("powers") or range(part["degree"] + 1)]
+        else:
+            own = [False] * len(basis_like([part]))
+        flags += [flag for index, flag in enumerate(own) if index != part["dropped"]]
+    return flags
 
 
 def _joined(
-    description: Description, values: list[dict[str, Array]], wide: Any, reported: bool
+    description: Description, values: Iterator[dict[str, Array]], wide: Any, reported: bool
 ) -> WorkingBasis:
-    parts = map(_rebuild, description, values, itertools.repeat(wide), itertools.repeat(reported))
-    constants = ("1", "T0", "P0", "p0", "exp0")
-    constant_terms = tuple(
-        tuple(k for k, t in enumerate(labels_of(p)) if t in constants) for p in description
-    )
-    dropped = tuple(part["dropped"] for part in description)
-    return JoinedBasis(parts=tuple(parts), dropped=dropped, constant_terms=constant_terms)
+    """It takes the `values` of each simple part in turn."""
+    parts: list[WorkingBasis] = []
+    for part in description:
+        if part["family"] == "product":
+            factors = tuple(_joined(factor, values, wide, reported) for factor in part["factors"])
+            degrees = part["degrees"] and tuple(part["degrees"])
+            parts.append(ProductBasis(factors=factors, degrees=degrees))
+        else:
+            parts.append(_rebuild(part, next(values), wide, reported))
+    return parts[0] if len(parts) == 1 else basis_like(description)._join(tuple(parts))
 
 
 def _rebuild(
@@ -148,6 +186,9 @@ def _rebuild(
         powers = tuple(part.get("powers") or range(part["degree"] + 1))
         unit = backend_of(arrays["origin"]).full((1, 1), 1, wide) if reported else arrays["unit"]
         return PowerBasis(origin=coordinate("origin"), unit=unit, powers=powers)
+    if family == "bspline":
+        knots = arrays["knots"] if "knots" in part else (coordinate("lower"), coordinate("upper"))
+        return SplineBasis(knots=knots, intervals=part["intervals"], degree=part["degree"])
     interval = Interval(lower=coordinate("lower"), upper=coordinate("upper"))
     if family == "orthogonal":
         return OrthogonalBasis(interval=interval, alpha=arrays["alpha"], beta=arrays["beta"])

@@ -1,4 +1,12 @@
+import importlib
+
 import pytest
+
+
+@pytest.fixture
+def xr():
+    importlib.import_module("lsq_xp.xarray")
+    return importlib.import_module("xarray")
 
 
 @pytest.fixture

@@ -22,12 +22,6 @@ BASES = [SEASONS, lsq.Orthogonal(2) + lsq.Polynomial([3], origin=DATES[0]), lsq.
 
 
 @pytest.fixture
-def xr():
-    importlib.import_module("lsq_xp.xarray")
-    return importlib.import_module("xarray")
-
-
-@pytest.fixture
 def cube(xr):
     values = with_gaps(right_sides((40, 3, 4)))
     values[:, 0, 0] = np.nan
@@ -100,7 +94,7 @@ def test_bad_calls(xr, cube):
     with refused("accessor"):
         lsq.fit(DATES, cube.chunk(), LINE, axis=0)
     with refused("format"):
-        cube.lsq.fit("time", LINE).assign_attrs(lsq_xp_format=3).lsq.predict(DATES)
+        cube.lsq.fit("time", LINE).assign_attrs(lsq_xp_format=4).lsq.predict(DATES)
 
 
 def test_terms_go_by_their_labels(xr, cube):

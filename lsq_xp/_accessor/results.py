@@ -1,0 +1,191 @@
+"""Turns the result of a plain call into a Dataset, and joins those of several variables."""
+
+import json
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from .._backend import HOST, Array, backend_of, is_foreign, leaves, read
+from .._linalg.status import Status
+from .._result import Fit, storage
+from .._result.distributions import two_sided_p
+from .._spectral.periodogram import Periodogram
+from . import attributes
+from .arguments import Labelled
+
+_OF_EVERY_FIT = ("term", "coef", "stderr", "rss", "dof", "status")
+_P_FOOTPRINT = 256  # bytes for each p-value, in the terms of a continued fraction
+
+
+def check_names(data: Labelled, names: Iterable[str] = _OF_EVERY_FIT) -> None:
+    taken = {*data.array.dims, *data.array.coords} - set(data.dims)
+    _refuse(name for name in names if name in taken)
+
+
+def _refuse(names: Iterable[Hashable]) -> None:
+    for name in names:
+        raise ValueError(f"the result needs the name {name!r}; rename it in the array")
+
+
+def fit_as_dataset(data: Labelled, result: Fit, names: Sequence[str] | None = None) -> Any:
+    batch, terms = data.batch, (*data.batch, "term")
+    variables = {
+        "coef": (terms, result.coef),
+        "stderr": (terms, result.stderr),
+        "rss": (batch, result.rss),
+        "dof": (batch, result.dof),
+        "status": _status(data, result.status),
+    }
+    sample = result if result._chunks is None else result._chunks.probe
+    if result.alpha is not None:
+        variables["alpha"] = batch, result.alpha
+    if sample._edf is not None:
+        variables["edf"] = batch, result.edf
+    if result.degree is not None:
+        variables |= {"degree": (batch, result.degree), "variances": (terms, result.variances)}
+    if (outliers := result.outliers) is not None:
+        marks = xr.Variable((*batch, *data.samples), outliers)
+        variables["outliers"] = marks.transpose(*data.array.dims)
+        _refuse(d for d in data.dims if d in (*_OF_EVERY_FIT, *variables))
+    check_names(data, variables)
+
+    dims = list(map(str, data.dims))
+    attrs = {
+        attributes.VERSION: storage.FORMAT,
+        attributes.DIM: "_".join(dims),
+        attributes.DIMS: json.dumps(dims),
+        attributes.X_UNIT: storage.unit_as_text(result._units[0]),
+        attributes.Y_UNIT: storage.unit_as_text(read(data.array.data, "y").unit),
+        attributes.SCALED: int(result._scaled),
+    }
+    if result._several:
+        attrs[attributes.X_UNITS] = json.dumps(list(map(storage.unit_as_text, result._units)))
+    labels = xr.Variable("term", HOST.asarray(list(names or result.names), object))
+    coords = _coordinates(data, batch if outliers is None else data.array.dims) | {"term": labels}
+    return xr.Dataset(variables, coords, attributes.of_the_data(data.array.attrs) | attrs)
+
+
+def with_stored_form(dataset: Any, result: Fit, basis: Any, x: Any) -> Any:
+    """The Dataset of a linear fit, with what `predict` needs if its basis is built in."""
+    dataset.attrs[attributes.BASIS] = repr(basis)
+    known = not any(is_foreign(a) and backend_of(a).lazy for a in leaves((x, basis)))
+    if (described := storage.describe(result, known=known)) is None:
+        return dataset
+    (description, knots), batch = described, dataset["status"].dims
+    names = [storage.MULTIPLIER, storage.SQUARES, *storage.variables_of(description)]
+    working, *arrays = storage.arrays_of(result)
+    # A dimension of its own, so that selecting or sorting terms cannot change the curve.
+    dataset[storage.WORKING] = (*batch, "working_term"), working
+    for name, array in zip(names, arrays, strict=True):
+        core = storage.core_dimension(name)
+        dataset[name] = ((*batch, core), array) if core else (batch, array[..., 0])
+    # As coordinates, which arithmetic on the results leaves alone, or drops if they differ.
+    dataset = dataset.assign_coords({n: (storage.core_dimension(n), a) for n, a in knots.items()})
+    dates = result._units[0] is not None and result._units[0].calendar is not None
+    dataset.attrs |= {attributes.FORM: json.dumps(description), attributes.X_IS_DATE: int(dates)}
+    return dataset
+
+
+def periodogram_as_dataset(data: Labelled, result: Periodogram) -> Any:
+    variables = {
+        "power": ((*data.batch, "frequency"), result.power),
+        "best_frequency": (data.batch, result.best_frequency),
+        "status": _status(data, result.status),
+    }
+    backend = backend_of(result.frequency)
+    if backend.lazy:
+        # An index would compute it. It is lazy only if x is.
+        grid = xr.Coordinates({"frequency": ("frequency", result.frequency)}, indexes={})
+    else:
+        grid = xr.Coordinates({"frequency": backend.to_host(result.frequency)})
+    attrs = attributes.of_the_data(data.array.attrs)
+    return xr.Dataset(variables, _coordinates(data, data.batch), attrs).assign_coords(grid)
+
+
+def _status(data: Labelled, status: Array) -> Any:
+    flags = {
+        "flag_values": [int(code) for code in Status],
+        "flag_meanings": " ".join(code.name for code in Status),
+    }
+    return data.batch, status, flags
+
+
+def _coordinates(data: Labelled, dims: Iterable[Hashable]) -> dict[Hashable, Any]:
+    return {name: c for name, c in data.array.coords.items() if set(c.dims) <= set(dims)}
+
+
+def pvalues(dataset: Any) -> Any:
+    attributes.check_version(dataset.attrs, "pvalues")
+    # Earlier formats do not say, and most fits were scaled.
+    scaled = bool(dataset.attrs.get(attributes.SCALED, 1))
+    if missing := [n for n in ("coef", "stderr", "dof")[: 2 + scaled] if n not in dataset]:
+        raise ValueError(f"pvalues needs the variable {missing[0]!r}, which has been dropped")
+    stderr = dataset["stderr"]
+    # A value without error is infinitely significant in an exact fit. In any other it was held.
+    exact = dataset["rss"] == 0 if scaled and "rss" in dataset else False
+    found = xr.apply_ufunc(
+        _p_values,
+        dataset["coef"],
+        stderr.where((stderr > 0) | exact),
+        *([dataset["dof"]] if scaled else []),
+        dask="parallelized",
+        output_dtypes=[stderr.dtype],
+        keep_attrs=False,
+    )
+    return found.rename("pvalues")
+
+
+def _p_values(coef: Array, stderr: Array, *dof: Array) -> Array:
+    backend = backend_of(coef)
+    with backend.active():
+        arrays = backend.xp.broadcast_arrays(coef / stderr, *dof)
+        rows = tuple(backend.xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)
+        p = backend.map_tiles(lambda tile: two_sided_p(*tile), rows, _P_FOOTPRINT)
+        return backend.xp.reshape(p, arrays[0].shape)
+
+
+def join(results: Mapping[str, Any], source: Any) -> Any:
+    """The fits of the variables of `source`. Each one's attributes go with its `coef`."""
+    variables, coords = {}, {}
+    for prefix, result in results.items():
+        for name, variable in result.variables.items():
+            if name in result.coords and name not in _names_in(result.attrs):
+                coords[name] = variable
+                continue
+            if (key := f"{prefix}_{name}") in variables or key in source.coords:
+                raise ValueError(
+                    f"the result needs the name {key!r} twice; rename the variable {prefix!r}"
+                )
+            (coords if name in result.coords else variables)[key] = variable
+        variables[f"{prefix}_coef"].attrs = result.attrs
+    attrs = {attributes.VERSION: storage.FORMAT, attributes.VARIABLES: json.dumps(list(results))}
+    return xr.Dataset(variables, coords, attributes.of_the_data(source.attrs) | attrs)
+
+
+def for_each_variable(dataset: Any, member: str, function: Callable[[Any], Any]) -> Any:
+    """`function` of a result; or, if it is that of a Dataset, of the fit of each variable."""
+    attributes.check_version(dataset.attrs, member)
+    if attributes.VARIABLES not in dataset.attrs:
+        return function(dataset)
+    found = {}
+    for prefix in json.loads(dataset.attrs[attributes.VARIABLES]):
+        if f"{prefix}_coef" in dataset:
+            attrs = dataset[f"{prefix}_coef"].attrs
+            own = {f"{prefix}_{name}": name for name in _names_in(attrs)}
+            own = {key: name for key, name in own.items() if key in dataset.variables}
+            others = [name for name in dataset.data_vars if name not in own]
+            one = dataset.drop_vars(others).rename_vars(own)
+            one.attrs = attrs
+            found[prefix] = function(one)
+    if not found:
+        raise ValueError(f"{member} needs the variables '<name>_coef', which have been dropped")
+    return xr.Dataset(found, attrs=attributes.of_the_data(dataset.attrs))
+
+
+def _names_in(attrs: Mapping[Any, Any]) -> list[str]:
+    """The variables of one fit that `predict` and `pvalues` read."""
+    description = json.loads(attrs.get(attributes.FORM, "[]"))
+    fixed = "coef", "stderr", "dof", storage.WORKING, storage.MULTIPLIER, storage.SQUARES
+    return [*fixed, *storage.variables_of(description), *storage.knots_of(description)]
