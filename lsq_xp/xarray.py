@@ -20,8 +20,7 @@ from ._checks import check_flag
 from ._data import is_several
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit
-
-regress = None
+from ._linear.regress import regress
 from ._nonlinear.curve_fit import curve_fit
 from ._nonlinear.names import names_of
 from ._result.names import unique

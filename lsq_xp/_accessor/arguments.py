@@ -51,14 +51,15 @@ class Labelled:
 
     def linear_options(self, options: dict[str, Any], terms: Sequence[str]) -> dict[str, Any]:
         """As `options`, where `bounds` and `constraints` go by the labels of the `terms`."""
-        aligned = {}
-        if _is_pair(bounds := options.get("bounds")):
+        aligned: dict[str, Any] = {}
+        bounds, constraints = options.get("bounds", ()), options.get("constraints", ())
+        if _is_pair(bounds):
             aligned["bounds"] = tuple(
                 self._bound(side, terms, fill)
                 for side, fill in zip(bounds, (-math.inf, math.inf), strict=True)
             )
-        if _is_pair(constraints := options.get("constraints")):
-            aligned["constraints"] = self._constraints(*constraints, terms)
+        if _is_pair(constraints):
+            aligned["constraints"] = self._constraints(constraints[0], constraints[1], terms)
         if isinstance(penalty := options.get("penalty"), Node):
             aligned["penalty"] = align_parameters(penalty, lambda a: self.lay_out("alpha", a))
         return self.options({k: v for k, v in options.items() if k not in aligned}) | aligned

@@ -69,8 +69,8 @@ def _read_rows(rows: Any, about: dict[str, Any], dim: str) -> Any:
     if isinstance(rows, xr.Dataset):
         rows = rows.to_dataarray("term")
     elif hasattr(rows, "columns"):
-        labels = {dim: rows.index.to_flat_index(), "term": list(map(str, rows.columns))}
-        rows = xr.DataArray(read(rows, "coordinate").filled(), labels, (dim, "term"))
+        coords = {dim: rows.index.to_flat_index(), "term": list(map(str, rows.columns))}
+        rows = xr.DataArray(read(rows, "coordinate").filled(), coords, (dim, "term"))
     elif not isinstance(rows, xr.DataArray):
         numbers = _numbers(rows, about)
         if numbers.ndim not in (1, 2):

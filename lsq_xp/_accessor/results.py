@@ -16,7 +16,7 @@ from . import attributes
 from .arguments import Labelled
 
 _OF_EVERY_FIT = ("term", "coef", "stderr", "rss", "dof", "status")
-_P_FOOTPRINT = 256  # bytes for each p-value, in the terms of a continued fraction
+_P_FOOTPRINT = 2048  # bytes of working memory for each p-value
 
 
 def check_names(data: Labelled, names: Iterable[str] = _OF_EVERY_FIT) -> None:
@@ -148,7 +148,8 @@ def _p_values(coef: Array, stderr: Array, *dof: Array) -> Array:
 
 def join(results: Mapping[str, Any], source: Any) -> Any:
     """The fits of the variables of `source`. Each one's attributes go with its `coef`."""
-    variables, coords = {}, {}
+    variables: dict[Hashable, Any] = {}
+    coords: dict[Hashable, Any] = {}
     for prefix, result in results.items():
         for name, variable in result.variables.items():
             if name in result.coords and name not in _names_in(result.attrs):

@@ -119,3 +119,127 @@ def test_periodogram(data, no_computing):
     np.testing.assert_allclose(result.best_frequency, result.power.idxmax("frequency"))
     with refused("frequency"):
         data.rename(site="frequency").lsq.periodogram("t", 0.2, 2, 10)
+
+
+def test_a_penalty_for_each_signal(xr, data, no_computing):
+    alpha = xr.DataArray([30.0, 1, 5], {"site": ["c", "a", "b"]})
+    with no_computing():
+        result = data.lsq.fit("t", lsq.BSpline(T, degree=1), penalty=lsq.Roughness(alpha))
+        curves = result.lsq.predict(T)
+    np.testing.assert_array_equal(result.alpha, [1, 5, 30])
+    second = np.diff(np.eye(30), 2, axis=0)
+    for k, weight in enumerate([1, 5, 30]):
+        hat = np.linalg.inv(np.eye(30) + weight * second.T @ second)
+        np.testing.assert_allclose(curves[k], hat @ Y[k])
+        np.testing.assert_allclose([result.edf[k], 30 - result.dof[k]], np.trace(hat))
+    assert not {"alpha", "edf", "outliers"} & set(data.lsq.fit("t", LINE))
+    with refused("alpha"):
+        data.lsq.fit("t", LINE, penalty=lsq.Ridge(abs(data)))
+    with refused("edf"):
+        data.assign_coords(edf=1).lsq.fit("t", LINE, penalty=lsq.Ridge(1.0))
+
+
+def test_bounds_go_by_the_labels_of_the_terms(xr, data, no_computing):
+    lower = xr.DataArray([0.1, 0], {"term": ["x^2", "x"]})
+    upper = xr.DataArray([0.9, 9, 0.7], {"site": SITES[::-1]})
+    with no_computing():
+        result = data.lsq.fit("t", QUADRATIC, bounds=(lower, upper))
+        curves = result.lsq.predict(T)
+    for k, most in enumerate([0.7, 9, 0.9]):
+        expected = optimize.lsq_linear(POWERS, Y[k], ([-np.inf, 0, 0.1], most), "bvls").x
+        np.testing.assert_allclose(result.coef[k], expected, atol=1e-12)
+        np.testing.assert_allclose(curves[k], POWERS @ expected, atol=1e-12)
+    with refused("bounds"):
+        data.lsq.fit("t", LINE, bounds=(lower, upper))
+
+
+def test_constraints_go_by_their_labels_too(xr, data, no_computing):
+    matrix = xr.DataArray([[1, 0], [0, 1]], {"term": ["x^2", "1"], "rule": ["bend", "start"]})
+    values = xr.DataArray([[1.0, 2, 3], [0, 0, 1]], {"rule": ["start", "bend"], "site": SITES})
+    with no_computing():
+        result = data.lsq.fit("t", QUADRATIC, constraints=(matrix, values))
+        one = data.lsq.fit("t", QUADRATIC, constraints=(matrix[:, 1], values[0]))
+    rest = Y - values.values[0, :, None] - values.values[1, :, None] * T**2
+    np.testing.assert_allclose(
+        result.coef.T, [[1, 2, 3], rest @ T / (T @ T), [0, 0, 1]], atol=1e-12
+    )
+    np.testing.assert_array_equal([result.edf, one.edf], [[1] * 3, [2] * 3])
+    np.testing.assert_allclose(one.lsq.predict(0), [1, 2, 3])
+    with refused("constraints"):
+        data.lsq.fit("t", QUADRATIC, constraints=(values, values))
+
+
+def test_outliers_lie_as_the_data_do(xr, data, no_computing, tmp_path):
+    spikes = xr.DataArray(np.eye(30, 3, dtype=bool), data.coords, data.dims)
+    spiky = data + 50 * spikes
+    with no_computing():
+        linear = spiky.lsq.fit("t", LINE, clip=6)
+        nonlinear = spiky.lsq.curve_fit("t", lambda t, a, b: a + b * t, [1, 1], clip=6)
+    expected = data.where(~spikes).compute().polyfit("t", 1).polyfit_coefficients
+    for result in saved(xr, linear, tmp_path), nonlinear:
+        xr.testing.assert_equal(result.outliers.compute(), spikes)
+        np.testing.assert_allclose(result.coef.T, expected[::-1], rtol=1e-6)
+    np.testing.assert_allclose(linear.lsq.predict([0, 1]).T, [expected[1], expected.sum("degree")])
+
+
+def test_outliers_of_an_image(xr):
+    image = xr.DataArray(right_sides((5, 2, 7)), dims=("y", "frame", "x"))
+    image[1, 0, 4] = 99
+    xr.testing.assert_equal(image.lsq.fit(["x", "y"], LINE, clip=9).outliers, image == 99)
+
+
+def test_a_quantile(data):
+    result = data.lsq.fit("t", lsq.Polynomial(0), loss="l1", quantile=0.25)
+    np.testing.assert_allclose(result.coef[:, 0], np.quantile(Y, 0.25, 1, method="inverted_cdf"))
+
+
+@pytest.mark.parametrize("kind", ["DataArray", "Dataset", "DataFrame", "plain"])
+def test_regress(xr, data, no_computing, tmp_path, kind):
+    columns = xr.DataArray(POWERS[:, 1:].T, {"power": ["t1", "t2"], "t": T})
+    design, rows = {
+        "DataArray": (columns[:, ::-1], columns[::-1, :4]),
+        "Dataset": (columns.to_dataset("power"), columns[::-1, :4].to_dataset("power")),
+        "DataFrame": (columns.T.to_pandas(), columns[::-1, :4].T.to_pandas()),
+        "plain": (POWERS[:, 1:], POWERS[:4, 1:]),
+    }[kind]
+    with no_computing():
+        result = data.lsq.regress("t", design, intercept=True)
+        curves = result.lsq.predict(rows)
+    expected = np.linalg.lstsq(POWERS, Y.T, rcond=None)[0].T
+    np.testing.assert_allclose(result.coef, expected)
+    assert list(result.term) == ["intercept", *(["x0", "x1"] if kind == "plain" else ["t1", "t2"])]
+    for found in (
+        curves,
+        saved(xr, result, tmp_path).sortby("term", ascending=False).lsq.predict(rows),
+    ):
+        assert (found.dims, found.attrs) == (("site", "t"), {"units": "K"})
+        np.testing.assert_allclose(found, expected @ POWERS[:4].T)
+    with refused("coordinate"):
+        result.lsq.predict(POWERS)
+
+
+def test_regress_with_a_design_for_each_signal(xr, data, no_computing):
+    index = data.copy(data=right_sides((30, 3)) ** 2)
+    design = xr.Dataset({"index": index, "time": data.t}).isel(site=[2, 0, 1])
+    lower = xr.DataArray([0.5], {"term": ["index"]})
+    with no_computing():
+        result = data.lsq.regress("t", design, bounds=(lower, np.inf))
+        curves = result.lsq.predict(design)
+    for k, y in enumerate(Y):
+        a = np.column_stack([index.values[:, k], T])
+        expected = optimize.lsq_linear(a, y, ([0.5, -np.inf], np.inf), "bvls").x
+        np.testing.assert_allclose(result.coef[k], expected)
+        np.testing.assert_allclose(curves[k], a @ expected)
+    for wrong in index, design.to_dataarray().isel(t=0):
+        with refused("design"):
+            data.lsq.regress("t", wrong)
+
+
+def test_regress_images_on_templates(xr):
+    templates = xr.DataArray(right_sides((4, 2, 5)), dims=("y", "template", "x"))
+    amounts = xr.DataArray([[1.0, 2], [3, -1], [0, 1]], dims=("frame", "template"))
+    frames = xr.dot(amounts, templates, dim="template")
+    for dims in ["x", "y"], ["y", "x"]:
+        result = frames.lsq.regress(dims, templates)
+        np.testing.assert_allclose(result.coef, amounts, atol=1e-13)
+    xr.testing.assert_allclose(result.lsq.predict(templates), frames)

@@ -8,7 +8,7 @@ import pytest
 from scipy.interpolate import make_lsq_spline
 
 import lsq_xp as lsq
-from tests.ecosystem.test_xarray import DATES, cube, pytestmark  # noqa: F401
+from tests.ecosystem.test_xarray import DATES, pytestmark  # noqa: F401
 from tests.support.checks import refused
 from tests.support.problems import LINE, QUADRATIC, right_sides, with_gaps
 
@@ -27,6 +27,13 @@ SURFACES = {
     "additive": lsq.Polynomial(0) * lsq.BSpline(3, 0) + lsq.Chebyshev(2) * LINE,
 }
 COLUMNS, ROWS = 4000.0 + np.arange(11), 4000.0 + np.arange(9)
+
+
+@pytest.fixture
+def cube(xr):
+    values = with_gaps(right_sides((40, 3, 4)))
+    values[:, 0, 0] = np.nan
+    return xr.DataArray(values, {"time": DATES}, ("time", "lat", "lon"))
 
 
 @pytest.fixture
