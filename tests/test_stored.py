@@ -49,3 +49,21 @@ def test_a_masked_tensor_has_gaps(backend):
     y, valid = backend.asarray(np.where(K < 30, 1 + 2 * K, 100)), backend.asarray(K < 30)
     fit = lsq.fit(K, backend.torch.masked.masked_tensor(y, valid), LINE)
     backend.assert_close(fit.coef, [1.0, 2.0], cond=10)
+
+
+@pytest.mark.only("numpy", "jax-jit", "cupy", "strict-device1")
+def test_a_spline_surface_and_its_p_values_stay_in_the_library(backend):
+    import xarray as xr
+    from scipy import stats
+
+    import lsq_xp.xarray  # noqa: F401 (it adds the accessor)
+
+    image = np.outer(np.abs(K[:9] - 3), 1 + K[:4])
+    data = xr.DataArray(backend.asarray(image), {"y": K[:9], "x": K[:4]}, ("y", "x"))
+    with backend.current():
+        basis = lsq.BSpline([0, 3, 8], degree=1) * LINE
+        result = data.lsq.fit(["y", "x"], basis, absolute_sigma=True)
+        curves, p = result.lsq.predict((K[:9], K[:4])), result.lsq.pvalues
+    backend.assert_close(curves.data, image, cond=100)
+    t = backend.to_numpy(result["coef"].data) / backend.to_numpy(result["stderr"].data)
+    backend.assert_close(p.data, 2 * stats.norm.sf(abs(t)), cond=100)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev, legendre, polynomial
 from scipy.interpolate import NdBSpline
+from scipy.optimize import lsq_linear
 
 import lsq_xp as lsq
 from tests.basis.test_sums import SPLINE, STEPS, splines, waves
@@ -248,3 +249,23 @@ def test_bad_calls():
         fit.derivative((U, V))
     with pytest.raises(TypeError):
         QUADRATIC * 2
+
+
+@pytest.mark.uncompiled
+@pytest.mark.parametrize("case", ["origin", "powers", "a dropped product", "a dropped constant"])
+def test_bounds_and_penalties_act_on_the_reported_terms(backend, case):
+    (basis, design), y = CASES[case], right_sides((120,)) + U
+    a = design(U, V)
+    n, cond = a.shape[1], np.linalg.cond(a)
+    bounded = backend.fit((U, V), y, basis, bounds=(-0.05, 0.1))
+    backend.assert_close(bounded.coef, lsq_linear(a, y, (-0.05, 0.1), "bvls").x, cond=cond)
+    ridge = backend.fit((U, V), y, basis, penalty=lsq.Ridge(3.0, np.eye(n)))
+    backend.assert_close(ridge.coef, np.linalg.solve(a.T @ a + 3 * np.eye(n), a.T @ y), cond=cond)
+
+
+def test_a_smooth_surface_is_penalised_in_both_directions():
+    a, y = CASES["splines"][1](U, V), right_sides((120,))
+    down, along = np.diff(np.eye(5), axis=0), np.diff(np.eye(3), axis=0)
+    penalty = np.kron(down.T @ down, np.eye(3)) + np.kron(np.eye(5), along.T @ along)
+    fit = lsq.fit((U, V), y, SPLINE * STEPS, penalty=lsq.Roughness(2.0, order=1))
+    np.testing.assert_allclose(fit.coef, np.linalg.solve(a.T @ a + 2 * penalty, a.T @ y))

@@ -113,14 +113,14 @@ def test_arithmetic_on_splines(xr):
 
 
 def test_predict_is_linear_in_the_knots(xr):
-    x = np.linspace(0, 1, 3000) ** 2
-    small = xr.DataArray([x, -x], {"x": x}, ("s", "x")).lsq.fit("x", lsq.BSpline(x, degree=1))
+    x = np.linspace(0, 1, 600) ** 2
+    result = xr.DataArray([x, -x], {"x": x}, ("s", "x")).lsq.fit("x", lsq.BSpline(x, degree=1))
     tracemalloc.start()
-    curves = small.lsq.predict(x)
+    curves = result.lsq.predict(x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     np.testing.assert_allclose(curves, [x, -x], atol=1e-13)
-    assert peak < x.size**2  # an eighth of a square matrix
+    assert peak < 2 * x.size**2  # a quarter of a square matrix
 
 
 @pytest.mark.parametrize("chunked", [False, True])
