@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from .._arrays import read_without_times
-from .._backend import read
+from .._backend import backend_of, read
 from .._result.names import unique
 from .._result.storage import unit_as_text, unit_from_text
 from . import attributes
@@ -55,12 +55,15 @@ def predict_rows(dataset: Any, rows: Any) -> Any:
         raise ValueError(f"predict needs the variable 'coef', with all the terms {terms!r:.200}")
     coef = dataset["coef"].sel(term=terms).drop_vars("term")
     rows = in_order_of(coef, _read_rows(rows, about, dataset.attrs[attributes.DIM]), "coordinate")
+    if _is_complex(rows) and not _is_complex(coef):
+        raise TypeError("coordinate must be real, as the coefficients are")
     batch: Dims = tuple(d for d in coef.dims if d != "term")
     slopes = coef.isel(term=slice(int(about["intercept"]), None))
     curves = xr.dot(slopes, rows, dim="term")
     if about["intercept"]:
         curves = curves + coef.isel(term=0)
-    return curves.transpose(*batch, ...)
+    # As in the fit, y decides the precision.
+    return curves.transpose(*batch, ...).astype(coef.dtype)
 
 
 def _read_rows(rows: Any, about: dict[str, Any], dim: str) -> Any:
@@ -99,6 +102,10 @@ def _read_rows(rows: Any, about: dict[str, Any], dim: str) -> Any:
 def _numbers(rows: Any, about: dict[str, Any]) -> Any:
     unit = unit_from_text(about["unit"])
     return read_without_times(rows, "coordinate").to(unit, "coordinate", "the design").filled()
+
+
+def _is_complex(array: Any) -> bool:
+    return backend_of(array.data).finfo(array.dtype).is_complex
 
 
 def _numbered(count: int) -> tuple[str, ...]:

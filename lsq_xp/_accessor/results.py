@@ -120,30 +120,30 @@ def pvalues(dataset: Any) -> Any:
     attributes.check_version(dataset.attrs, "pvalues")
     # Earlier formats do not say, and most fits were scaled.
     scaled = bool(dataset.attrs.get(attributes.SCALED, 1))
-    if missing := [n for n in ("coef", "stderr", "dof")[: 2 + scaled] if n not in dataset]:
+    names = ("coef", "stderr", "dof", "rss") if scaled else ("coef", "stderr")
+    if missing := [name for name in names[:3] if name not in dataset]:
         raise ValueError(f"pvalues needs the variable {missing[0]!r}, which has been dropped")
-    stderr = dataset["stderr"]
-    # A value without error is infinitely significant in an exact fit. In any other it was held.
-    exact = dataset["rss"] == 0 if scaled and "rss" in dataset else False
     found = xr.apply_ufunc(
         _p_values,
-        dataset["coef"],
-        stderr.where((stderr > 0) | exact),
-        *([dataset["dof"]] if scaled else []),
+        *(dataset[name] for name in names if name in dataset),
         dask="parallelized",
-        output_dtypes=[stderr.dtype],
+        output_dtypes=[dataset["stderr"].dtype],
         keep_attrs=False,
     )
     return found.rename("pvalues")
 
 
-def _p_values(coef: Array, stderr: Array, *dof: Array) -> Array:
+def _p_values(coef: Array, stderr: Array, dof: Array = None, rss: Array = None) -> Array:
     backend = backend_of(coef)
+    xp = backend.xp
     with backend.active():
-        arrays = backend.xp.broadcast_arrays(coef / stderr, *dof)
-        rows = tuple(backend.xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)
+        # A value without error is infinitely significant in an exact fit. In any other it was held.
+        held = stderr == 0 if rss is None else (stderr == 0) & (rss != 0)
+        t = coef / xp.where(held, math.nan, stderr)
+        arrays = (t,) if dof is None else xp.broadcast_arrays(t, dof)
+        rows = tuple(xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)
         p = backend.map_tiles(lambda tile: two_sided_p(*tile), rows, _P_FOOTPRINT)
-        return backend.xp.reshape(p, arrays[0].shape)
+        return xp.reshape(p, arrays[0].shape)
 
 
 def join(results: Mapping[str, Any], source: Any) -> Any:
