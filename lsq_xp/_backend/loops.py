@@ -84,7 +84,10 @@ class Loops(Kernels):
     def sweep(
         self, step: Sweep, carry: Any, rows: Sequence[Array], *, reverse: bool = False
     ) -> tuple[Array, ...]:
-        """Stack the results of an elementwise `step` down the first axis of `rows`, or up it."""
+        """Stack the results of `step` down the first axis of `rows`, or up it.
+
+        A step may only negate, and apply elementwise functions of two operands.
+        """
         way, results = -1 if reverse else 1, []
         for items in zip(*(self.xp.unstack(a)[::way] for a in rows), strict=True):
             heed_interrupt()

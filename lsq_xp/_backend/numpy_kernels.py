@@ -8,8 +8,7 @@ import numpy as np
 from .base import Backend
 from .library import Array, DType
 from .loops import Recurrence, Sweep
-from .threads import heed_interrupt
-from .tree import tree_map
+from .numpy_sweep import sweep
 
 _UNPACKED = 10**6  # multiplications, up to which OpenBLAS does not repack its operands
 _UNPACKED_INNER = 1200  # results, likewise, when both operands run along the sum
@@ -17,7 +16,6 @@ _SMALL_GRAM = 32  # columns
 _TINY_GRAM, _SHORT_ROWS = 6, 64  # columns and points, up to which einsum beats a gemm for each
 _FEW_ROWS = 3  # up to which a matrix-vector product for each beats gemm, which packs its operands
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
-_STEPS_UNHEEDED = 64  # of a sweep, which take about a millisecond
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay
 
 
@@ -133,19 +131,7 @@ class NumpyKernels(Backend):
     def sweep(
         self, step: Sweep, carry: Any, rows: Sequence[Array], *, reverse: bool = False
     ) -> tuple[Array, ...]:
-        # Arithmetic on a scalar is several times as fast as on an array of one.
-        carry = tree_map(lambda a: a[0] if a.shape == (1,) else a, carry)
-        count, way = len(rows[0]), -1 if reverse else 1
-        sequences = [a[::way, 0] if a.shape[1:] == (1,) else a[::way] for a in rows]
-        stacks: list[Array] = []
-        for j, items in zip(range(count)[::way], zip(*sequences, strict=True), strict=True):
-            if j % _STEPS_UNHEEDED == 0:
-                heed_interrupt()
-            carry, results = step(carry, *items)
-            stacks = stacks or [np.empty((count, *a.shape), a.dtype) for a in results]
-            for stack, result in zip(stacks, results, strict=True):
-                stack[j] = result
-        return tuple(a[:, None] if a.ndim == 1 else a for a in stacks)
+        return sweep(step, carry, rows, reverse)
 
 
 def _gram_by_rows(columns: Array) -> Array:

@@ -10,7 +10,7 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, Self, TypeAlias
 
-from .._arrays import batch_first, batch_last, gather
+from .._arrays import batch_first, batch_last, gather, nonzero
 from .._backend import Array, DType, Node, backend_of
 
 Band: TypeAlias = tuple[Array, ...]
@@ -168,7 +168,7 @@ def inverse_roots(factor: Band, size: int) -> list[Band]:
 
     This is Takahashi's recurrence in square-root form, as for a Kalman filter (Bierman,
     Factorization Methods for Discrete Sequential Estimation, 1977), so its error is κ·eps.
-    Entry [i][k] of the result is T[i, k] for every j.
+    Entry [i][k] of the result is T[i, k] for every j. A factor of zeros gives the identity.
     """
     backend, reach = backend_of(factor), len(factor) - 1
     xp = backend.xp
@@ -178,14 +178,8 @@ def inverse_roots(factor: Band, size: int) -> list[Band]:
         rows, length = [list(row) for row in root[: max(size, reach) - 1]], inverse
         for k in reversed(range(reach)):
             entry = total([multipliers[i] * root[i][k] for i in range(k, reach)])
-            vanishes = (entry == 0) & (length == 0)
-            entry = xp.where(vanishes, 1, entry)
             hypotenuse = xp.hypot(entry, length)
-            cos, sin, length = (
-                entry / hypotenuse,
-                length / hypotenuse,
-                xp.where(vanishes, 0, hypotenuse),
-            )
+            cos, sin, length = entry / hypotenuse, length / hypotenuse, hypotenuse
             for row in rows[k + 1 :]:
                 row[k : k + 2] = cos * row[k] + sin * row[k + 1], cos * row[k + 1] - sin * row[k]
             for row in rows[k : k + 1]:
@@ -194,7 +188,8 @@ def inverse_roots(factor: Band, size: int) -> list[Band]:
         return triangle[:reach], [entry for row in triangle[:size] for entry in row]
 
     start = _triangle(zero_row(*factor), reach)[::-1]
-    entries = iter(backend.sweep(extend, start, factor, reverse=True))
+    # A failed signal has no angles to rotate by, so it takes those of the identity.
+    entries = iter(backend.sweep(extend, start, (nonzero(factor[0]), *factor[1:]), reverse=True))
     return [tuple(next(entries) for _ in range(i + 1)) for i in range(size)]
 
 

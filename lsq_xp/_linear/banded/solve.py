@@ -82,6 +82,7 @@ def _with_status(problem: BandedProblem, found: Smoothed) -> Estimate:
     if backend.may_any(failed):
         answer = tree_map(lambda a: backend.keep(per_signal(~failed, a), a), answer)
     coef, factor, norm, penalty_norm, edf, rank = answer
+    coef = backend.contiguous(coef)  # a tile is transposed much faster than the whole batch
     estimate = Estimate(coef, factor, norm * norm, norm, rank, problem.count, status)
     if problem.sqrt_alpha is None:
         return estimate

@@ -1,0 +1,95 @@
+"""`sweep` on NumPy, where a row is so short that the calls cost as much as their arithmetic.
+
+So a step runs once, to record its operations. The rest repeat those in a bare loop, which writes
+each result straight into its stack.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .library import Array
+from .loops import Sweep
+from .threads import heed_interrupt
+from .tree import leaves, tree_map, with_leaves
+
+_STEPS_UNHEEDED = 64  # which take about a millisecond
+
+
+class _Operation(NamedTuple):
+    """All but the ufunc are indices in the list of values."""
+
+    ufunc: Any
+    left: int
+    right: int
+    result: int
+
+
+class _Recorded(np.lib.mixins.NDArrayOperatorsMixin):
+    """A new entry in a list of `values`. What is computed from it joins `operations`."""
+
+    def __init__(self, value: Any, values: list[Any], operations: list[_Operation]) -> None:
+        self.index, self.values, self.operations = len(values), values, operations
+        values.append(value)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __array_ufunc__(self, ufunc: Any, _method: str, *operands: Any) -> "_Recorded":
+        lists = self.values, self.operations
+        a, b = (v if type(v) is _Recorded else _Recorded(v, *lists) for v in operands)
+        result = _Recorded(ufunc(self.values[a.index], self.values[b.index]), *lists)
+        self.operations.append(_Operation(ufunc, a.index, b.index, result.index))
+        return result
+
+
+def sweep(step: Sweep, carry: Any, rows: Sequence[Array], reverse: bool) -> tuple[Array, ...]:
+    # Arithmetic on a scalar is several times as fast as on an array of one.
+    carry, way = tree_map(lambda a: a[0] if a.shape == (1,) else a, carry), -1 if reverse else 1
+    sequences = [a[::way, 0] if a.shape[1:] == (1,) else a[::way] for a in rows]
+    run = _on_scalars if all(a.ndim == 1 for a in sequences) else _on_arrays
+    return tuple(run(step, carry, sequences, way))
+
+
+def _on_scalars(step: Sweep, carry: Any, sequences: list[Array], way: int) -> list[Array]:
+    stacks: list[Array] = []
+    for j, items in enumerate(_steps(sequences)):
+        carry, results = step(carry, *items)
+        stacks = stacks or [np.empty(len(sequences[0]), a.dtype)[::way] for a in results]
+        for stack, result in zip(stacks, results, strict=True):
+            stack[j] = result
+    return [stack[::way, None] for stack in stacks]
+
+
+def _on_arrays(step: Sweep, carry: Any, sequences: list[Array], way: int) -> list[Array]:
+    values: list[Any] = []
+    operations: list[_Operation] = []
+    start = [_Recorded(a, values, operations) for a in leaves(carry)]
+    items = [_Recorded(a[0], values, operations) for a in sequences]
+    carry, results = step(with_leaves(carry, start), *items)
+    carried, stored = [a.index for a in leaves(carry)], list[int]()
+    for result in results:
+        is_new = result.index >= len(start) + len(items) and result.index not in stored
+        stored.append((result if is_new else result * 1).index)
+    samples = [np.atleast_1d(values[k]) for k in stored]
+    stacks = [np.empty((len(sequences[0]), *a.shape), a.dtype) for a in samples]
+
+    # Each step finds its items, and then its rows of the stacks, in the list of values.
+    read, written = slice(len(start), len(start) + len(items)), slice(len(values) + 1, None)
+    out = {index: written.start + k for k, index in enumerate(stored)}
+    program = [(*operation, out.get(operation.result, len(values))) for operation in operations]
+    values.append(None)
+    outputs = zip(*(stack[::way] for stack in stacks), strict=True)
+    for values[read], values[written] in zip(_steps(sequences), outputs, strict=True):
+        for ufunc, left, right, result, row in program:
+            values[result] = ufunc(values[left], values[right], out=values[row])
+        values[: len(start)] = [values[k] for k in carried]
+    return stacks
+
+
+def _steps(sequences: list[Array]) -> Iterator[tuple[Any, ...]]:
+    for j, items in enumerate(zip(*sequences, strict=True)):
+        if j % _STEPS_UNHEEDED == 0:
+            heed_interrupt()
+        yield items
