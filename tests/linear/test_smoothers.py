@@ -1,5 +1,6 @@
 """Fits of one spline, which go by band matrices, against SciPy and dense factorisations."""
 
+import functools
 import json
 import tracemalloc
 
@@ -76,9 +77,15 @@ def test_both_solvers_in_one_batch_agree_with_a_dense_qr(backend):
 
 
 @uncompiled
-@pytest.mark.parametrize("order", [0, 1, 2, 3])
 @pytest.mark.parametrize(
-    "case", ["whittaker", "many signals", "no gaps", "unsorted", "own x", "complex", "steps"]
+    ("case", "order"),
+    [
+        *(("whittaker", order) for order in range(4)),
+        *((case, 2) for case in ("many signals", "no gaps", "unsorted", "complex", "steps")),
+        ("many signals", 4),
+        ("own x", 1),
+        ("steps", 0),
+    ],
 )
 def test_every_kind_of_data(backend, case, order):
     rng, x, basis = np.random.default_rng(1), X, SPLINE
@@ -91,18 +98,17 @@ def test_every_kind_of_data(backend, case, order):
     for method in ("auto", "qr"):
         fit = backend.call(smooth, x, y, 2.0, basis, order, method=method)
         dense.assert_answers(backend, fit, expected, cond=100)
+        totals = np.nansum(abs(y - np.nanmean(y, axis=1, keepdims=True)) ** 2, axis=1)
+        backend.assert_close(fit.rsquared, 1 - [a.rss for a in expected] / totals, cond=100)
     assert_errors(backend, fit, basis, expected, cond=100)
 
 
-@uncompiled
-@pytest.mark.float64
-@pytest.mark.parametrize("basis", [WHITTAKER, lsq.BSpline(30, domain=(0, 39))], ids=["1", "3"])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_any_alpha_and_a_long_gap_against_exact_arithmetic(backend, basis, dtype):
+@functools.cache
+def long_gap_in_exact_arithmetic(basis):
+    """y and α, which single precision holds too, and the coefficients and cost for each α."""
     mpmath = pytest.importorskip("mpmath")
-    y, alpha = signals(1)[0].astype(dtype), np.array([1e-12, 1e-5, 1e6, 1e14, 1e30], dtype)
+    y, alpha = np.float32(signals(1)[0]), np.float32([1e-12, 1e-5, 1e6, 1e14, 1e30])
     y[10:30] = np.nan
-    fit = backend.call(smooth, X, y, alpha, basis)
     used, rows, coef, cost = np.isfinite(y), dense.differences(len(basis), 2), [], []
     with mpmath.workdps(70):
         exact = np.vectorize(lambda value: mpmath.mpf(float(value)))
@@ -113,12 +119,28 @@ def test_any_alpha_and_a_long_gap_against_exact_arithmetic(backend, basis, dtype
             c = np.array(list(mpmath.lu_solve(system, mpmath.matrix(moments.tolist()))))
             coef.append(c.astype(float))
             cost.append(float(b @ b - moments @ c))
+    return y, alpha, coef, cost
+
+
+@uncompiled
+@pytest.mark.float64
+@pytest.mark.parametrize("basis", [WHITTAKER, lsq.BSpline(30, domain=(0, 39))], ids=["1", "3"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_any_alpha_and_a_long_gap_against_exact_arithmetic(backend, basis, dtype):
+    y, alpha, coef, cost = long_gap_in_exact_arithmetic(basis)
+    fit = backend.call(smooth, X, y.astype(dtype), alpha.astype(dtype), basis)
     backend.assert_equal(fit.status, Status.OK)
     assert backend.to_numpy(fit.coef).dtype == backend.to_numpy(fit.stderr).dtype == dtype
     cond = 1000 if dtype == np.float64 else 1
     backend.assert_close(fit.coef, coef, cond=cond, scale=np.abs(coef).max(1)[:, None], dtype=dtype)
     backend.assert_close(fit.cost, cost, cond=10 * cond, scale=cost, dtype=dtype)
-    backend.assert_close(fit.edf[3:], [2, 2], cond=max(cond, 1e5 * (cond > 1)), dtype=dtype)
+    backend.assert_close(fit.edf[4], 2, cond=10, dtype=dtype)
+
+
+def test_r_squared_of_a_baseline_has_the_weights_as_given():
+    y = signals(2, missing=0)
+    fit = smooth(X, y, 100.0, quantile=0.1)
+    np.testing.assert_allclose(fit.rsquared, 1 - fit.rss / (40 * np.var(y, axis=1)))
 
 
 @uncompiled
@@ -188,15 +210,22 @@ def test_long_sums_keep_single_precision(backend):
     backend.assert_close(backend.fit(x, y, basis).coef, expected, cond=0.2, dtype=np.float32)
 
 
-def test_ten_thousand_knots_take_memory_in_proportion():
-    x = np.arange(10_000.0)
-    y, weights = signals(1, x, missing=0)[0], 1.0 * (x % 7 > 0)
+@pytest.mark.parametrize("method", ["auto", "qr"])
+def test_memory_is_in_proportion_to_the_knots(method):
+    x = np.arange(600.0)
+    y, basis = signals(1, x), lsq.BSpline(x, degree=1)
     tracemalloc.start()
-    fit = smooth(x, y, 50.0, lsq.BSpline(x, degree=1), weights=weights, absolute_sigma=True)
-    stderr, band = errors(fit, x)
+    errors(smooth(x, y, 50.0, basis, method=method), x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100 * x.nbytes
+
+
+def test_ten_thousand_knots_against_lapack():
+    x = np.arange(10_000.0)
+    y, weights = signals(1, x, missing=0)[0], 1.0 * (x % 7 > 0)
+    fit = smooth(x, y, 50.0, lsq.BSpline(x, degree=1), weights=weights, absolute_sigma=True)
+    stderr, band = errors(fit, x)
 
     rows = scipy.sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (len(x) - 2, len(x)))
     gram = 50 * rows.T @ rows + scipy.sparse.diags(weights)

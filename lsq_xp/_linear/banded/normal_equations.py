@@ -5,8 +5,9 @@ import math
 from ..._arrays import batch_first, batch_last, largest
 from ..._backend import Array, backend_of
 from ..._linalg.banded import BandedFactor, cholesky, inverse_band, solve, total
+from ..._linalg.centring import total_by_subtraction
 from ..._linalg.status import REJECTED, Status, status_from
-from .problem import BandedProblem, Smoothed, SplineFits
+from .problem import BandedProblem, Smoothed, SplineFits, column_dot
 from .qr import MOST_RIDGE_SHARE, rank_tolerance
 
 # The error is about eps times the largest variance inflation G[j, j]·G⁻¹[j, j]. Refinement is
@@ -24,7 +25,7 @@ def solve_normal_equations(problem: BandedProblem) -> Smoothed:
     gram = problem.with_penalty(data, problem.alpha())
     factor = cholesky(gram)
     inverse = inverse_band(factor, len(data))
-    traces = [backend.dot(a, b, -2) for a, b in zip(data, inverse, strict=True)]
+    traces = [column_dot(a, b) for a, b in zip(data, inverse, strict=True)]
     edf = 2 * total(traces) - traces[0]
     error = eps * xp.max(gram[0] * inverse[0], axis=0)
     # A term that is tiny at all its points inflates no variance, but may be only rounding.
@@ -34,7 +35,8 @@ def solve_normal_equations(problem: BandedProblem) -> Smoothed:
     del data, gram, inverse
 
     weighted = problem.y if problem.is_binary else problem.weight * problem.y
-    coef, unscaled = batch_first(solve(factor, design.adjoint(weighted))), problem.unscaled(factor)
+    moments, unscaled = design.adjoint(weighted), problem.unscaled(factor)
+    coef = batch_first(solve(factor, moments))
     inexact = accepted & (error > backend.finfo(fits.samples.dtype).eps ** _DIGITS_UNREFINED)
     coef = backend.apply_where(
         xp.broadcast_to(inexact, coef.shape[:1]),
@@ -53,10 +55,24 @@ def solve_normal_equations(problem: BandedProblem) -> Smoothed:
         factor=unscaled,
         residual_norm=xp.sqrt(rss) * problem.scale,
         penalty_norm=penalty_norm * problem.scale,
+        total_norm=_total_norm(problem, moments),
         edf=edf,
         rank=backend.full((1,), fits.basis.terms, xp.int32),
         status=status_from((~(accepted & in_range), REJECTED), (infinite, Status.NONFINITE)),
     )
+
+
+def _total_norm(problem: BandedProblem, moments: Array) -> Array | None:
+    """The terms add up to one, so their `moments` Bᵀy add up to Σ y.
+
+    Weights may be those of a robust loss, which R² must not see, so with any there is no total.
+    """
+    if not problem.is_binary:
+        return None
+    backend, squares = backend_of(moments), column_dot(problem.y, problem.y)
+    xp, count = backend.xp, backend.cast(problem.count, squares.dtype)
+    norm = total_by_subtraction(squares, xp.sum(moments, axis=0), count)
+    return xp.where(xp.isfinite(norm), norm, -1)
 
 
 def _check_range(problem: BandedProblem, rss: Array, roughness: Array) -> tuple[Array, Array]:

@@ -4,11 +4,12 @@ import itertools
 import math
 from typing import NamedTuple, Self
 
-from ..._arrays import batch_first, batch_last, sum_of_squares
+from ..._arrays import batch_first, batch_last
 from ..._backend import Array, Backend, DType, Node, backend_of, batch_size
 from ..._basis import SplineBasis
 from ..._data import Observations, Samples, uses_any
 from ..._linalg.banded import Band, BandedFactor, local_variances, padded, total
+from ..._linalg.sums import real_dot
 from .design import Design, LocalDesign, TableDesign
 
 
@@ -43,6 +44,7 @@ class Smoothed(NamedTuple):
     factor: BandedFactor
     residual_norm: Array
     penalty_norm: Array  # √α·‖D·c‖
+    total_norm: Array | None  # of y about its mean; -1 if it is not known
     edf: Array
     rank: Array
     status: Array
@@ -151,10 +153,12 @@ class BandedProblem(NamedTuple):
 
     def sums_of_squares(self, coef: Array) -> tuple[Array, Array]:
         """The rss and ‖D·c‖²; the second is zero without a penalty."""
-        rss = sum_of_squares(self.sqrt_weight * (self.y - self.design.apply(coef)), -2)
+        residual = self.sqrt_weight * (self.y - self.design.apply(coef))
+        rss = column_dot(residual, residual)
         if self.sqrt_alpha is None:
             return rss, backend_of(rss).xp.zeros_like(rss)
-        return rss, sum_of_squares(self.differences(coef), -2)
+        differences = self.differences(coef)
+        return rss, column_dot(differences, differences)
 
     def hat_trace(self, roots: list[Band]) -> Array:
         """edf, the sum of the leverages, from the `inverse_roots` of the factor."""
@@ -168,6 +172,11 @@ class BandedProblem(NamedTuple):
         inverse = factor[0] if self.is_binary else factor[0] / self.scale
         real = backend_of(self.y).finfo(self.fits.samples.dtype).real
         return BandedFactor.of((inverse, *factor[1:]), real)
+
+
+def column_dot(a: Array, b: Array) -> Array:
+    """Re Σ conj(a)·b down the points or terms, summed in blocks."""
+    return real_dot(batch_first(a)[:, None, :], batch_first(b)[:, None, :])[:, 0]
 
 
 def widest_type(dtype: DType, backend: Backend) -> DType:

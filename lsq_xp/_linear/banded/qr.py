@@ -66,6 +66,7 @@ def solve_by_qr(fits: SplineFits) -> Smoothed:
         factor=problem.unscaled(factor),
         residual_norm=xp.sqrt(rss) * unit * problem.scale,
         penalty_norm=penalty_norm * unit * problem.scale,
+        total_norm=xp.full_like(rss, -1) if problem.is_binary else None,
         edf=edf,
         rank=n - backend.cast(lost, xp.int32),
         status=status_from(

@@ -81,9 +81,10 @@ def _with_status(problem: BandedProblem, found: Smoothed) -> Estimate:
     answer, failed = found[:-1], has_failed(status)
     if backend.may_any(failed):
         answer = tree_map(lambda a: backend.keep(per_signal(~failed, a), a), answer)
-    coef, factor, norm, penalty_norm, edf, rank = answer
+    coef, factor, norm, penalty_norm, total_norm, edf, rank = answer
     coef = backend.contiguous(coef)  # a tile is transposed much faster than the whole batch
     estimate = Estimate(coef, factor, norm * norm, norm, rank, problem.count, status)
+    estimate = estimate._replace(total_norm=total_norm)
     if problem.sqrt_alpha is None:
         return estimate
     return estimate._replace(edf=edf, penalty=penalty_norm * penalty_norm)
@@ -93,7 +94,7 @@ def _narrowed(estimate: Estimate, samples: Samples) -> Estimate:
     """In the precision of y, but for the factor."""
     backend = backend_of(samples.y)
     narrow = functools.partial(backend.cast, dtype=backend.finfo(samples.dtype).real)
-    names = "rss", "residual_norm", "penalty", "edf"
+    names = "rss", "residual_norm", "total_norm", "penalty", "edf"
     sums = {name: tree_map(narrow, getattr(estimate, name)) for name in names}
     return estimate._replace(coef=backend.cast(estimate.coef, samples.dtype), **sums)
 
