@@ -27,7 +27,6 @@ class Bounded(NamedTuple):
     rank: Array  # of the free columns
     independent: Array  # whether that is their number
     converged: Array
-    steps: Array
 
 
 class _Problem(NamedTuple):
@@ -36,6 +35,7 @@ class _Problem(NamedTuple):
     lower: Array
     upper: Array
     is_equality: Array  # (1, rows)
+    rtol: Array
 
 
 class _State(NamedTuple):
@@ -48,11 +48,12 @@ class _State(NamedTuple):
 
 
 def solve_by_active_set(
-    columns: Array, b: Array, lower: Array, upper: Array, equalities: int, limit: int | None = None
+    columns: Array, b: Array, lower: Array, upper: Array, rtol: Array, equalities: int = 0
 ) -> Bounded:
     """Minimise ‖b - A·x‖ within bounds, where the last rows are `equalities` that must hold.
 
-    The `columns` `(signals or 1, n, rows)` of A are finite, and of order one at most.
+    The `columns` `(signals or 1, n, rows)` of A are finite, and of order one at most. Each may be
+    off by `rtol` `(signals or 1, 1)`, and is not freed if it lies that near the span of the others.
     """
     backend, (_, n, rows) = backend_of(b), columns.shape
     xp, signals = backend.xp, batch_size((columns, b, lower, upper))
@@ -60,7 +61,7 @@ def solve_by_active_set(
     x = xp.minimum(xp.maximum(zeros, lower), upper)
     unit = as_divisor(xp.maximum(largest(b), largest(x)), backend)
     is_equality = backend.arange(rows)[None, :] >= rows - equalities
-    problem = _Problem(columns, b / unit, lower / unit, upper / unit, is_equality)
+    problem = _Problem(columns, b / unit, lower / unit, upper / unit, is_equality, rtol)
 
     free, never = (lower < x) & (x < upper), zeros > 0
     # The weight costs a quarter of the digits, and each correction then gains half of them.
@@ -68,22 +69,23 @@ def solve_by_active_set(
     state = _State(free, never, never, xp.zeros_like(problem.b), weight, weight * math.inf)
     answer = x / unit, backend.count(never), never[:, 0]
     # An unknown seldom changes sides more than a few times, and each change is a step.
-    (x, rank, independent), done, steps = backend.iterate(
-        _step, problem, Progress(answer, state, never[:, 0]), limit or 20 * n + 50
+    (x, rank, independent), done, _ = backend.iterate(
+        _step, problem, Progress(answer, state, never[:, 0]), 20 * n + 50
     )
     x = xp.where(x <= problem.lower, lower, xp.where(x >= problem.upper, upper, x * unit))
-    return Bounded(x, rank, independent, done, steps)
+    return Bounded(x, rank, independent, done)
 
 
 def _step(problem: _Problem, progress: Progress) -> Progress:
-    (columns, b, lower, upper, is_equality), x, state = problem, progress.answer[0], progress.work
+    columns, b, lower, upper, is_equality, rtol = problem
+    x, state = progress.answer[0], progress.work
     backend = backend_of(x)
     xp, eps = backend.xp, backend.finfo(x.dtype).eps
     weight = xp.where(is_equality, state.weight, 1)
     rounding = 4 * eps * norm(weight * (xp.abs(b) + vecmat(xp.abs(x), xp.abs(columns))))[:, None]
     residual = weight * (b + state.shift - vecmat(x, columns))
     chosen = FreeSet.of(state.free, last=state.entering)
-    move, gains, residual, rank = _solve_free(chosen, columns, weight, residual)
+    move, gains, residual, rank = _solve_free(chosen, columns, weight, residual, rtol)
 
     # In exact arithmetic an entering unknown moves inwards, and lowers the residual.
     inwards = ((x <= lower) & (move > 0)) | ((x >= upper) & (move < 0))
@@ -113,16 +115,14 @@ def _step(problem: _Problem, progress: Progress) -> Progress:
 
 
 def _solve_free(
-    chosen: FreeSet, columns: Array, weight: Array, residual: Array
+    chosen: FreeSet, columns: Array, weight: Array, residual: Array, rtol: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The move of the free unknowns, what each takes of `residual`, the rest, and the rank."""
-    backend, n = backend_of(residual), columns.shape[1]
+    backend = backend_of(residual)
     free = chosen.columns(columns) * weight[:, None, :]
     lengths = backend.xp.sqrt(backend.dot(free, free, -1))
     # A column under the scale of one may be nothing but noise.
-    noise = default_rtol(n, backend.finfo(free.dtype).eps) * backend.xp.where(
-        lengths < 1, 1, lengths
-    )
+    noise = rtol * backend.xp.where(lengths < 1, 1, lengths)
     q, _, inverse = modified_gram_schmidt(batch_last(free), batch_last(noise))
     z, rest = 0, backend.contiguous(batch_last(residual))
     for _ in range(2):  # twice, as for the columns
@@ -136,7 +136,7 @@ def _correct_multipliers(
     problem: _Problem, x: Array, state: _State, optimal: Array
 ) -> tuple[_State, Array]:
     """The state once each `optimal` signal has aimed anew, and which of them need not."""
-    columns, b, _, _, is_equality = problem
+    columns, b, _, _, is_equality, _ = problem
     backend = backend_of(x)
     if not backend.may_any(is_equality):
         return state, optimal

@@ -132,10 +132,13 @@ def _by_active_set(tile: tuple[Regression, LeastSquares, Array]) -> _Answer:
 
     bounds = _bounds(fits)
     lower, upper = (side * scale for side in bounds)
-    x, rank, independent, converged, _ = solve_by_active_set(columns, b, lower, upper, equalities)
-    coef = xp.where(x <= lower, bounds.lower, xp.where(x >= upper, bounds.upper, x / scale))
-    # Independent terms leave one optimum. Otherwise it is unique if the free ones are independent.
+    # Independent terms leave one optimum, and then no subset of them may count as dependent.
     determined = full_rank == n
+    rtol = backend.keep(~determined, problem.rtol)[:, None]
+    x, rank, independent, converged = solve_by_active_set(
+        columns, b, lower, upper, rtol, equalities
+    )
+    coef = xp.where(x <= lower, bounds.lower, xp.where(x >= upper, bounds.upper, x / scale))
     status = status_from(
         (~determined & ~independent, Status.RANK_DEFICIENT),
         (~converged, Status.NOT_CONVERGED),

@@ -200,7 +200,8 @@ def _cannot_be_met(given: tuple[Constraints, Bounds | None], *, eps: float) -> A
         columns, values = xp.matrix_transpose(matrix / scale / size), values / size[..., 0]
         scale = scale[:, 0, :]
         lower, upper = bounds or (-math.inf, math.inf)
-        x = solve_by_active_set(columns, values, lower * scale, upper * scale, 0).x
+        rtol = backend.full((1, 1), default_rtol(n, backend.finfo(scale.dtype).eps), scale.dtype)
+        x = solve_by_active_set(columns, values, lower * scale, upper * scale, rtol).x
         sizes = xp.abs(values) + vecmat(xp.abs(x), xp.abs(columns))
         misses = largest(values - vecmat(x, columns)) > default_rtol(n, eps) * largest(sizes)
         return xp.broadcast_to(misses[:, 0], (batch_size(tile),))

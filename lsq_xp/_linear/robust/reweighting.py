@@ -8,7 +8,7 @@ Powell, Econometrica 55, 1987). The solve keeps any penalty, constraints and bou
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._arrays import nonzero, norm, sum_of_squares
+from ..._arrays import largest, nonzero, norm, sum_of_squares
 from ..._backend import Array, Progress, backend_of
 from ..._data import Observations
 from ..._linalg.status import Status, has_failed
@@ -19,10 +19,12 @@ from .clipping import rounding_level
 from .m_estimator import M_ESTIMATORS, limit_of, with_derivatives
 
 MOST_STEPS = 500
-# Rounding levels of noise that the normal equations may leave, at the condition that they accept.
-_NOISY_SOLVE = 16
-# Of a step. Any less, and a signal that has stopped going to and fro would be slow to pick up.
-_LEAST_SHARE = 1 / 8
+# The noise in the residuals of a solve, in rounding levels: as a rule, and at most.
+_PLAIN_SOLVE, _NOISY_SOLVE = 1 / 4, 4
+# The factor by which a step may be shortened or lengthened, on the word of only two steps.
+_MOST_RELAXED = 8
+# The share of the limit that a lengthened step may span, too little to reach another minimum.
+_FURTHEST = 0.01
 
 Solver = Callable[[Regression], Estimate]
 
@@ -59,7 +61,12 @@ def solve_by_reweighting(
     residual = constant.residuals(points, backend.detach(start.coef))
     steps, weights = backend.zeros(good.shape, xp.int32), xp.ones_like(residual)
     for stage in ("huber", loss) if loss == "bisquare" else (loss,):
-        work = residual, xp.zeros_like(residual), xp.ones_like(floor)
+        work = (
+            residual,
+            xp.zeros_like(residual),
+            xp.ones_like(floor),
+            xp.full_like(floor, _MOST_RELAXED),
+        )
         (weights, residual, sound), done, taken = backend.iterate(
             lambda *state, stage=stage: _step(*state, _Rule(stage, quantile), solve),
             (constant, points, floor),
@@ -104,7 +111,7 @@ def _step(
     rule: _Rule,
     solve: Solver,
 ) -> Progress:
-    (fits, points, floor), (residual, previous, share) = constants, progress.work
+    (fits, points, floor), (residual, previous, share, most) = constants, progress.work
     backend = backend_of(residual)
     xp, eps = backend.xp, backend.finfo(residual.dtype).eps
     weights = rule.weights(fits, points, residual, floor)
@@ -116,22 +123,30 @@ def _step(
 
     if rule.loss == "l2":
         moved = (rule.weights(fits, points, found, floor) != weights) & (xp.abs(found) > 2 * floor)
-        done = ~xp.any(moved, axis=-1)
+        done, longest = ~xp.any(moved, axis=-1), xp.ones_like(share)
     else:
-        size, before = (xp.max(xp.abs(a), axis=-1) for a in (change, previous))
-        limit = (limit_of(rule.loss, found, points, fits.scale, floor)[0] / nonzero(floor))[:, 0]
-        # An ill-conditioned solve is noisier than that level, and then the steps stop shrinking.
-        stalled = (size >= before) & (size <= eps**0.5 * limit + _NOISY_SOLVE)
-        done = (size <= eps**0.75 * limit + 1) | (stalled & (before > 0))
+        size, before = largest(change), largest(previous)
+        limit = limit_of(rule.loss, found, points, fits.scale, floor)[0] / nonzero(floor)
+        # An ill-conditioned solve is noisier than a plain one, and then the steps stop shrinking.
+        stalled = (before > 0) & (before <= size) & (size <= eps**0.5 * limit + _NOISY_SOLVE)
+        done = (stalled | (size <= eps**0.75 * limit + _PLAIN_SOLVE))[:, 0]
+        # Each step that grows shortens those to come, so that long ones cannot keep up a cycle.
+        most = xp.where((before > 0) & (before <= size), (1 + most) / 2, most)
+        longest = xp.maximum(
+            xp.minimum(most, _FURTHEST * limit / nonzero(size)), xp.ones_like(share)
+        )
 
-    # Where the steps go to and fro, take less of each (Irons and Tuck, Int. J. Numer. Methods Eng.
-    # 1, 1969). Never more than all, which could leap to another minimum of Tukey's loss.
+    # Aitken's relaxation: less of each step where they go to and fro, and more where they creep
+    # (Irons and Tuck, Int. J. Numer. Methods Eng. 1, 1969).
     ratio = (backend.dot(change, previous, -1) / nonzero(sum_of_squares(previous, -1)))[:, None]
-    share = xp.where(ratio < 1 - share, share / nonzero(1 - ratio), 1)
-    share = xp.where(share < _LEAST_SHARE, _LEAST_SHARE, share)
+    share = xp.where(ratio < 1, share / nonzero(1 - ratio), 1)
+    share = xp.where(share < 1 / _MOST_RELAXED, 1 / _MOST_RELAXED, share)
+    share = xp.minimum(share, longest)
     last = *progress.answer[:2], sound
     answer = backend.where_rows(sound, (weights, found, sound), last)
-    return Progress(answer, (residual + share * (found - residual), change, share), done | ~sound)
+    return Progress(
+        answer, (residual + share * (found - residual), change, share, most), done | ~sound
+    )
 
 
 def _reweighted(fits: Regression, factors: Array) -> Regression:
