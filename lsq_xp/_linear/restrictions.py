@@ -1,15 +1,14 @@
-"""Reads the penalty, bounds and constraints of a linear fit, and checks that they can be met."""
+"""Reads the penalty, bounds and constraints of a linear fit, and puts them on its signals."""
 
 import math
 from typing import Any, NamedTuple
 
-from .._arrays import as_divisor, largest, read_numbers, to_rows, vecmat
-from .._backend import Array, Backend, DType, backend_of, batch_size, compiled, in_a_task
-from .._basis import Basis, WorkingBasis
+from .._arrays import read_numbers, to_rows
+from .._backend import Array, Backend, DType, backend_of, in_a_task
+from .._basis import Basis
 from .._checks import check_terms
 from .._data import read_parameters
-from .._linalg.active_set import solve_by_active_set
-from .._linalg.problem import default_rtol
+from .feasibility import cannot_be_met, is_crossed
 from .penalties import Penalty
 from .regression import Bounds, Constraints, Regression
 
@@ -42,87 +41,37 @@ class Restrictions(NamedTuple):
         self, fits: Regression, basis: Basis, batch: tuple[int, ...]
     ) -> tuple[Regression, Array | None]:
         """The restricted fits, and which of their signals, if any, are infeasible."""
-        backend, n = backend_of(fits.design.rtol), len(fits.design.bounded)
-        xp, info = backend.xp, backend.finfo(fits.samples.dtype)
-        sound, fewest, bounds, constraints = [], n, None, None
-
-        def rows(a: Array) -> Array:
-            return backend.take_rows(to_rows(a, batch))
-
         if self.penalty is not None:
-            alpha = self.penalty._alpha_rows(backend, batch, info.real)
-            sound.append((alpha >= 0) & xp.isfinite(alpha))
-            fits = fits._replace(alpha=xp.where(sound[-1], alpha, 1))
-            if fits.banded:
-                fewest = fits.order
-            else:
-                matrix = self.penalty._rows(basis, backend, _widest(backend))
-                _check_complex("penalty", matrix, info.is_complex)
-                sound.append(xp.reshape(xp.all(xp.isfinite(matrix)), (1, 1)))
-                if matrix.shape[0] == 0:
-                    matrix = backend.zeros((1, n), matrix.dtype)
-                else:
-                    fewest -= matrix.shape[0]
-                fits = fits._replace(penalty=backend.keep(xp.isfinite(matrix), matrix)[None, ...])
+            fits = _with_penalty(fits, self.penalty, basis, batch)
         if self.constraints is not None:
-            matrix, values = self.constraints
-            _check_columns("constraints[0]", matrix, n)
-            for part in self.constraints:
-                _check_complex("constraints", part, info.is_complex)
-            finite = xp.isfinite(matrix), xp.isfinite(values := rows(values))
-            sound.append(xp.all(finite[0]) & xp.all(finite[1], axis=-1, keepdims=True))
-            matrix, values = map(backend.keep, finite, (matrix, values))
-            constraints, fewest = Constraints(matrix[None, ...], values), fewest - matrix.shape[0]
+            fits = _with_constraints(fits, *self.constraints, batch)
         if self.bounds is not None:
-            if info.is_complex:
-                raise TypeError("bounds need real coefficients, but y or the terms are complex")
-            for k, side in enumerate(self.bounds):
-                _check_columns(f"bounds[{k}]", side, n, scalar=True)
-            lower, upper = (rows(xp.broadcast_to(a, (*a.shape[:-1], n))) for a in self.bounds)
-            sound.append(xp.all((lower == lower) & (upper == upper), axis=-1, keepdims=True))
-            bounds, fewest = Bounds(lower, upper), 1
+            fits = _with_bounds(fits, self.bounds, batch)
+        if fits.bounds is None and fits.constraints is None:
+            return fits, None
+        infeasible = self._infeasible(backend_of(fits.design.rtol).detach(fits))
+        return _in_working_terms(_failing(fits, infeasible[:, None])), infeasible
 
-        infeasible = None
-        if bounds or constraints:
-            infeasible = self._infeasible(bounds, constraints, info.eps) & _all(sound)[:, 0]
-            sound.append(~infeasible[:, None])
-        if bounds is not None:
-            opened = Bounds(
-                xp.where(_all(sound), bounds.lower, -math.inf),
-                xp.where(_all(sound), bounds.upper, math.inf),
-            )
-            bounds = opened if backend.may_any(~_all(sound)) else bounds
-            bounds = Bounds(*(_as_working(side, fits.design.basis, info.real) for side in bounds))
-        samples = fits.samples
-        if sound and backend.may_any(invalid := ~_all(sound)):
-            invalid = invalid if samples.invalid is None else invalid | samples.invalid
-            samples = samples._replace(invalid=invalid)
-        design = fits.design._replace(min_points=max(fewest, 1))
-        fits = fits._replace(samples=samples, design=design, bounds=bounds, constraints=constraints)
-        return fits, infeasible
-
-    def _infeasible(
-        self, bounds: Bounds | None, constraints: Constraints | None, eps: float
-    ) -> Array:
+    def _infeasible(self, fits: Regression) -> Array:
         """For each signal or for all. It is an error if what they share is at fault."""
-        backend = backend_of((bounds, constraints))
-        bounds, constraints = backend.detach((bounds, constraints))
-        infeasible = backend.zeros((1,), backend.xp.bool)
+        backend, bounds, constraints = backend_of(fits.design.rtol), fits.bounds, fits.constraints
+        infeasible, eps = (
+            backend.zeros((1,), backend.xp.bool),
+            backend.finfo(fits.samples.dtype).eps,
+        )
         if bounds is not None:
-            infeasible = backend.xp.any(_is_crossed(*bounds), axis=-1)
+            infeasible = backend.xp.any(is_crossed(*bounds), axis=-1)
         if constraints is not None:
-            infeasible = infeasible | _cannot_be_met((constraints, bounds), eps=eps)
-            bounded = bounds is not None and not any(side.ndim > 1 for side in self.bounds or ())
-            if self.constraints and self.constraints[1].ndim == 1:
-                shared = infeasible
-                if bounds is not None and not bounded:
-                    shared = _cannot_be_met((constraints, None), eps=eps)
-                if _surely_any(shared):
-                    within = " within the bounds" if bounded else ""
-                    raise ValueError(
-                        f"constraints cannot be met: no coefficients{within} satisfy all"
-                    )
-        return infeasible
+            infeasible = infeasible | cannot_be_met((constraints, bounds), eps=eps)
+        if self.constraints is not None and self.constraints[1].ndim == 1:
+            own_bounds = any(side.ndim > 1 for side in self.bounds or ())
+            if _surely_any(
+                cannot_be_met((constraints, None), eps=eps) if own_bounds else infeasible
+            ):
+                within = "" if own_bounds or bounds is None else " within the bounds"
+                raise ValueError(f"constraints cannot be met: no coefficients{within} satisfy all")
+        invalid = fits.samples.invalid
+        return infeasible if invalid is None else infeasible & ~invalid[:, 0]
 
     def snap(self, coef: Array) -> Array:
         """The reported `coef`, exactly on any bound that a change of scale has rounded it off."""
@@ -152,7 +101,7 @@ def _read_bounds(bounds: Any, backend: Backend) -> tuple[Array, Array]:
     shared = [side for side in backend.detach((lower, upper)) if side.ndim == 1]
     if any(not in_a_task() and _surely_any(side != side) for side in shared):
         raise ValueError("bounds must not be NaN; an infinite bound is none")
-    if len(shared) == 2 and _surely_any(_is_crossed(*shared)):
+    if len(shared) == 2 and _surely_any(is_crossed(*shared)):
         raise ValueError("bounds must have lower <= upper for each term, with a number between")
     return lower, upper
 
@@ -182,39 +131,79 @@ def _read_constraints(constraints: Any, backend: Backend) -> tuple[Array, Array]
     return matrix, values
 
 
-@compiled
-def _cannot_be_met(given: tuple[Constraints, Bounds | None], *, eps: float) -> Array:
-    """Whether the least ‖C·x - d‖ within the bounds is more than rounding."""
-    backend, (_, p, n) = backend_of(given[0].matrix), given[0].matrix.shape
+def _with_penalty(
+    fits: Regression, penalty: Penalty, basis: Basis, batch: tuple[int, ...]
+) -> Regression:
+    backend, n = backend_of(fits.design.rtol), len(fits.design.bounded)
+    xp, alpha = backend.xp, penalty._alpha_rows(backend, batch, fits.design.rtol.dtype)
+    sound = (alpha >= 0) & xp.isfinite(alpha)
+    fits = _failing(fits, ~sound)._replace(alpha=xp.where(sound, alpha, 1))
+    if fits.banded:
+        return _needing(fits, fits.order)
+    matrix = penalty._rows(basis, backend, _widest(backend))
+    _check_complex("penalty", matrix, fits)
+    fits = _needing(fits, n - matrix.shape[0])
+    matrix = matrix if matrix.shape[0] else backend.zeros((1, n), matrix.dtype)
+    fits = _failing(fits, xp.reshape(~xp.all(xp.isfinite(matrix)), (1, 1)))
+    return fits._replace(penalty=backend.keep(xp.isfinite(matrix), matrix)[None, ...])
+
+
+def _with_constraints(
+    fits: Regression, matrix: Array, values: Array, batch: tuple[int, ...]
+) -> Regression:
+    backend = backend_of(matrix)
+    xp, values = backend.xp, backend.take_rows(to_rows(values, batch))
+    _check_columns("constraints[0]", matrix, len(fits.design.bounded))
+    _check_complex("constraints", matrix, fits)
+    sound = xp.all(xp.isfinite(matrix)) & xp.all(xp.isfinite(values), axis=-1, keepdims=True)
+    fits = _needing(_failing(fits, ~sound), fits.design.min_points - matrix.shape[0])
+    matrix = backend.keep(xp.isfinite(matrix), matrix)[None, ...]
+    return fits._replace(constraints=Constraints(matrix, backend.keep(sound, values)))
+
+
+def _with_bounds(
+    fits: Regression, sides: tuple[Array, Array], batch: tuple[int, ...]
+) -> Regression:
+    backend, n = backend_of(sides), len(fits.design.bounded)
     xp = backend.xp
-
-    def of_tile(tile: tuple[Constraints, Bounds | None]) -> Array:
-        (matrix, values), bounds = tile
-        if backend.finfo(matrix.dtype).is_complex:
-            real, imag = xp.real(matrix), xp.imag(matrix)
-            blocks = [xp.concat(row, axis=2) for row in ([real, -imag], [imag, real])]
-            matrix = xp.concat(blocks, axis=1)
-            values = xp.concat([xp.real(values), xp.imag(values)], axis=1)
-        scale = as_divisor(largest(matrix, 1), backend)
-        size = as_divisor(largest(matrix / scale), backend)
-        columns, values = xp.matrix_transpose(matrix / scale / size), values / size[..., 0]
-        scale = scale[:, 0, :]
-        lower, upper = bounds or (-math.inf, math.inf)
-        rtol = backend.full((1, 1), default_rtol(n, backend.finfo(scale.dtype).eps), scale.dtype)
-        x = solve_by_active_set(columns, values, lower * scale, upper * scale, rtol).x
-        sizes = xp.abs(values) + vecmat(xp.abs(x), xp.abs(columns))
-        misses = largest(values - vecmat(x, columns)) > default_rtol(n, eps) * largest(sizes)
-        return xp.broadcast_to(misses[:, 0], (batch_size(tile),))
-
-    return backend.map_tiles(of_tile, given, 64 * n * (n + p))
+    if backend.finfo(fits.samples.dtype).is_complex:
+        raise TypeError("bounds need real coefficients, but y or the terms are complex")
+    for k, side in enumerate(sides):
+        _check_columns(f"bounds[{k}]", side, n, scalar=True)
+    lower, upper = (
+        backend.take_rows(to_rows(xp.broadcast_to(a, (*a.shape[:-1], n)), batch)) for a in sides
+    )
+    unknown = xp.any((lower != lower) | (upper != upper), axis=-1, keepdims=True)
+    return _needing(_failing(fits, unknown), 1)._replace(bounds=Bounds(lower, upper))
 
 
-def _as_working(bound: Array, basis: WorkingBasis, real: DType) -> Array:
-    backend, root = backend_of(bound), basis.sqrt_scale() if basis.changes_basis else None
-    if root is not None:
-        finite = backend.xp.isfinite(bound)
-        bound = backend.xp.where(finite, backend.keep(finite, bound) / root / root, bound)
-    return backend.cast(bound, real)
+def _in_working_terms(fits: Regression) -> Regression:
+    """With bounds on the working coefficients, and with none for a signal that has failed."""
+    if fits.bounds is None:
+        return fits
+    backend, basis, invalid = backend_of(fits.bounds), fits.design.basis, fits.samples.invalid
+    xp, root = backend.xp, basis.sqrt_scale() if basis.changes_basis else None
+
+    def converted(bound: Array, none: float) -> Array:
+        bound = bound if invalid is None else xp.where(invalid, none, bound)
+        if root is not None:
+            finite = xp.isfinite(bound)
+            bound = xp.where(finite, backend.keep(finite, bound) / root / root, bound)
+        return backend.cast(bound, fits.samples.dtype)
+
+    return fits._replace(bounds=Bounds(*map(converted, fits.bounds, (-math.inf, math.inf))))
+
+
+def _failing(fits: Regression, signals: Array) -> Regression:
+    """The same fits, of which those `signals` `(signals or 1, 1)` are not to be solved."""
+    if not backend_of(signals).may_any(signals):
+        return fits
+    invalid = signals if fits.samples.invalid is None else signals | fits.samples.invalid
+    return fits._replace(samples=fits.samples._replace(invalid=invalid))
+
+
+def _needing(fits: Regression, points: int) -> Regression:
+    return fits._replace(design=fits.design._replace(min_points=max(points, 1)))
 
 
 def _check_columns(name: str, a: Array, n: int, *, scalar: bool = False) -> None:
@@ -225,21 +214,14 @@ def _check_columns(name: str, a: Array, n: int, *, scalar: bool = False) -> None
         )
 
 
-def _check_complex(name: str, a: Array, allowed: bool) -> None:
-    if backend_of(a).finfo(a.dtype).is_complex and not allowed:
+def _check_complex(name: str, a: Array, fits: Regression) -> None:
+    finfo = backend_of(a).finfo
+    if finfo(a.dtype).is_complex and not finfo(fits.samples.dtype).is_complex:
         raise TypeError(f"{name} must be real for a real y, but its dtype is {a.dtype}")
-
-
-def _is_crossed(lower: Array, upper: Array) -> Array:
-    return (lower > upper) | (lower == math.inf) | (upper == -math.inf)
 
 
 def _surely_any(mask: Array) -> bool:
     return backend_of(mask).is_concrete(mask) and backend_of(mask).any(mask)
-
-
-def _all(masks: list[Array]) -> Array:
-    return masks[0] if len(masks) == 1 else masks[0] & _all(masks[1:])
 
 
 def _widest(backend: Backend) -> DType:

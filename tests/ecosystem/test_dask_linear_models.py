@@ -16,10 +16,6 @@ Y = RNG.standard_t(2, (20, 3, 5))
 Y[4, 1] = np.nan
 
 
-def never(*_, **__):
-    raise AssertionError("the graph was computed")
-
-
 def lazy(a):
     return da.from_array(a, chunks=2)
 
@@ -35,9 +31,9 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
-def test_options(options):
+def test_options(options, no_computing):
     expected = lsq.regress(A, Y, axis=0, **options(np.asarray))
-    with dask.config.set(scheduler=never):
+    with no_computing():
         fit = lsq.regress(A, lazy(Y), axis=0, **options(lazy))
         members = fit.coef, fit.edf, fit.dof, fit.stderr, fit(A[:7]), fit.band(A[0])
     wanted = expected.coef, expected.edf, expected.dof, expected.stderr, expected(A[:7])
@@ -65,8 +61,10 @@ def test_a_smoother():
 
 
 @pytest.mark.parametrize(
-    "options", [{"bounds": (1, 0)}, {"constraints": (A[[0, 0]], [0, 1])}], ids=["bounds", "constraints"]
+    "options",
+    [{"bounds": (1, 0)}, {"constraints": (A[[0, 0]], [0, 1])}],
+    ids=["bounds", "constraints"],
 )
-def test_a_bad_call_fails_at_once(options):
-    with dask.config.set(scheduler=never), refused(next(iter(options))):
+def test_a_bad_call_fails_at_once(options, no_computing):
+    with no_computing(), refused(next(iter(options))):
         lsq.regress(A, lazy(Y), axis=0, **options)

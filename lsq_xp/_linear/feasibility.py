@@ -1,0 +1,41 @@
+"""Finds out whether any coefficients meet a signal's bounds and constraints."""
+
+import math
+
+from .._arrays import as_divisor, largest, vecmat
+from .._backend import Array, backend_of, batch_size, compiled
+from .._linalg.active_set import solve_by_active_set
+from .._linalg.problem import default_rtol
+from .regression import Bounds, Constraints
+
+
+def is_crossed(lower: Array, upper: Array) -> Array:
+    """Whether no number lies within the bounds."""
+    return (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+
+
+@compiled
+def cannot_be_met(given: tuple[Constraints, Bounds | None], *, eps: float) -> Array:
+    """Whether the least ‖C·x - d‖ within the bounds is more than rounding."""
+    backend, (_, p, n) = backend_of(given[0].matrix), given[0].matrix.shape
+    xp = backend.xp
+
+    def of_tile(tile: tuple[Constraints, Bounds | None]) -> Array:
+        (matrix, values), bounds = tile
+        if backend.finfo(matrix.dtype).is_complex:
+            real, imag = xp.real(matrix), xp.imag(matrix)
+            blocks = [xp.concat(row, axis=2) for row in ([real, -imag], [imag, real])]
+            matrix = xp.concat(blocks, axis=1)
+            values = xp.concat([xp.real(values), xp.imag(values)], axis=1)
+        scale = as_divisor(largest(matrix, 1), backend)
+        size = as_divisor(largest(matrix / scale), backend)
+        columns, values = xp.matrix_transpose(matrix / scale / size), values / size[..., 0]
+        scale = scale[:, 0, :]
+        lower, upper = bounds or (-math.inf, math.inf)
+        rtol = backend.full((1, 1), default_rtol(n, backend.finfo(scale.dtype).eps), scale.dtype)
+        x = solve_by_active_set(columns, values, lower * scale, upper * scale, rtol).x
+        sizes = xp.abs(values) + vecmat(xp.abs(x), xp.abs(columns))
+        misses = largest(values - vecmat(x, columns)) > default_rtol(n, eps) * largest(sizes)
+        return xp.broadcast_to(misses[:, 0], (batch_size(tile),))
+
+    return backend.map_tiles(of_tile, given, 64 * n * (n + p))
