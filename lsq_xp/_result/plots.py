@@ -24,7 +24,7 @@ def plot_fit(fit: Any, x: Any, y: Any, signals: Any, axes: Any) -> tuple[Any, ..
     predictors = 0 if fit._takes_rows else len(fit._units)
     if sample_axes == 2 or (sample_axes == 1 and predictors == 2):
         names = [_name(p, f"x[{k}]") for k, p in enumerate(x)] if predictors == 2 else []
-        return _surfaces(chosen, axes, names, _name(y, "y"))
+        return _surfaces(chosen, axes, names, _name(y, ""))
     if axes is None:
         axes = _pyplot().subplots(2, sharex=True, height_ratios=[3, 1], layout="constrained")[1]
     top, *below = axes = tuple(HOST.xp.ravel(axes))
@@ -149,10 +149,11 @@ def _against_fitted(signals: Sequence[Signal], top: Any, below: Sequence[Any]) -
 
 
 def _points(axes: Any, x: Array, y: Array, clipped: Array, colour: str, text: Any = None) -> None:
-    size = 4 if x.size < 1000 else 1
-    axes.plot(x[~clipped], y[~clipped], ".", color=colour, markersize=size, label=text)
+    # A curve would be lost among many points of its own colour.
+    style = {"markersize": 4} if x.size < 1000 else {"markersize": 3, "alpha": 0.35, "mew": 0}
+    axes.plot(x[~clipped], y[~clipped], ".", color=colour, label=text, **style)
     if clipped.any():
-        axes.plot(x[clipped], y[clipped], "x", color=colour, markersize=6)
+        axes.plot(x[clipped], y[clipped], "x", color=colour, markersize=6, zorder=3)
 
 
 def _legend(axes: Any, signals: Sequence[Signal], title: str | None) -> None:
@@ -179,7 +180,11 @@ def _surfaces(signals: Sequence[Signal], axes: Any, names: list[str], y: str) ->
         fitted, panels = signal.at(signal.x), axes[3 * k : 3 * k + 3]
         residual, kept = signal.y - fitted, ~signal.clipped
         shared = _colours(xp.concat([signal.y[kept], fitted[kept]]), signed=False, ends=(0, 100))
-        titles = signal.label, "fit", "residual"
+        titles = (
+            f"data of {signal.label}" if signal.label != "signal" else "data",
+            "fit",
+            "residual",
+        )
         colours = shared, shared, _colours(residual[kept], signed=True)
         for each, values, title, options in zip(
             panels, (signal.y, fitted, residual), titles, colours, strict=True
@@ -241,7 +246,8 @@ def _colours(
 def _colour_bar(picture: Any, axes: Any, name: str, values: Array) -> None:
     low, high = picture.get_clim()
     beyond = int((values < low).any()) + 2 * int((values > high).any())
-    bar = axes.figure.colorbar(picture, ax=axes, extend=("neither", "min", "max", "both")[beyond])
+    extend = ("neither", "min", "max", "both")[beyond]
+    bar = axes.figure.colorbar(picture, cax=axes.inset_axes([1.04, 0, 0.05, 1]), extend=extend)
     bar.set_label(name, parse_math=False)
 
 

@@ -1,0 +1,1 @@
+"""What a `Fit` tells: statistics, parts of the batch, reports."""
