@@ -62,8 +62,11 @@ class Library:
         return self.xp.asarray(values, dtype=dtype, device=self.device)
 
     def to_host(self, a: Array) -> Array:
-        """For plots alone."""
-        return np.asarray(a)
+        """For plots and reports alone."""
+        try:
+            return np.asarray(a)
+        except (RuntimeError, TypeError):  # a library that copies from a device only when told to
+            return np.from_dlpack(a)
 
     def full(self, shape: tuple[int, ...], value: complex, dtype: DType) -> Array:
         return self.xp.full(shape, value, dtype=dtype, device=self.device)

@@ -58,7 +58,7 @@ def plot_map(fit: Any, name: Any, axes: Any) -> Any:
     if xp.iscomplexobj(values):
         values, name = abs(values), f"|{name}|"
     values = xp.where(status == Status.OK, values, xp.nan)
-    axes = axes or _pyplot().subplots(layout="constrained")[1]
+    axes = axes or _pyplot().subplots(layout="compressed")[1]
     if errors:
         axes.errorbar(range(batch[0]), values, errors[0], fmt=".", elinewidth=0.8)
         axes.set_xlabel("signal")
@@ -169,7 +169,7 @@ def _surfaces(signals: Sequence[Signal], axes: Any, names: list[str], y: str) ->
     xp, rows = HOST.xp, len(signals)
     if axes is None and rows:
         size = (11, 0.3 + 2.9 * rows)
-        axes = _pyplot().subplots(rows, 3, figsize=size, layout="constrained")[1]
+        axes = _pyplot().subplots(rows, 3, figsize=size, layout="compressed")[1]
     axes = () if axes is None else tuple(xp.ravel(axes))
     if len(axes) != 3 * rows:
         raise ValueError(
@@ -247,7 +247,7 @@ def _colour_bar(picture: Any, axes: Any, name: str, values: Array) -> None:
     low, high = picture.get_clim()
     beyond = int((values < low).any()) + 2 * int((values > high).any())
     extend = ("neither", "min", "max", "both")[beyond]
-    bar = axes.figure.colorbar(picture, cax=axes.inset_axes([1.04, 0, 0.05, 1]), extend=extend)
+    bar = axes.figure.colorbar(picture, ax=axes, extend=extend)
     bar.set_label(name, parse_math=False)
 
 

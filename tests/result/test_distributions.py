@@ -54,7 +54,8 @@ def test_a_complex_t_follows_the_f_distribution(backend):
 @pytest.mark.parametrize("level", [0.01, 0.5, 0.95, 1 - 1e-9])
 def test_quantiles(backend, level):
     dof = DOF[1:, 0]
-    found = backend.call(student_quantile, dof, level=level)
+    with backend.current():
+        found = backend.call(student_quantile, dof, level=level)
     expected = stats.t.isf((1 - level) / 2, dof)
     backend.assert_close(found, expected, scale=expected, cond=1 / level)
 

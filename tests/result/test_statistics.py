@@ -112,8 +112,7 @@ def test_a_nonlinear_fit_equals_lmfit(backend, absolute):
     criteria = (theirs.aic, theirs.bic)
     if absolute:
         criteria = theirs.chisqr + 3 * np.array([2, np.log(theirs.ndata)])
-    with backend.current():
-        one = fit[1]
+    one, tiny = fit[1], np.finfo(backend.real).tiny
     for ours, expected in [
         (one.params["rate"], theirs.params["rate"].value),
         (one.tvalues, t),
@@ -128,7 +127,7 @@ def test_a_nonlinear_fit_equals_lmfit(backend, absolute):
         (one.band(X[:3], prediction=True), np.sqrt(band**2 + noise)),
     ]:
         rtol = 1e-5 if backend.has_float64 else 1e-2  # how near to the optimum both stop
-        np.testing.assert_allclose(backend.to_numpy(ours), expected, rtol)
+        np.testing.assert_allclose(backend.to_numpy(ours), expected, rtol, tiny)
 
 
 @pytest.mark.float64
