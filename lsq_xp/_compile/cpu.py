@@ -9,6 +9,7 @@ from .._backend import HOST, Array
 from .kernel import Kernel
 from .llvm import Module
 
+HAS_CALLS = True
 _VECTOR_BITS = 256  # AVX2's; narrower units take a vector in two parts, which hides latency
 _ALIGNMENT = 64  # bytes, a cache line
 _SIGNATURE = ctypes.CFUNCTYPE(

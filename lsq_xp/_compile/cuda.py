@@ -7,6 +7,8 @@ from .._backend import Array
 from .cuda_source import NAME, THREADS, source_of
 from .kernel import Kernel
 
+HAS_CALLS = False  # their arguments would leave the registers
+
 
 def missing() -> str | None:
     """Nothing: CuPy compiles its own operations with the same compiler."""

@@ -24,7 +24,8 @@ class Fused:
     def __init__(
         self, function: Callable[[Any, Any], Any], along: Any, across: Any, real: Any
     ) -> None:
-        backend, tracer = backend_of(across), TracingBackend(real)
+        backend = backend_of(across)
+        tracer = TracingBackend(real, calls=compiler_of(backend).HAS_CALLS)
 
         def traced(a: Array, columns: int | None) -> Array:
             given = tracer.input(_host_type(a, real), columns, shared=a.shape[0] == 1)
@@ -102,7 +103,7 @@ def fused(
 
 
 def compiler_of(backend: Backend) -> Any:
-    """The module with `missing()` and `Compiled`, for a backend that has one."""
+    """The module with `missing()`, `HAS_CALLS` and `Compiled`, for a backend that has one."""
     return importlib.import_module(f"{__package__}.{backend.compiler}")
 
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 #: What a node varies with, as bits.
 SIGNAL, POINT = 1, 2
@@ -55,10 +55,13 @@ class Graph:
         return self.nodes[key]
 
 
-def in_order(outputs: Iterable[Expression]) -> list[Expression]:
+E = TypeVar("E", bound=Expression)
+
+
+def in_order(outputs: Iterable[E]) -> list[E]:
     """Every node that the outputs need, each after its arguments."""
-    found: dict[int, Expression] = {}
-    waiting = list(outputs)
+    found: dict[int, E] = {}
+    waiting: list[Any] = list(outputs)
     while waiting:
         if (node := waiting.pop()).index not in found:
             found[node.index] = node

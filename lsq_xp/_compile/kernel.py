@@ -6,6 +6,7 @@
 | "input" | Column `value[1]` of input `value[0]`; the current point of it if that is None |
 | "sum", "max", "min" | Of its argument over the points. NaN wins |
 | "state", "result" | Variable `value[1]` of the `Loop` `value[0]`, inside it and after it |
+| "call", "returned" | A run of the `Kernel` `value` on the arguments; its output `value` |
 | "cast" | Between the two precisions |
 | Any other | The function of that name in the array API, or SciPy's `erf` or `erfc` |
 """
@@ -16,7 +17,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from .graph import POINT, SIGNAL, Expression
+from .graph import POINT, SIGNAL, Expression, in_order
 
 BOOL, SINGLE, DOUBLE = 1, 32, 64  # the kinds of value, by their bits
 REDUCTIONS = ("sum", "max", "min")
@@ -115,6 +116,18 @@ class Kernel:
                 varies |= arg.varies
             self.known[key] = self._new(op, args, None, kind, varies, self.scope)
         return self.known[key]
+
+    def call(self, routine: "Kernel", args: Sequence[Value]) -> list[Value]:
+        """The outputs of a kernel without points or loops, whose inputs are single values."""
+        used = sorted(a.value[0] for a in in_order(routine.outputs) if a.op == "input")
+        given = tuple(args[k] for k in used)
+        run = self._new("call", given, routine, self.real, SIGNAL, self.scope)
+        return [
+            self.constant(a.value, a.kind)
+            if a.op == "constant"
+            else self._new("returned", (run,), k, a.kind, SIGNAL, self.scope)
+            for k, a in enumerate(routine.outputs)
+        ]
 
     @contextmanager
     def loop(self, first: Sequence[Value], *, rare: bool = False) -> Iterator[Loop]:

@@ -9,11 +9,12 @@ where `stride` is a multiple of the lanes. `scratch` holds `scratch_bytes` for e
 import itertools
 import struct
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .._backend import HOST
 from . import elementary
-from .graph import POINT
+from .graph import POINT, in_order
 from .kernel import BOOL, DOUBLE, SINGLE, Kernel, Value
 from .schedule import Pass, Repeat, Statement, schedule
 
@@ -105,6 +106,8 @@ class Module:
         self.declarations: set[str] = set()
         self.symbols: set[str] = set()
         self.names: dict[int, str] = {}
+        self.routines: dict[Kernel, str] = {}  # their names
+        self.functions: dict[str, str] = {}  # the name of each text
         self.slots: dict[int, int] = {}
         self.counter = itertools.count()
         self.do = {bits: Instructions(self, bits) for bits in _SCALARS}
@@ -118,8 +121,9 @@ class Module:
         signature = "i64 %signals, i64 %points, ptr %inputs, ptr noalias %out, i64 %stride, "
         signature += "ptr noalias %scratch"
         body = *self.head, *self.lines, "ret void"
+        parts = (f"define private void {name}{text}" for text, name in self.functions.items())
         self.text = "\n".join(
-            [*sorted(self.declarations), f"define void @run({signature}) {{", *body, "}"]
+            [*sorted(self.declarations), *parts, f"define void @run({signature}) {{", *body, "}"]
         )
 
     def let(self, instruction: str) -> str:
@@ -131,9 +135,9 @@ class Module:
         self.declarations.add(f"declare {type_} @{function}({', '.join([type_] * len(operands))})")
         return self.let(f"call {type_} @{function}({', '.join(f'{type_} {a}' for a in operands)})")
 
-    def _variable(self, kind: int) -> str:
+    def _variable(self, kind: int, count: int = 1) -> str:
         name = f"%t{next(self.counter)}"
-        self.head.append(f"{name} = alloca {self.do[kind].type}")
+        self.head.append(f"{name} = alloca {self.do[kind].type}, i32 {count}")
         return name
 
     def _element(self, base: str, type_: str, index: Any) -> str:
@@ -186,6 +190,10 @@ class Module:
         do, op, args = self.do[node.kind], node.op, list(map(self._name, node.args))
         if op == "input":
             return self._gather(node, point if node.varies & POINT else node.value[1])
+        if op == "call":
+            return self._run(node.value, args)
+        if op == "returned":
+            return do.load(self._element(args[0], do.type, node.value))
         if op in _ARITHMETIC:
             return do.exact(f"{_ARITHMETIC[op]} contract", *args)
         if op in _COMPARISONS:
@@ -205,6 +213,45 @@ class Module:
             else do.library(op, args)
         )
 
+    @contextmanager
+    def _function(self, parameters: list[str]) -> Iterator[list[str]]:
+        """What is emitted inside becomes a function, whose name then joins the list.
+
+        LLVM's time grows faster than the length of a function, and equal ones are compiled once.
+        """
+        outer, name = (self.head, self.lines, self.names, self.counter), list[str]()
+        self.head, self.lines, self.names, self.counter = [], [], {}, itertools.count()
+        yield name
+        text = "\n".join(
+            [f"({', '.join(parameters)}) {{", *self.head, *self.lines, "ret void", "}"]
+        )
+        name.append(self.functions.setdefault(text, f"@part{len(self.functions)}"))
+        self.head, self.lines, self.names, self.counter = outer
+
+    def _run(self, routine: Kernel, args: list[str]) -> str:
+        """Call a routine, and return the address of its outputs."""
+        do = self.do[routine.real]
+        given, out = (self._variable(routine.real, len(a)) for a in (args, routine.outputs))
+        for k, a in enumerate(args):
+            do.store(a, self._element(given, do.type, k))
+        if routine not in self.routines:
+            with self._function(["ptr noalias %given", "ptr noalias %out"]) as name:
+                self._routine(routine)
+            self.routines[routine] = name[0]
+        self.lines.append(f"call void {self.routines[routine]}(ptr {given}, ptr {out})")
+        return out
+
+    def _routine(self, routine: Kernel) -> None:
+        do, position = self.do[routine.real], itertools.count()
+        for node in in_order(routine.outputs):
+            if node.op == "input":
+                self.names[node.index] = do.load(self._element("%given", do.type, next(position)))
+            elif node.op != "constant":
+                self.names[node.index] = self._compute(node, None)
+        for k, output in enumerate(routine.outputs):
+            if output.op != "constant":
+                do.store(self._name(output), self._element("%out", do.type, k))
+
     def _gather(self, node: Value, column: Any) -> str:
         scalar, vector, found = _SCALARS[node.kind], self.do[node.kind].type, "poison"
         for lane, row in enumerate(rows := self.rows[node.value[0]]):
@@ -216,26 +263,47 @@ class Module:
             f"shufflevector {vector} {found}, {vector} poison, <{self.lanes} x i32> zeroinitializer"
         )
 
-    def _slot(self, node: Value, point: str) -> tuple[str, str]:
-        """The type in which a value of each point is kept, and its address. A mask is widened."""
-        bits = self.kernel.real if node.kind == BOOL else node.kind
+    def _slot(self, node: Value) -> str:
+        """Where a value of each point is kept. A mask is widened."""
         if node.index not in self.slots:
             self.slots[node.index] = self.scratch_bytes
+            bits = self.kernel.real if node.kind == BOOL else node.kind
             self.scratch_bytes += self.lanes * bits // 8
-        start = self._element(
-            "%scratch", "i8", self.let(f"mul i64 %points, {self.slots[node.index]}")
-        )
-        type_ = self.do[bits].whole if node.kind == BOOL else self.do[bits].type
-        return type_, f"{self._element(start, type_, point)}, align 4"
+        offset = self.let(f"mul i64 %points, {self.slots[node.index]}")
+        return self._element("%scratch", "i8", offset)
+
+    def _kept(self, node: Value, slots: dict[int, str], point: str) -> tuple[str, str]:
+        """The type in which a value is kept, and its address."""
+        type_ = self.do[self.kernel.real].whole if node.kind == BOOL else self.do[node.kind].type
+        return type_, f"{self._element(slots[node.index], type_, point)}, align 4"
 
     def _pass(self, work: Pass) -> None:
+        slots = {a.index: self._slot(a) for a in work.loads + work.stores}
+        if not _only_sums_products(work):
+            self._loop_over_points(work, slots)
+            return
+        # A large Gram matrix has dozens of these passes, of a few patterns.
+        totals, own = work.reductions, {index: f"%slot{k}" for k, index in enumerate(slots)}
+        parameters = ["i64 %points", *(f"ptr {a}" for a in own.values())]
+        parameters += [f"ptr %total{k}" for k in range(len(totals))]
+        with self._function(parameters) as name:
+            self._loop_over_points(work, own)
+            for k, total in enumerate(totals):
+                self.do[total.kind].store(self._name(total), f"%total{k}")
+        variables = [self._variable(total.kind) for total in totals]
+        addresses = ", ".join(f"ptr {a}" for a in (*slots.values(), *variables))
+        self.lines.append(f"call void {name[0]}(i64 %points, {addresses})")
+        for total, variable in zip(totals, variables, strict=True):
+            self.names[total.index] = self.do[total.kind].load(variable)
+
+    def _loop_over_points(self, work: Pass, slots: dict[int, str]) -> None:
         totals, partial = ([self._variable(a.kind) for a in work.reductions] for _ in range(2))
         self._clear(work, totals)
         for start in self._counting("0", "%points", _BLOCK):
             self._clear(work, partial)
             stop = self._least(self.let(f"add i64 {start}, {_BLOCK}"), "%points")
             for point in self._counting(start, stop):
-                self._point(work, point)
+                self._point(work, slots, point)
                 for node, variable in zip(work.reductions, partial, strict=True):
                     self._reduce(node, variable, self._name(node.args[0]))
             for node, total, variable in zip(work.reductions, totals, partial, strict=True):
@@ -243,9 +311,9 @@ class Module:
         for node, total in zip(work.reductions, totals, strict=True):
             self.names[node.index] = self.do[node.kind].load(total)
 
-    def _point(self, work: Pass, point: str) -> None:
+    def _point(self, work: Pass, slots: dict[int, str], point: str) -> None:
         for node in work.loads:
-            type_, address = self._slot(node, point)
+            type_, address = self._kept(node, slots, point)
             found = self.let(f"load {type_}, ptr {address}")
             self.names[node.index] = (
                 self.let(f"icmp slt {type_} {found}, zeroinitializer")
@@ -255,7 +323,7 @@ class Module:
         for node in work.body:
             self.names[node.index] = self._compute(node, point)
         for node in work.stores:
-            (type_, address), found = self._slot(node, point), self._name(node)
+            (type_, address), found = self._kept(node, slots, point), self._name(node)
             if node.kind == BOOL:
                 found = self.let(f"sext {self.do[BOOL].type} {found} to {type_}")
             self.lines.append(f"store {type_} {found}, ptr {address}")
@@ -295,3 +363,10 @@ class Module:
         self._emit(repeat.body)
         assign(loop.following)
         self.lines += [f"br label %test{n}", f"done{n}:"]
+
+
+def _only_sums_products(work: Pass) -> bool:
+    """Whether a pass needs nothing but values that earlier ones have kept."""
+    kept = {a.index for a in work.loads}
+    products = all(a.op == "multiply" and kept >= {b.index for b in a.args} for a in work.body)
+    return products and len(work.body) == len(work.reductions) > 1 and not work.stores

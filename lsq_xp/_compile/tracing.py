@@ -9,10 +9,15 @@ from . import arrays
 from .arrays import POINTS, Traced, kind_of
 from .kernel import Input, Kernel, Value
 
+# Arguments. With fewer, copies of a routine compile quickly, and keep their values in registers.
+_LEAST_ROUTINE = 36
+
 
 class TracingBackend(Backend):
-    def __init__(self, real: DType) -> None:
+    def __init__(self, real: DType, *, calls: bool = False) -> None:
+        """`calls` says whether the compiler takes a kernel that calls others."""
         super().__init__(arrays.xp, None)
+        self.routines: dict[Any, tuple[Kernel, Traced]] | None = {} if calls else None
         self.real = HOST.xp.dtype(real)
         self.kernel = Kernel(8 * self.real.itemsize)
 
@@ -110,6 +115,21 @@ class TracingBackend(Backend):
         )
         return progress.answer, progress.done, steps
 
+    def compile(self, function: Callable[..., Any], static: tuple[str, ...] | None = None) -> Any:
+        """A function of real arrays without points, from which one array comes, is traced once."""
+
+        def call(*given: Traced) -> Traced:
+            if self.routines is None or sum(a.values.size for a in given) < _LEAST_ROUTINE:
+                return function(*given)
+            key = function, *(a.shape for a in given)
+            if key not in self.routines:
+                self.routines[key] = _routine(function, given, self.real)
+            routine, like = self.routines[key]
+            values = self.kernel.call(routine, flat_values(given))
+            return Traced(self, HOST.xp.array(values, object).reshape(like.shape), like.dtype)
+
+        return call
+
     def _loop(self, first: Any, step: Callable[[Any], Any], *, rare: bool = False) -> Any:
         like = leaves(first)
 
@@ -126,6 +146,20 @@ class TracingBackend(Backend):
                 [self.xp.broadcast_to(self.cast(a, b.dtype), b.shape) for a, b in pairs]
             )
         return tree_of(loop.results)
+
+
+def _routine(
+    function: Callable[..., Traced], given: Sequence[Traced], real: DType
+) -> tuple[Kernel, Traced]:
+    backend = TracingBackend(real)
+
+    def argument(like: Traced) -> Traced:
+        values = [backend.input(real, 1, shared=False) for _ in range(like.values.size)]
+        return backend.xp.reshape(backend.xp.concat(values), like.shape)
+
+    result = function(*map(argument, given))
+    backend.kernel.outputs = flat_values([result])
+    return backend.kernel, result
 
 
 def flat_values(tree: Sequence[Traced]) -> list[Value]:

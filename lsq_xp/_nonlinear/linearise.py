@@ -60,7 +60,9 @@ def factor_free(gram: Array, free: Array | None, margin: float = 1.0) -> Array:
     backend, n = backend_of(gram), gram.shape[0]
     if free is not None and backend.may_any(~free):
         gram = backend.keep(free[:, None, :] & free, gram)
-    return semidefinite_inverse_cholesky(gram, margin * n)
+    # A fit factorises in six places, and a compiler should see the n³ operations only once.
+    factorise = backend.compile(semidefinite_inverse_cholesky, ())
+    return factorise(gram, backend.full((), margin * n, gram.dtype))
 
 
 def starting_point(tile: NonlinearTile) -> tuple[Point, Array]:

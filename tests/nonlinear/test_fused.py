@@ -82,6 +82,17 @@ def test_every_option(backend, options, dtype):
     assert_same(backend, peak, options.pop("x"), options.pop("y").astype(dtype), START, **options)
 
 
+@needs_llvm
+@pytest.mark.only("numpy")
+def test_a_large_model_calls_its_factorisation_and_sums(backend):
+    def two_peaks(x, a, b, c, d, e, f, offset):
+        return peak(x, a, b, c, offset) + peak(x, d, e, f, 0)
+
+    y = Y + peak(X, 6, 2.8, 0.4, 0)
+    start, bounds = [8, 0, 1, 5, 3, 0.5, 2], {"c": (0.1, 1)}
+    assert_same(backend, two_peaks, X, with_gaps(y).astype("f4"), start, bounds=bounds)
+
+
 TABLE = np.linspace(1, 2, 37)
 TERMS = [
     lambda x, p: np.exp(-p * (x + 4) / 4),
