@@ -21,8 +21,8 @@ from .torch_precision import DOUBLE, no_autocast
 from .tree import Node, leaves, tree_map
 
 xp: Any = ModuleType(compat.__name__)
-# `vmap` has no rule for the alias `moveaxis`.
-vars(xp).update(vars(compat), moveaxis=torch.movedim)
+# `vmap` has no rule for the alias `moveaxis`, which `unstack` uses too.
+vars(xp).update(vars(compat), moveaxis=torch.movedim, unstack=lambda a, axis=0: a.unbind(axis))
 # On some processors MKL's QR adds in sequence, so its error grows with the rows: in single
 # precision, 8 eps at this many and 1,500 eps at 300,000. NumPy always factorises in double.
 _LONGEST_SINGLE_QR = 512

@@ -244,6 +244,20 @@ def test_many_tiles_give_each_signal_its_own_answer():
     np.testing.assert_allclose(fit.edf[some], [a.edf for a in expected], rtol=1e-8)
 
 
+@pytest.mark.only("torch")
+def test_vmap_over_knots_of_which_some_are_out_of_order(backend):
+    def fitted(knots, y):
+        fit = smooth(X, y, 1.0, lsq.BSpline(knots))
+        return fit.coef, fit.stderr, fit.status
+
+    knots, y = np.array([[0, 9, 25, 39.0], [0, 25, 9, 39]]), signals(2)
+    coef, stderr, status = backend.call(backend.torch.func.vmap(fitted), knots, y)
+    (expected,) = answers(lsq.BSpline(knots[0]), X, y[:1], 1)
+    backend.assert_equal(status, [Status.OK, Status.NONFINITE])
+    backend.assert_close(coef[0], expected.coef, cond=10)
+    backend.assert_close(stderr[0], np.sqrt(np.diag(expected.cov)), cond=100)
+
+
 @differentiable
 @pytest.mark.parametrize("degree", [1, pytest.param(3, marks=uncompiled)])
 def test_derivatives_by_x_y_weights_and_alpha(backend, degree):

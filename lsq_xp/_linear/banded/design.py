@@ -42,7 +42,8 @@ class LocalDesign(Node):
         defined = xp.all(xp.isfinite(values), axis=0)
         if backend.may_any(~defined):
             values = backend.keep(defined, values)
-        first, *rows = (backend.contiguous(batch_last(a)) for a in (first, *xp.unstack(values)))
+        terms = (values[k, ...] for k in range(basis.degree + 1))
+        first, *rows = (backend.contiguous(batch_last(a)) for a in (first, *terms))
         return cls(first=first, values=tuple(rows), terms=basis.terms), ~defined
 
     def gram(self, weight: Array) -> Band:
