@@ -3,6 +3,8 @@
 Most fits need nothing, or have it from their solver. The others take one more pass over the data.
 """
 
+import math
+
 from .._arrays import batch_first
 from .._backend import Array, backend_of, compiled
 from .._data import Observations, Range, Samples
@@ -59,12 +61,24 @@ def completed(
 def _total_of(tile: tuple[Samples, Array]) -> Array:
     samples, chosen = tile
     backend = backend_of(chosen)
-    # Only a derivative can carry one signal's infinities to another.
-    points = Observations.of(samples.only(chosen) if backend.differentiating(tile) else samples)
-    y, scale = normalise(points.y(), backend)
+    if backend.differentiating(tile):
+        # A derivative could carry one signal's infinities to another.
+        return _scaled_total(samples.only(chosen))
+    # Scaling y takes longer than all the rest, and is needed only if its squares are out of range.
+    info, points = backend.finfo(samples.dtype), Observations.of(samples)
     sqrt_weight, heaviest = points.weights.normalised_sqrt()
-    total = root_of(total_squares(y, sqrt_weight)) * (scale * heaviest)[:, 0]
+    squares = total_squares(points.y(), sqrt_weight)
+    again = chosen & ~((squares > info.tiny / info.eps**2) & (squares < math.inf))
+    total = (backend.xp.sqrt(squares)[:, None] * heaviest)[:, 0]
+    total = backend.apply_where(again, _scaled_total, samples, total, _footprint(samples))
     return backend.keep(chosen, total)
+
+
+def _scaled_total(samples: Samples) -> Array:
+    points = Observations.of(samples)
+    y, scale = normalise(points.y(), backend_of(points.valid))
+    sqrt_weight, heaviest = points.weights.normalised_sqrt()
+    return root_of(total_squares(y, sqrt_weight)) * (scale * heaviest)[:, 0]
 
 
 def _footprint(samples: Samples) -> int:
