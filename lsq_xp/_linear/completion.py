@@ -58,6 +58,16 @@ def completed(
     return estimate._replace(total_norm=total, gram=gram)
 
 
+def constant_column(fits: Regression) -> int | None:
+    """A term of the user's that is constant, if all signals share it and looking costs no wait."""
+    matrix, backend = fits.design.matrix, backend_of(fits.design.rtol)
+    if matrix is None or backend.differentiating(matrix) or not backend.is_known(matrix.columns):
+        return None
+    xp, first = backend.xp, matrix.columns[0, :, :1]
+    found = xp.all(matrix.columns[0, ...] == first, axis=1) & (first[:, 0] != 0)
+    return int(xp.argmax(backend.cast(found, xp.int8))) if backend.any(found) else None
+
+
 def _total_of(tile: tuple[Samples, Array]) -> Array:
     samples, chosen = tile
     backend = backend_of(chosen)

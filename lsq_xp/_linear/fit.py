@@ -13,7 +13,7 @@ from .._distributed import distributed
 from .._linalg.status import Status
 from .._linalg.warning import warn_of
 from .._result import Fit, assemble
-from .completion import completed
+from .completion import completed, constant_column
 from .design import Design
 from .estimators import estimate_fits
 from .even_grid import whole_turns
@@ -187,7 +187,8 @@ def fit_samples(
     ordinary = plain and squares and options.quantile == 0.5
     constant = basis._constant() if ordinary else None
     if ordinary and constant is None:
-        options = options._replace(centred=True)
+        constant = constant_column(fits)
+        options = options._replace(centred=constant is None)
     estimate, domain = estimate_fits(fits, options)
     if infeasible is not None:
         status = backend.xp.where(infeasible, int(Status.INFEASIBLE), estimate.status)

@@ -59,7 +59,8 @@ def summarise(fit: Any) -> str:
 def is_readable(fit: Any) -> bool:
     """Whether the values are at hand: not lazy, traced, or replaced by a map over the pytree."""
     arrays = fit.status, fit.coef, fit.rss
-    return all(hasattr(a, "shape") and backend_of(a).is_concrete(a) for a in arrays)
+    are_arrays = all(hasattr(a, "shape") and hasattr(a, "__getitem__") for a in arrays)
+    return are_arrays and all(backend_of(a).is_concrete(a) for a in arrays)
 
 
 def as_frame(fit: Any) -> Any:

@@ -142,7 +142,9 @@ def test_a_traced_fit_prints_its_repr(backend):
                 method()
         return fit.rss
 
-    backend.call(shown, backend.fit(X, Y[0], QUADRATIC))
+    fit = backend.fit(X, Y[0], QUADRATIC)
+    backend.call(shown, fit)
+    assert str(backend.jax.eval_shape(lambda same: same, fit)).startswith("Fit(")
 
 
 @pytest.mark.eager

@@ -177,6 +177,9 @@ GRID = np.arange(600) / 600
 KINDS = {
     "constant": lambda x, y, **o: lsq.fit(x, y, QUADRATIC, **o),
     "constant last": lambda x, y, **o: lsq.fit(x, y, WAVES + LINE, **o),
+    "own constant": lambda x, y, **o: lsq.fit(
+        x, y, WAVES + lsq.Functions(lambda x: 0 * x - 3), **o
+    ),
     "no constant": lambda x, y, **o: lsq.fit(x, y, WAVES, **o),
     "by qr": lambda x, y, **o: lsq.fit(x, y, WAVES, method="qr", **o),
     "deficient": lambda x, y, **o: lsq.fit(x, y, LINE + lsq.Functions(lambda x: 2 * x), **o),
