@@ -65,9 +65,21 @@ def l1_line(x, y, weights):
     return through(*best)
 
 
+def _scale(r):
+    ranked = sorted(r)
+    return (ranked[len(r) // 2] + ranked[(len(r) - 1) // 2]) / 2 / 0.6744897501960817
+
+
+def bisquare_weights(residual, weights):
+    """The weights with which an optimum of the bisquare is a least-squares fit."""
+    r = sqrt(weights) * abs(residual)
+    limit = 4.685 * _scale(r)
+    shares = [(1 - min(each / limit, 1) ** 2) ** 2 if limit else int(not each) for each in r]
+    return weights * np.array(shares, object)
+
+
 def huber_weights(residual, weights):
     """The weights with which Huber's optimum is a least-squares fit."""
     r = sqrt(weights) * abs(residual)
-    ranked = sorted(r)
-    corner = 1.345 * (ranked[len(r) // 2] + ranked[(len(r) - 1) // 2]) / 2 / 0.6744897501960817
+    corner = 1.345 * _scale(r)
     return weights * np.array([corner / each if each > corner > 0 else 1 for each in r], object)

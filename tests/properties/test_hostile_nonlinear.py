@@ -65,9 +65,14 @@ def judge(batch, call, model, loss="l2"):
         curve, jacobian = model(x, *exact.lift(answer["coef"]))
         if loss == "huber":
             weights = exact.huber_weights(y - curve, weights)
+        elif loss == "bisquare":
+            weights = exact.bisquare_weights(y - curve, weights)
         elif loss == "poisson" and all(curve):
             weights = 1 / curve
-        bound = tolerance * (abs(curve) if loss == "huber" else abs(y)).max() + batch.floor
+        bound = (
+            tolerance * (abs(curve) if loss in ("huber", "bisquare") else abs(y)).max()
+            + batch.floor
+        )
         step = exact.fitted(jacobian, y - curve, weights)
         yield from differs("the curve", answer["curve"][used], curve + step, bound)
 
@@ -100,7 +105,7 @@ def test_curve_fit(backend, loss, targets, dtype):
 
 
 @on_numpy
-@pytest.mark.parametrize("loss", ["l2", "huber"])
+@pytest.mark.parametrize("loss", ["l2", "huber", "bisquare"])
 def test_curve_fit_fused(backend, loss, targets, dtype):
     pytest.importorskip("llvmlite")
     batch = Batch(backend, DECAY, targets, dtype)
