@@ -8,7 +8,15 @@ from .._linalg.cholesky import semidefinite_inverse_cholesky
 from .._linalg.matrices import Matrix
 from .._linalg.triangular import diagonal_of
 from .differences import first_step
-from .losses import curve_size, final_slack, loss_at, next_slack, robust_cost, robust_limit
+from .losses import (
+    curve_size,
+    final_slack,
+    loss_at,
+    may_pass_ceiling,
+    next_slack,
+    robust_cost,
+    robust_limit,
+)
 from .problem import Column, NonlinearTile
 
 
@@ -106,8 +114,11 @@ def linearise(
         return point, point.cost
     if slack is not None:
         return point, point.cost - point.violation * (1 / point.limit - 1 / base.limit)
-    measure = (a[:, None] for a in (point.size, base.limit, base.size))
-    return point, robust_cost(tile, fitted, *measure)
+    size, limit, base_size = (a[:, None] for a in (point.size, base.limit, base.size))
+    smaller = backend_of(size).xp.minimum(size, base_size)
+    if tile.scale is not None and not may_pass_ceiling(tile, smaller, limit):
+        return point, point.cost
+    return point, robust_cost(tile, fitted, size, limit, base_size)
 
 
 def _point(

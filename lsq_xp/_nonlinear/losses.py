@@ -53,7 +53,7 @@ def loss_at(
     inside = xp.abs(residual) <= limit
     share = xp.where(inside, 1, limit / xp.where(inside, 1, xp.abs(residual)))
     descent = share * residual
-    if size is not None:
+    if size is not None and may_pass_ceiling(tile, size, limit):
         y, ceiling = tile.sqrt_weight * tile.y, _ceiling(size, limit)
         drawn_in = xp.where(y > 0, ceiling, -ceiling) - tile.sqrt_weight * fitted
         residual = xp.where(xp.abs(y) > ceiling, drawn_in, residual)
@@ -70,6 +70,11 @@ def _ceiling(size: Array, limit: Array) -> Array:
     return 2 * (size + limit)
 
 
+def may_pass_ceiling(tile: NonlinearTile, size: Array, limit: Array) -> bool:
+    """In the tile's unit, no y is over one."""
+    return tile.settings.loss == "huber" and backend_of(size).may_any(_ceiling(size, limit) < 1)
+
+
 def robust_cost(
     tile: NonlinearTile, fitted: Array, size: Array, limit: Array, base_size: Array
 ) -> Array:
@@ -77,7 +82,7 @@ def robust_cost(
     xp = backend_of(fitted).xp
     size = xp.maximum(size, base_size)
     cost = loss_at(tile, fitted, limit, size).cost
-    if tile.settings.loss != "huber":
+    if not may_pass_ceiling(tile, base_size, limit):
         return cost
     y = xp.abs(tile.sqrt_weight * tile.y)
     higher, lower = (xp.minimum(y, _ceiling(a, limit)) for a in (size, base_size))
