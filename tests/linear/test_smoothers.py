@@ -13,7 +13,7 @@ from scipy import interpolate
 import lsq_xp as lsq
 from lsq_xp import Status
 from tests.support import dense
-from tests.support.differences import check_derivatives, differentiable, gradient
+from tests.support.differences import check_derivatives, differentiable, gradient, quietly
 
 X = np.arange(40.0)
 SPLINE, WHITTAKER = lsq.BSpline(9, domain=(0, 39)), lsq.BSpline(X, degree=1)
@@ -208,6 +208,20 @@ def test_long_sums_keep_single_precision(backend):
     basis, y = lsq.BSpline(3, 1, (0, 39)), signals(1, x, missing=0).astype(np.float32)
     expected = np.linalg.lstsq(design(basis, x), y.T.astype(float))[0].T
     backend.assert_close(backend.fit(x, y, basis).coef, expected, cond=0.2, dtype=np.float32)
+
+
+@pytest.mark.only("strict-no-float64")
+def test_a_long_smooth_signal_in_single_precision_is_right_or_not_ok(backend):
+    x, alpha = np.arange(500.0), np.float32(1.37 * 10.0 ** np.arange(0, 15, 2))
+    y, basis = np.float32(signals(1, x / 20)), lsq.BSpline(x, degree=1)
+    for order, fewest in (1, 8), (2, 4):
+        fit = quietly(backend.call, smooth, x, y, alpha, basis, order)
+        ok = backend.to_numpy(fit.ok)
+        assert ok[:fewest].all()
+        expected = smooth(x, y.astype(float), alpha[ok], basis, order)
+        for name in ("coef", "edf"):
+            found = backend.to_numpy(getattr(fit, name))[ok]
+            np.testing.assert_allclose(found, getattr(expected, name), rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["auto", "qr"])

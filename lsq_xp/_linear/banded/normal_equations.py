@@ -10,11 +10,11 @@ from ..._linalg.status import REJECTED, Status, status_from
 from .problem import BandedProblem, Smoothed, SplineFits, column_dot
 from .qr import MOST_RIDGE_SHARE, rank_tolerance
 
-# The error is about eps times the largest variance inflation G[j, j]·G⁻¹[j, j]. Refinement is
-# owed when that leaves less than this share of the result's digits: 12.5 in double precision.
-_DIGITS_UNREFINED = 0.8
+# The error is about κ²·eps. Refinement is owed when that leaves less than this share of the
+# result's digits: 11 in double precision.
+_DIGITS_UNREFINED = 0.72
 # It does not mend edf or the covariance, so with less than this share, QR takes over.
-_DIGITS_ACCEPTED = 0.6
+_DIGITS_ACCEPTED = 0.55
 
 
 def solve_normal_equations(problem: BandedProblem) -> Smoothed:
@@ -27,7 +27,7 @@ def solve_normal_equations(problem: BandedProblem) -> Smoothed:
     inverse = inverse_band(factor, len(data))
     traces = [column_dot(a, b) for a, b in zip(data, inverse, strict=True)]
     edf = 2 * total(traces) - traces[0]
-    error = eps * xp.max(gram[0] * inverse[0], axis=0)
+    error = eps * _condition_squared(xp.max(gram[0] * inverse[0], axis=0), fits)
     # A term that is tiny at all its points inflates no variance, but may be only rounding.
     ridge = fits.width * backend.cast(problem.count, edf.dtype) * rank_tolerance(problem) ** 2
     determined = ridge * xp.max(inverse[0], axis=0) < MOST_RIDGE_SHARE
@@ -60,6 +60,18 @@ def solve_normal_equations(problem: BandedProblem) -> Smoothed:
         rank=backend.full((1,), fits.basis.terms, xp.int32),
         status=status_from((~(accepted & in_range), REJECTED), (infinite, Status.NONFINITE)),
     )
+
+
+def _condition_squared(inflation: Array, fits: SplineFits) -> Array:
+    """An estimate of κ², from the largest variance inflation G[j, j]·G⁻¹[j, j].
+
+    Where the penalty ties L terms together, in a gap or by its weight, the inflation grows as
+    L^(2·order - 1), and the errors of all L add up.
+    """
+    if fits.order == 0:
+        return inflation
+    n, length = fits.basis.terms, inflation ** (1 / (2 * fits.order - 1))
+    return inflation * backend_of(inflation).xp.where(length > n, n, length)
 
 
 def _total_norm(problem: BandedProblem, moments: Array) -> Array | None:

@@ -126,6 +126,5 @@ def _ridge(problem: BandedProblem, design: LocalDesign) -> Array:
     # Past the α that smooths over all n terms, the penalty is a constraint and errs no further.
     span = min((n / 2) ** problem.fits.order, 1 / info.eps**2)
     stiffest = span * xp.sqrt(xp.sum(problem.weight, axis=0) / n)
-    # The entries of a row of D grow as 2**order, and up to the third order round by about eps.
-    rounding = info.eps * 2.0 ** max(problem.fits.order - 3, 0)
+    rounding = info.eps * 2.0**problem.fits.order  # the 1-norm of a row of D
     return ridge + rounding * xp.minimum(problem.sqrt_alpha, stiffest)
