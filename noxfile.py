@@ -269,6 +269,13 @@ def manual(session: nox.Session) -> None:
     session.run("mkdocs", "build", "--strict")
 
 
+@nox.session(default=False)
+def samples(session: nox.Session) -> None:
+    """Renew the output and the pictures of the manual's samples; `-- PAGE` for one page."""
+    pip_install(session, "-e", ".[compile,jax]", *group("test"), *group("ecosystem"))
+    session.run("python", "-m", "tests.support.manual", *session.posargs)
+
+
 @nox.session
 def demo(session: nox.Session) -> None:
     """Fit every country's fertility rate in one call, and save a picture."""

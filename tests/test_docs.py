@@ -1,62 +1,68 @@
-"""Every Python block of the README and the docs runs, and so does every example.
-
-The blocks of a page run as one script. From a block that imports an optional backend up to one
-that imports another, blocks belong to that backend's suite; those before any such import are the
-page's set-up, and run in each.
-"""
+"""Every sample of the README and the manual runs, and prints and draws what its page shows."""
 
 import re
-import textwrap
-from pathlib import Path
 
 import pytest
 
+import lsq_xp
+from tests.support.manual import PAGES, PICTURES, ROOT, SAMPLE, run, samples_of
 from tests.support.processes import run_python
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^ *```python[^\n]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-IMPORT = re.compile(r"^\s*(?:import|from)\s+(jax|torch|cupy)\b", re.MULTILINE)
+TEXTS = {page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8") for page in PAGES}
+PICTURE = re.compile(r"!\[[^]]+\]\((?:[./\w]*/)?pictures/([^)]+)\)")
+#: A row of a table whose first two cells are code: their call, and ours.
+TRANSLATION = re.compile(r"^\| `([^`]+)` \| `([^`]+)` \|", re.MULTILINE)
+TRANSLATED = "docs/coming-from.md"
 
 
-def backend_of(code, default):
-    found = IMPORT.search(code)
-    return found[1] if found else default
+def scripts():
+    for name, text in TEXTS.items():
+        for backend, samples in samples_of(text).items():
+            yield pytest.param(name, samples, id=name, marks=pytest.mark.only(backend))
 
 
-def scripts_of(page):
-    """Map each backend to the code of the page that its suite runs."""
-    set_up, scripts, current = "", {}, None
-    for block in map(textwrap.dedent, BLOCK.findall(page)):
-        current = backend_of(block, current)
-        if current is None:
-            set_up += block
-        else:
-            scripts[current] = scripts.get(current, set_up) + block
-    return scripts or ({"numpy": set_up} if set_up else {})
+def comparisons(text):
+    """Code that checks each row. The other libraries' iterative fits stop at about five digits."""
+    rows = TRANSLATION.findall(text)
+    assert len(rows) == len(re.findall(r"^\| `", text, re.MULTILINE)) > 0
+    return [
+        f"np.testing.assert_allclose({ours}, {theirs}, rtol=1e-4, atol=1e-7, err_msg={ours!r})"
+        for theirs, ours in rows
+    ]
 
 
-def pages():
-    for path in [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]:
-        for name, script in scripts_of(path.read_text(encoding="utf-8")).items():
-            yield pytest.param(script, id=path.name, marks=pytest.mark.only(name))
+@pytest.mark.parametrize(("name", "samples"), list(scripts()))
+def test_page_shows_what_its_samples_give(backend, name, samples, tmp_path):
+    checks = comparisons(TEXTS[name]) if name == TRANSLATED else []
+    printed = run([sample["code"] for sample in samples] + checks, tmp_path)
+    assert printed[: len(samples)] == [sample["output"] or "" for sample in samples]
+    assert {path.name for path in tmp_path.glob("*.png")} == set(PICTURE.findall(TEXTS[name]))
 
 
-def examples():
-    for path in sorted(ROOT.glob("docs/examples/*.py")):
-        name = backend_of(path.read_text(encoding="utf-8"), "numpy")
-        yield pytest.param(path, id=path.name, marks=pytest.mark.only(name))
+@pytest.mark.parametrize("name", TEXTS)
+def test_no_sample_or_output_is_overlooked(name):
+    assert not re.search(r"```\s*(py|text)", SAMPLE.sub("", TEXTS[name]))
 
 
-def test_readme_has_a_code_sample():
-    assert scripts_of((ROOT / "README.md").read_text(encoding="utf-8"))
+def test_pictures_are_those_that_pages_show():
+    shown = {picture for text in TEXTS.values() for picture in PICTURE.findall(text)}
+    assert shown == {path.name for path in PICTURES.glob("*.png")}
 
 
-@pytest.mark.parametrize("script", list(pages()))
-def test_page_runs(backend, script, tmp_path):
-    (tmp_path / "page.py").write_text(script, encoding="utf-8")
-    run_python("page.py", cwd=tmp_path)
+def test_readme_has_a_sample_and_links_that_lead_somewhere():
+    assert samples_of(TEXTS["README.md"])
+    links = re.findall(r"\]\(([^)#:]+)[)#]", TEXTS["README.md"])
+    assert links
+    assert [link for link in links if not (ROOT / link).exists()] == []
 
 
-@pytest.mark.parametrize("path", list(examples()))
-def test_example_runs(backend, path, tmp_path):
-    run_python(str(path), cwd=tmp_path)
+def test_reference_has_every_public_name():
+    pages = (text for name, text in TEXTS.items() if name.startswith("docs/reference/"))
+    listed = re.findall(r"^::: lsq_xp\.(\w+)$", "".join(pages), re.MULTILINE)
+    assert sorted(listed) == sorted([*lsq_xp.__all__, "xarray"])
+
+
+@pytest.mark.only("numpy")
+def test_demo_runs(backend, tmp_path):
+    run_python(str(ROOT / "docs" / "examples" / "fertility.py"), cwd=tmp_path)
+    assert (tmp_path / "build" / "fertility.png").exists()
