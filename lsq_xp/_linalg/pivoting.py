@@ -115,4 +115,4 @@ def _step(problem: tuple[Gram, Array, Array, Array], progress: Progress) -> Prog
         (wrong & above) | (at_upper & ~wrong),
     )
     partition = _Partition(at_lower, at_upper, xp.minimum(fewest, violations), tries)
-    return Progress(*tree_map(batch_first, (x, partition)), violations == 0)
+    return Progress(batch_first(x), tree_map(batch_first, partition), violations == 0)

@@ -56,7 +56,7 @@ def augment(
     xp, columns = backend.xp, problem.matrix.columns
     if fits.constraints is not None or held is not None:
         subspace = _subspace(fits, _column_scale(problem), held)
-    if fits.penalty is not None:
+    if fits.alpha is not None:
         # A term that is only rounding noise must not be scaled up with the rest.
         noise = largest(backend.detach(columns)) < problem.column_floors()[:, None] * xp.min(
             problem.rtol
@@ -71,7 +71,7 @@ def augment(
         problem = problem._replace(
             matrix=Matrix(columns=multiply(subspace.basis, columns)),
             b=problem.b - vecmat(subspace.offset, columns)[:, None, :],
-            bounded=(fits.penalty is None,) * n,
+            bounded=(fits.alpha is None,) * n,
         )
         # As long as a column of A is, so that they do not worsen the condition.
         rows = (identity(n, problem.dtype, backend) - subspace.projector) * m**0.5

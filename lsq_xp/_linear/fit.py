@@ -163,7 +163,7 @@ def fit_samples(
 
     order = _banded_order(options, restrictions) if type(working) is SplineBasis else None
     design = Design.of(at_points or working, samples, binding.rounding_error)
-    if options[:2] == ("l2", "auto") and options.clip is restrictions is None:
+    if options[:2] == ("l2", "auto") and not (options.clip or restrictions):
         options = (
             options._replace(turns=turns) if (turns := whole_turns(working, samples)) else options
         )

@@ -40,7 +40,7 @@ class Penalty(Node):
     def _alpha_rows(self, backend: Backend, batch: tuple[int, ...], real: DType) -> Array:
         """`(signals or 1, 1)`."""
         if self._alpha is None or self._alpha.array is None:
-            return backend.full((1, 1), 1 if self._alpha is None else self._alpha.number, real)
+            return backend.full((1, 1), (self._alpha and self._alpha.number) or 0, real)
         alpha = backend.cast(host.move(self._alpha.array, backend), real)
         return backend.take_rows(to_rows(alpha[..., None], batch))
 

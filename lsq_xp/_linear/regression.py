@@ -44,7 +44,7 @@ class Regression(Node):
     @property
     def is_plain(self) -> bool:
         """Whether it is least squares on a dense matrix, and no more."""
-        return not self.banded and self.alpha is self.constraints is self.bounds is None
+        return not self.banded and self.alpha is None and not (self.constraints or self.bounds)
 
     @property
     def plain(self) -> LinearProblem:

@@ -115,7 +115,8 @@ def pose(tile: tuple[Regression, Held | None], good: Array) -> LeastSquares:
 def _solve(problem: LeastSquares, method: str, projection: Projection | None) -> Solution:
     if projection is None:
         return solve(problem, method)
-    complete = (problem.weights.count == projection.problem.weights.count) & ~problem.invalid
+    complete = problem.weights.count == projection.problem.weights.count
+    complete = complete if problem.invalid is None else complete & ~problem.invalid
     return projection.solve_or(
         lambda rest: (solve(rest, method), None), problem, problem.b, eligible=complete
     )[0]

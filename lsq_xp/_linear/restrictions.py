@@ -63,7 +63,7 @@ class Restrictions(NamedTuple):
             infeasible = backend.xp.any(is_crossed(*bounds), axis=-1)
         if constraints is not None:
             infeasible = infeasible | cannot_be_met((constraints, bounds), eps=eps)
-        if self.constraints is not None and self.constraints[1].ndim == 1:
+        if constraints and self.constraints and self.constraints[1].ndim == 1:
             own_bounds = any(side.ndim > 1 for side in self.bounds or ())
             if _surely_any(
                 cannot_be_met((constraints, None), eps=eps) if own_bounds else infeasible

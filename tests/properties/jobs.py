@@ -15,6 +15,7 @@ from tests.support.nist import exp
 
 PERIOD = 3.0
 FAMILIES = ("Chebyshev", "Polynomial", "Legendre", "Orthogonal", "Fourier", "sum", "Functions")
+RESTRICTIONS = ("smoother", "ridge", "bounds", "constraints", "all", "quantile", "clip")
 # The documented default of `tol`.
 TOL = {"float64": 2e-12, "float32": 6e-6}
 
@@ -145,6 +146,52 @@ class Degree(Linear):
         return backend.call(lsq.select_degree, x, y, self.degree, **options)
 
 
+@dataclass(frozen=True)
+class Restricted(Job):
+    """A cubic or a spline with one of the options that go beyond least squares."""
+
+    option: str
+    fewest = 15
+    # At the rounding level, a residual's side and a bound's pull would be left to the rounding.
+    noises = (0.1, 1e-2, 100.0)
+
+    def design(self, signals):
+        return Linear("Chebyshev", 3).design(signals)
+
+    def curves(self, x, rng, count):
+        return Linear("Chebyshev", 3).curves(x, rng, count)
+
+    def call(self, backend, signals):
+        x, y, given = signals.samples()
+        ends, size = (-2 * signals.x_unit, 2 * signals.x_unit), signals.y_unit
+        smoothing = lsq.Roughness(0.5 / signals.sigma_unit**2)
+        spline, cubic = lsq.BSpline(5, domain=ends), lsq.Chebyshev(3, domain=ends)
+        basis, options = {
+            "smoother": (spline, {"penalty": smoothing}),
+            "ridge": (cubic, {"penalty": lsq.Ridge(smoothing.alpha)}),
+            "bounds": (cubic, {"bounds": (-size, size / 2)}),
+            "constraints": (cubic, {"constraints": ([[1, 1, 0, -1]], [size])}),
+            "all": (
+                spline,
+                {"penalty": smoothing, "bounds": (-size, size), "constraints": ([[1] * 7], [0])},
+            ),
+            "quantile": (spline, {"penalty": smoothing, "quantile": 0.2}),
+            "clip": (cubic, {"clip": 2.5}),
+        }[self.option]
+        return backend.fit(x, y, basis, **given, **options)
+
+    def outcome(self, backend, signals, drawn):
+        status, dof, values = super().outcome(backend, signals, drawn)
+        # With a penalty, dof is a value like any other.
+        return Outcome(
+            status, dof[:, :0], np.hstack([values, dof / drawn.y.shape[1] * drawn.size[:, None]])
+        )
+
+    def doubt(self, signals):
+        # The terms fill a domain that is wider than the points, which costs a digit.
+        return 10 * super().doubt(signals)
+
+
 def decay(x, a, k):
     return a * exp(-k * x)
 
@@ -214,6 +261,7 @@ JOBS = {
     "select_degree": st.builds(
         Degree, st.just("Orthogonal"), _DEGREES, criterion=st.sampled_from(["variance", "bic"])
     ),
+    **{option: st.just(Restricted(option)) for option in RESTRICTIONS},
     "curve_fit": st.just(Decay()),
     "periodogram": st.builds(Periodogram, st.integers(1, 3), st.sampled_from([7, 2, 30])),
 }

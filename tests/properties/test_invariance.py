@@ -19,7 +19,7 @@ each_job = pytest.mark.parametrize("name", JOBS)
 on_numpy = pytest.mark.only("numpy")
 # Each operation of array-api-strict is slow, and an iterative fit takes thousands.
 off_strict = pytest.mark.only("torch", "cupy")
-ITERATIVE = ("l1", "huber", "curve_fit")
+ITERATIVE = ("l1", "huber", "curve_fit", "all", "quantile")
 UNITS = st.sampled_from([1e12, 1e-12, 1.0])
 GAPS = {
     "x": np.nan,

@@ -8,7 +8,16 @@ import pytest
 import lsq_xp as lsq
 from lsq_xp._backend import numpy as numpy_backend
 from tests.properties.draws import Recipe
-from tests.properties.jobs import Decay, Degree, Linear, Outcome, Periodogram, assert_agree
+from tests.properties.jobs import (
+    RESTRICTIONS,
+    Decay,
+    Degree,
+    Linear,
+    Outcome,
+    Periodogram,
+    Restricted,
+    assert_agree,
+)
 
 pytestmark = pytest.mark.only("numpy")
 
@@ -21,6 +30,10 @@ LARGE = {
     "own x": (CUBIC, Recipe("float32", (9,), 60_000, own_x=True, weighting="own sigma")),
     "l1": (Linear("Legendre", 2, "l1"), Recipe("float64", (1_501,), 60, gaps="scattered")),
     "huber": (Linear("Legendre", 2, "huber"), Recipe("float64", (2_003,), 52, gaps="scattered")),
+    **{
+        option: (Restricted(option), Recipe("float64", (6_007,), 57, gaps="scattered"))
+        for option in RESTRICTIONS
+    },
     "select_degree": (Degree("Orthogonal", 4), Recipe("float64", (7_001,), 57, gaps="runs")),
     "curve_fit": (Decay(), Recipe("float64", (5_003,), 56, gaps="scattered")),
     "periodogram": (Periodogram(1, 30), Recipe("float64", (2_003,), 59, own_x=True)),

@@ -5,6 +5,7 @@ on F gives the derivatives. Its Jacobian is Aᵀ·W·ψ'·A, plus a term of rank
 follows the median residual. Huber and Ronchetti, Robust Statistics, chapter 7.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -81,9 +82,7 @@ def with_derivatives(fits: Regression, coef: Array, good: Array, loss: str, floo
     held = None if fits.bounds is None else held_at_bounds(fits, coef)
     inputs = _Inputs(fits, held, good, floor)
 
-    def step(*state: Array) -> Array:
-        return _newton_step(*state, loss)
-
+    step = functools.partial(_newton_step, loss=loss)
     if fits.constraints is None and held is None:
         return backend.implicit(coef, step, inputs)
     subspace = augment(fits, Observations.of(fits.samples.only(good)), held).subspace

@@ -5,6 +5,7 @@ A6, 1977). For asymmetric least squares that is 2q above the curve and 2(1 - q) 
 Powell, Econometrica 55, 1987). The solve keeps any penalty, constraints and bounds.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -68,7 +69,7 @@ def solve_by_reweighting(
             xp.full_like(floor, _MOST_RELAXED),
         )
         (weights, residual, sound), done, taken = backend.iterate(
-            lambda *state, stage=stage: _step(*state, _Rule(stage, quantile), solve),
+            functools.partial(_step, rule=_Rule(stage, quantile), solve=solve),
             (constant, points, floor),
             Progress((weights, residual, good), work, ~good),
             limit or MOST_STEPS,
