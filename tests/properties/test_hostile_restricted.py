@@ -1,4 +1,4 @@
-"""Hostile values in one signal of a penalised, bounded or reweighted line, against exact arithmetic."""
+"""Hostile values in one signal of a restricted or reweighted line, against exact arithmetic."""
 
 import numpy as np
 import pytest
@@ -31,6 +31,8 @@ def smoothed(x, y, weights, _):
 
 
 def falling(x, y, weights, _):
+    if len(set(x)) == 1:
+        return exact.fitted([x**0], y, weights)
     line = exact.fitted([x**0, x], y, weights)
     return line if line[np.argmax(x)] <= line[np.argmin(x)] else exact.fitted([x**0], y, weights)
 
