@@ -169,6 +169,17 @@ def test_blank_exact_and_bad_signals(options):
     assert lsq.fit(X, y[:0], CUBIC, **options).coef.shape == (0, 4)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("basis", [CUBIC, lsq.BSpline(4)], ids=repr)
+@pytest.mark.parametrize("loss", ["huber", "bisquare"])
+def test_a_fill_value_is_an_outlier_like_any_other(loss, basis, dtype):
+    y = np.tile(Y[0], (5, 1))
+    y[:, 30] = [20, 1e3, 1e9, 1e20, 1e36]
+    fit = lsq.fit(X, y.astype(dtype), basis, loss=loss, penalty=lsq.Ridge(1e-3))
+    assert fit.ok.all()
+    np.testing.assert_allclose(fit.coef - fit.coef[0], 0, atol=1e4 * np.finfo(dtype).eps)
+
+
 def test_running_out_of_steps_is_not_ok():
     with pytest.warns(lsq.FitWarning, match="NOT_CONVERGED"):
         assert not lsq.fit(X, Y, CUBIC, loss="bisquare", max_iter=2).ok.any()

@@ -18,6 +18,7 @@ from ..regression import Regression, weigh
 from .bisquare import sigma_h1
 from .clipping import rounding_level
 from .m_estimator import M_ESTIMATORS, limit_of, with_derivatives
+from .orthonormal import least_nonzero
 
 MOST_STEPS = 500
 # The noise in the residuals of a solve, in rounding levels: as a rule, and at most.
@@ -30,21 +31,44 @@ _FURTHEST = 0.01
 Solver = Callable[[Regression], Estimate]
 
 
-class _Rule(NamedTuple):
-    """The weights of a tile at its residuals, given their rounding level."""
+class _Weighted(NamedTuple):
+    """The last weighted solve that succeeded."""
 
-    loss: str
-    quantile: float
+    weights: Array
+    residual: Array
+    floor: Array  # the rounding level of the residuals, (signals, 1)
+    sound: Array  # whether no later one failed
 
-    def weights(
-        self, fits: Regression, points: Observations, residual: Array, floor: Array
-    ) -> Array:
-        if self.loss == "l2":
-            above = backend_of(residual).cast(residual > floor, residual.dtype)
-            return 2 * (above * self.quantile + (1 - above) * (1 - self.quantile))
-        return M_ESTIMATORS[self.loss].weight(
-            residual, limit_of(self.loss, residual, points, fits.scale, floor)[0]
-        )
+
+class _Relaxation(NamedTuple):
+    """Aitken's: less of each step where they go to and fro, and more where they creep.
+
+    Irons and Tuck, Int. J. Numer. Methods Eng. 1 (1969).
+    """
+
+    residual: Array  # from which the next weights come
+    change: Array  # the last step, before it was relaxed
+    share: Array  # of it that was taken, (signals, 1)
+    most: Array  # that any may take from now on
+
+    @classmethod
+    def start(cls, residual: Array) -> "_Relaxation":
+        xp = backend_of(residual).xp
+        one = xp.ones_like(residual[:, :1])
+        return cls(residual, xp.zeros_like(residual), one, _MOST_RELAXED * one)
+
+    def towards(self, found: Array, change: Array, furthest: Array | float) -> "_Relaxation":
+        backend = backend_of(found)
+        xp, size, before = backend.xp, largest(change), largest(self.change)
+        previous = self.change / nonzero(before)
+        ratio = backend.dot(change / nonzero(before), previous, -1)
+        ratio = (ratio / nonzero(sum_of_squares(previous, -1)))[:, None]
+        # Each step that grows shortens those to come, so that long ones cannot keep up a cycle.
+        most = xp.where((before > 0) & (before <= size), (1 + self.most) / 2, self.most)
+        longest = xp.maximum(xp.minimum(most, furthest / nonzero(size)), xp.ones_like(most))
+        share = xp.where(ratio < 1, self.share / nonzero(1 - ratio), 1)
+        share = xp.minimum(xp.where(share < 1 / _MOST_RELAXED, 1 / _MOST_RELAXED, share), longest)
+        return _Relaxation(found + (share - 1) * (found - self.residual), change, share, most)
 
 
 def solve_by_reweighting(
@@ -58,96 +82,70 @@ def solve_by_reweighting(
     backend = backend_of(start.coef)
     xp, good, constant = backend.xp, ~has_failed(start.status), backend.detach(fits)
     points = Observations.of(constant.samples.only(good))
-    floor = rounding_level(weigh(points, points.y()), points.valid)
     residual = constant.residuals(points, backend.detach(start.coef))
-    steps, weights = backend.zeros(good.shape, xp.int32), xp.ones_like(residual)
+    last = _Weighted(xp.ones_like(residual), residual, _floor(points, 1.0), good)
+    steps = backend.zeros(good.shape, xp.int32)
     for stage in ("huber", loss) if loss == "bisquare" else (loss,):
-        work = (
-            residual,
-            xp.zeros_like(residual),
-            xp.ones_like(floor),
-            xp.full_like(floor, _MOST_RELAXED),
-        )
-        (weights, residual, sound), done, taken = backend.iterate(
-            functools.partial(_step, rule=_Rule(stage, quantile), solve=solve),
-            (constant, points, floor),
-            Progress((weights, residual, good), work, ~good),
-            limit or MOST_STEPS,
-        )
+        step = functools.partial(_step, loss=stage, quantile=quantile, solve=solve)
+        first = Progress(last, _Relaxation.start(last.residual), ~good)
+        last, done, taken = backend.iterate(step, (constant, points), first, limit or MOST_STEPS)
         steps = steps + taken
 
-    final = solve(_reweighted(fits if loss == "l2" else constant, weights))
+    final = solve(_reweighted(fits if loss == "l2" else constant, last.weights))
     status = xp.maximum(start.status, final.status)
-    status = xp.where(good & ~(done & sound), int(Status.NOT_CONVERGED), status)
-    coef = final.coef
-    if loss != "l2" and backend.differentiating(fits):
-        coef = with_derivatives(fits, coef, good, loss, floor)
-    live = Observations.of(fits.samples.only(good))
-    residual = fits.residuals(live, coef)
-    residual_norm = norm(residual)
-    estimate = (final if loss == "l2" else start)._replace(
-        coef=coef,
-        rss=residual_norm * residual_norm,
-        residual_norm=residual_norm,
-        status=status,
-        iterations=steps,
-    )
-    dof = backend.cast(estimate.count, floor.dtype) - backend.cast(_edf(estimate), floor.dtype)
-    if loss == "l2":
-        cost = final.rss
-        sigma_hat = xp.where(dof > 0, final.residual_norm / xp.sqrt(xp.where(dof > 0, dof, 1)), -1)
-    else:
-        cost, sigma_hat = _summarise(loss, residual, live, fits.scale, floor, _edf(estimate))
-    if fits.alpha is not None:
-        penalty = fits.alpha[:, 0] * sum_of_squares(fits.penalised(coef), -1)
-        cost, estimate = cost + penalty, estimate._replace(penalty=penalty)
-    if loss == "l2" or not fits.is_plain:  # the others need it for their estimable contrasts
-        sigma_hat = xp.where(estimate.rank < coef.shape[1], -1, sigma_hat)
-    return estimate._replace(cost=cost, sigma_hat=sigma_hat)
+    status = xp.where(good & ~(done & last.sound), int(Status.NOT_CONVERGED), status)
+    if loss != "l2":
+        coef, moving = final.coef, backend.differentiating(fits)
+        coef = with_derivatives(fits, coef, good, loss, last.floor) if moving else coef
+        final = start._replace(coef=coef)
+    final = final._replace(status=status, iterations=steps)
+    return _summarise(fits, Observations.of(fits.samples.only(good)), final, loss, last.floor)
 
 
 def _step(
-    constants: tuple[Regression, Observations, Array],
+    constants: tuple[Regression, Observations],
     progress: Progress,
-    rule: _Rule,
+    *,
+    loss: str,
+    quantile: float,
     solve: Solver,
 ) -> Progress:
-    (fits, points, floor), (residual, previous, share, most) = constants, progress.work
-    backend = backend_of(residual)
-    xp, eps = backend.xp, backend.finfo(residual.dtype).eps
-    weights = rule.weights(fits, points, residual, floor)
+    (fits, points), last, relaxation = constants, progress.answer, progress.work
+    backend = backend_of(last.residual)
+    xp, eps = backend.xp, backend.finfo(last.residual.dtype).eps
+
+    def weights_at(residual: Array) -> tuple[Array, Array | float]:
+        if loss == "l2":
+            above = backend.cast(residual > last.floor, residual.dtype)
+            return 2 * (above * quantile + (1 - above) * (1 - quantile)), 0.0
+        limit, _ = limit_of(loss, residual, points, fits.scale, last.floor)
+        return M_ESTIMATORS[loss].weight(residual, limit), limit
+
+    weights, limit = weights_at(relaxation.residual)
     estimate = solve(_reweighted(fits, weights))
-    sound = ~has_failed(estimate.status)
-    found = fits.residuals(points, estimate.coef)
-    # In units of the rounding level, so that the squares stay in range.
-    change = (found - residual) / nonzero(floor)
-
-    if rule.loss == "l2":
-        moved = (rule.weights(fits, points, found, floor) != weights) & (xp.abs(found) > 2 * floor)
-        done, longest = ~xp.any(moved, axis=-1), xp.ones_like(share)
+    sound, found = ~has_failed(estimate.status), fits.residuals(points, estimate.coef)
+    change, floor = found - relaxation.residual, last.floor
+    if loss == "l2":
+        done = ~xp.any((weights_at(found)[0] != weights) & (xp.abs(found) > 2 * floor), axis=-1)
     else:
-        size, before = largest(change), largest(previous)
-        limit = limit_of(rule.loss, found, points, fits.scale, floor)[0] / nonzero(floor)
+        # A wild outlier's residual has a rounding error as wild, but next to no weight.
+        change, floor = weights * change, _floor(points, weights)
+        size, before = largest(change), largest(relaxation.change)
         # An ill-conditioned solve is noisier than a plain one, and then the steps stop shrinking.
-        stalled = (before > 0) & (before <= size) & (size <= eps**0.5 * limit + _NOISY_SOLVE)
-        done = (stalled | (size <= eps**0.75 * limit + _PLAIN_SOLVE))[:, 0]
-        # Each step that grows shortens those to come, so that long ones cannot keep up a cycle.
-        most = xp.where((before > 0) & (before <= size), (1 + most) / 2, most)
-        longest = xp.maximum(
-            xp.minimum(most, _FURTHEST * limit / nonzero(size)), xp.ones_like(share)
+        stalled = (
+            (before > 0) & (before <= size) & (size <= eps**0.5 * limit + _NOISY_SOLVE * floor)
         )
+        done = (stalled | (size <= eps**0.75 * limit + _PLAIN_SOLVE * floor))[:, 0]
+    answer = _Weighted(weights, found, floor, sound)
+    answer = backend.where_rows(sound, answer, last._replace(sound=sound))
+    return Progress(answer, relaxation.towards(found, change, _FURTHEST * limit), done | ~sound)
 
-    # Aitken's relaxation: less of each step where they go to and fro, and more where they creep
-    # (Irons and Tuck, Int. J. Numer. Methods Eng. 1, 1969).
-    ratio = (backend.dot(change, previous, -1) / nonzero(sum_of_squares(previous, -1)))[:, None]
-    share = xp.where(ratio < 1, share / nonzero(1 - ratio), 1)
-    share = xp.where(share < 1 / _MOST_RELAXED, 1 / _MOST_RELAXED, share)
-    share = xp.minimum(share, longest)
-    last = *progress.answer[:2], sound
-    answer = backend.where_rows(sound, (weights, found, sound), last)
-    return Progress(
-        answer, (residual + share * (found - residual), change, share, most), done | ~sound
-    )
+
+def _floor(points: Observations, weights: Array | float) -> Array:
+    """The rounding level of a solve with those `weights`. A y of mostly zeros keeps one too."""
+    xp = backend_of(points.valid).xp
+    size = xp.abs(weigh(points, points.y()))
+    return rounding_level(xp.maximum(weights * size, least_nonzero(size)[:, None]), points.valid)
 
 
 def _reweighted(fits: Regression, factors: Array) -> Regression:
@@ -165,18 +163,29 @@ def _reweighted(fits: Regression, factors: Array) -> Regression:
     return fits._replace(samples=samples.without(factors == 0))
 
 
-def _edf(estimate: Estimate) -> Array:
-    return estimate.rank if estimate.edf is None else estimate.edf
-
-
 def _summarise(
-    loss: str, residual: Array, points: Observations, scale: Array | None, floor: Array, edf: Array
-) -> tuple[Array, Array]:
-    """The cost, and Huber's estimate H1 of σ̂."""
-    backend, rules = backend_of(residual), M_ESTIMATORS[loss]
-    xp, (limit, _) = backend.xp, limit_of(loss, residual, points, scale, floor)
-    slopes = backend.keep(points.valid, rules.curvature(residual, limit))
-    psi_norm = norm(rules.weight(residual, limit) * residual)
-    sums = xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1)
-    cost = xp.sum(rules.cost(residual, limit), axis=-1)
-    return cost, sigma_h1(psi_norm, *sums, points.weights.count, edf)
+    fits: Regression, points: Observations, estimate: Estimate, loss: str, floor: Array
+) -> Estimate:
+    """The estimate with the rss of the weights as given, and the loss's own cost and σ̂."""
+    backend, coef = backend_of(floor), estimate.coef
+    xp, residual = backend.xp, fits.residuals(points, coef)
+    edf = backend.cast(estimate.rank if estimate.edf is None else estimate.edf, floor.dtype)
+    if loss == "l2":
+        cost, dof = estimate.rss, backend.cast(estimate.count, floor.dtype) - edf
+        sigma_hat = estimate.residual_norm / xp.sqrt(xp.where(dof > 0, dof, 1))
+        sigma_hat = xp.where(dof > 0, sigma_hat, -1)
+    else:
+        rules, (limit, _) = M_ESTIMATORS[loss], limit_of(loss, residual, points, fits.scale, floor)
+        slopes = backend.keep(points.valid, rules.curvature(residual, limit))
+        sums = xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1), points.weights.count
+        cost = xp.sum(rules.cost(residual, limit), axis=-1)
+        sigma_hat = sigma_h1(norm(rules.weight(residual, limit) * residual), *sums, edf)
+    if fits.alpha is not None:
+        penalty = fits.alpha[:, 0] * sum_of_squares(fits.penalised(coef), -1)
+        cost, estimate = cost + penalty, estimate._replace(penalty=penalty)
+    if loss == "l2" or not fits.is_plain:  # the others need it for their estimable contrasts
+        sigma_hat = xp.where(estimate.rank < coef.shape[1], -1, sigma_hat)
+    length = norm(residual)
+    return estimate._replace(
+        rss=length * length, residual_norm=length, cost=cost, sigma_hat=sigma_hat
+    )
