@@ -4,7 +4,11 @@ So a step runs once, to record its operations. The rest repeat those in a bare l
 each result straight into its stack.
 """
 
+import os
+import sys
+import threading
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +19,27 @@ from .threads import heed_interrupt
 from .tree import leaves, tree_map, with_leaves
 
 _STEPS_UNHEEDED = 64  # which take about a millisecond
+# Elements on which an operation takes as long as waking a thread, some ten microseconds.
+_LONG_ROW = 2**15
+
+
+class _Turns:
+    """Threads take turns at short rows. Passing the GIL at every operation doubles their time."""
+
+    def __init__(self) -> None:
+        self.reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.reset)
+
+    def reset(self) -> None:
+        self.lock = threading.RLock()
+
+    def take(self, row: int) -> AbstractContextManager[Any]:
+        has_gil = getattr(sys, "_is_gil_enabled", lambda: True)()
+        return self.lock if has_gil and row < _LONG_ROW else nullcontext()
+
+
+_TURNS = _Turns()
 
 
 class _Operation(NamedTuple):
@@ -48,8 +73,10 @@ def sweep(step: Sweep, carry: Any, rows: Sequence[Array], reverse: bool) -> tupl
     # Arithmetic on a scalar is several times as fast as on an array of one.
     carry, way = tree_map(lambda a: a[0] if a.shape == (1,) else a, carry), -1 if reverse else 1
     sequences = [a[::way, 0] if a.shape[1:] == (1,) else a[::way] for a in rows]
-    run = _on_scalars if all(a.ndim == 1 for a in sequences) else _on_arrays
-    return tuple(run(step, carry, sequences, way))
+    if all(a.ndim == 1 for a in sequences):
+        return tuple(_on_scalars(step, carry, sequences, way))
+    with _TURNS.take(max(a[0].size for a in sequences)):
+        return tuple(_on_arrays(step, carry, sequences, way))
 
 
 def _on_scalars(step: Sweep, carry: Any, sequences: list[Array], way: int) -> list[Array]:
