@@ -23,7 +23,7 @@ from .evaluation import (
     standard_errors,
 )
 from .indexing import select
-from .names import unique
+from .names import contrast_in_order, unique
 from .plots import plot_fit, plot_map
 from .statistics import Contrast
 from .summary import as_frame, is_readable, summarise
@@ -212,7 +212,8 @@ class Fit(Node):
         Parameters
         ----------
         c : array, shape (n,) or (k, n)
-            The multiplier of each coefficient, for one combination or for k.
+            The multiplier of each coefficient, for one combination or for k. A dict, Series or
+            DataFrame gives them by name, as in `{"treated": 1, "control": -1}`.
 
         Returns
         -------
@@ -220,6 +221,7 @@ class Fit(Node):
             `(value, stderr, tvalue, pvalue)`, each of shape `batch` or `(*batch, k)`. Where the
             design is rank-deficient, they are NaN unless the data determine that combination.
         """
+        c = contrast_in_order(c, self.names) if hasattr(c, "keys") else c
         return self._statistic(statistics.contrasts, (c,))
 
     def summary(self) -> str:

@@ -1,7 +1,11 @@
 """The names of a fit's coefficients."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from .._arrays import read_numbers
+from .._backend import HOST
 
 
 def unique(labels: Iterable[object]) -> tuple[str, ...]:
@@ -10,3 +14,17 @@ def unique(labels: Iterable[object]) -> tuple[str, ...]:
     while len(counts := Counter(names)) < len(names):
         names = [name if counts[name] == 1 else f"{name}_{k}" for k, name in enumerate(names)]
     return tuple(names)
+
+
+def contrast_in_order(c: Any, names: Sequence[str]) -> Any:
+    """A contrast that is labelled with names as an array, with zeros for those that it omits."""
+    labels = list(c.keys())
+    if not isinstance(c, Mapping) and not any(isinstance(label, str) for label in labels):
+        return c
+    for label in labels:
+        if label not in names or labels.count(label) > 1:
+            raise ValueError(
+                f"c may name each of {', '.join(names):.200} once, but it names {label!r:.60}"
+            )
+    columns = [read_numbers(c[name] if name in labels else 0, "c", HOST) for name in names]
+    return HOST.xp.stack(HOST.xp.broadcast_arrays(*columns), axis=-1)

@@ -317,6 +317,15 @@ def test_a_robust_fit_has_estimable_contrasts_too(backend):
             backend.assert_close(ours, backend.to_numpy(expected), cond=1e6)
 
 
+def test_a_contrast_may_be_given_by_name():
+    fit = lsq.regress(pd.DataFrame({"a": X, "b": X**2}), Y, intercept=True)
+    expected = fit.contrast([0, -1, 2])
+    for c in {"b": 2, "a": -1}, pd.Series({"b": 2, "a": -1}), pd.Series([0, -1, 2]):
+        np.testing.assert_array_equal(fit.contrast(c), expected)
+    table = pd.DataFrame(CONTRASTS, columns=fit.names).iloc[:, ::-1]
+    np.testing.assert_array_equal(fit.contrast(table), fit.contrast(CONTRASTS))
+
+
 def test_held_parameters_and_exact_fits():
     held = lsq.curve_fit(decay, X, decays()[0], [2, 1, 1], fixed=["offset"])
     assert list(np.isnan(held.pvalues)) == [False, False, True]
@@ -369,7 +378,7 @@ def test_bad_arguments():
     for level in 0, 1, 95, np.nan, "high", [0.5, 0.9]:
         with refused("level"):
             fit.conf_int(level)
-    for c in 1, [1, 0], np.ones((2, 2, 3)), [1j, 0, 0], "x":
+    for c in 1, [1, 0], np.ones((2, 2, 3)), [1j, 0, 0], "x", {"y": 1}:
         with refused("c"):
             fit.contrast(c)
     with refused("prediction"):
