@@ -22,7 +22,7 @@ _ALWAYS = 2**62
 def completed(
     estimate: Estimate, fits: Regression, domain: Range | None, constant: int | None, plain: bool
 ) -> Estimate:
-    """The estimate with its `total_norm` and `gram`, as far as they are needed.
+    """The estimate with its `total_norm`, `gram` and `constraints`, as far as they are needed.
 
     Parameters
     ----------
@@ -35,6 +35,8 @@ def completed(
         Whether the factor is that of the design alone, with the weights as given.
     """
     backend, (signals, n) = backend_of(estimate.coef), estimate.coef.shape
+    if fits.constraints is not None:
+        estimate = estimate._replace(constraints=fits.constraints.matrix)
     deficient = plain and backend.may_any(estimate.rank < n, _ALWAYS)
     if signals == 0 or (constant is not None and not deficient):
         return estimate

@@ -38,6 +38,7 @@ class Estimate(NamedTuple):
     total_norm: Array | None = None
     #: Of the signals whose rank is deficient. Without it, none of their contrasts is known.
     gram: Gram | None = None
+    constraints: Array | None = None  # C of C·coef = d in the user's terms, (1, p, n)
 
     @classmethod
     def of(cls, solution: Solution, low: Array | None = None) -> "Estimate":
@@ -125,6 +126,7 @@ def _assemble(
             _outliers=outliers,
             _total_norm=estimate.total_norm,
             _gram=estimate.gram,
+            _constraints=estimate.constraints,
             _has_scale=None if estimate.gram is None else has_scale,
             _working_basis=None,
             _working_coef=estimate.coef,

@@ -72,6 +72,7 @@ class Fit(Node):
     _outliers: Array | None  # with the samples last
     _penalty: Array | None  # its share of `cost`
     _total_norm: Array | None  # of y about its mean
+    _constraints: Array | None
     _gram: Gram | None
     _has_scale: Array | None  # whether σ̂ is known, beside a `_gram`
     _residual_norm: Array  # √rss, in range where rss is not, and NaN where it is
@@ -155,7 +156,7 @@ class Fit(Node):
 
     @property
     def tvalues(self) -> Array:
-        """`coef / stderr`, `(*batch, n)`. It is NaN for a parameter that was held fixed."""
+        """`coef / stderr`, `(*batch, n)`. It is NaN for what is fixed, or set by constraints."""
         return self._statistic(statistics.t_values)
 
     @property

@@ -7,7 +7,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from .._arrays import from_rows, nonzero, norm, per_signal, read_numbers, to_rows
+from .._arrays import from_rows, identity, largest, nonzero, norm, per_signal, read_numbers, to_rows
 from .._backend import Array, backend_of, common_backend, tree_map
 from .._linalg.problem import default_rtol
 from .._linalg.stacks import solve_stack
@@ -17,6 +17,9 @@ from .evaluation import contrast_errors, estimable
 
 # Bytes for each p-value, taken high so that the arrays of its many small steps stay in the cache.
 _P_FOOTPRINT = 2048
+# By the bits of the dtype: a fit of n terms to a constant misses it by less than this times
+# √(n + 2)·eps. Double precision takes longer sums, and can afford a margin.
+_ROUNDINGS = {32: 16, 64: 256}
 
 
 class Contrast(NamedTuple):
@@ -33,7 +36,10 @@ class Contrast(NamedTuple):
 
 
 def t_values(fit: Any) -> Array:
-    return _ratio(fit, fit.coef, fit.stderr)
+    t = _ratio(fit, fit.coef, fit.stderr)
+    if fit._constraints is None:
+        return t
+    return _blank(~_is_constrained(fit, identity(t.shape[-1], t.dtype, backend_of(t))), t)
 
 
 def p_values(fit: Any) -> Array:
@@ -93,6 +99,8 @@ def _contrasts(fit: Any, c: Array) -> Contrast:
     determined = determined & ~failed[..., None] & ~spoiled
     value, stderr = xp.where(determined, value, math.nan), _blank(known & determined, stderr)
     t = _ratio(fit, value, stderr)
+    if fit._constraints is not None:
+        t = _blank(~_is_constrained(fit, c), t)
     return Contrast(value, stderr, t, _p_of(fit, t))
 
 
@@ -154,7 +162,7 @@ def _total_from_factor(fit: Any, residual: Array) -> Array:
     # An offset is left out before it can cancel.
     unit = xp.broadcast_to(backend.cast(is_constant, coef.dtype), coef.shape)
     sides = xp.stack([backend.keep(~is_constant, coef), unit], axis=-1)
-    options = {"dtype": factor.dtype, "rtol": info.eps / n, "method": "qr"}
+    options = {"dtype": factor.dtype, "rtol": info.eps / n, "method": "auto"}
     z = solve_stack((matrix, sides), **options).x
     curve, length = z[:, 0, :], nonzero(norm(z[:, 1, :]))
     constant = z[:, 1, :] / length[:, None]
@@ -162,8 +170,31 @@ def _total_from_factor(fit: Any, residual: Array) -> Array:
     residual = backend.cast(xp.reshape(residual, (-1, 1)), curve.dtype)
     total = norm(xp.concat([curve, residual], axis=1))
     # A constant y leaves only the rounding errors of its fit.
-    noise = default_rtol(n, info.eps) * xp.abs(coef[:, fit._constant]) * length
+    noise = (
+        _ROUNDINGS[info.bits]
+        * math.sqrt(n + 2)
+        * info.eps
+        * xp.abs(coef[:, fit._constant])
+        * length
+    )
     return xp.reshape(backend.keep(total > noise, total), batch)
+
+
+def _is_constrained(fit: Any, c: Array) -> Array:
+    """Which rows of c combine those of the constraints. Their standard error is only rounding."""
+    backend, given = backend_of(c), fit._constraints
+    xp, (p, n) = backend.xp, given.shape[-2:]
+    if 0 in (*given.shape, *c.shape):
+        return backend.zeros(c.shape[:1], xp.bool)
+    matrix = backend.detach(xp.reshape(given, (-1, p, n))[:1, ...])
+    dtype = xp.result_type(matrix.dtype, c.dtype)
+    matrix = backend.cast(matrix / nonzero(largest(matrix)), dtype)
+    scale = nonzero(largest(matrix, 1))
+    rows = backend.cast(backend.detach(c), dtype) / scale
+    systems = tuple(map(xp.matrix_transpose, (matrix / scale, rows / nonzero(largest(rows)))))
+    rtol = default_rtol(n, backend.finfo(dtype).eps)
+    rss = solve_stack(systems, dtype=dtype, rtol=rtol, method="svd").rss
+    return rss[0, :] <= (4 * default_rtol(n, backend.finfo(c.dtype).eps)) ** 2
 
 
 def _ratio(fit: Any, value: Array, stderr: Array) -> Array:

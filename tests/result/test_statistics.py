@@ -237,6 +237,15 @@ def test_a_constant_signal_has_no_r_squared(backend, kind):
         backend.assert_equal(fit.rsquared, np.nan)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_nor_has_a_long_one_whose_sums_round_more(dtype):
+    x = np.linspace(0, 1, 4000)
+    y = (100 * some_weights((40, 1)) + 0 * x).astype(dtype)
+    for degree in 0, 3:
+        for data in y, with_gaps(y):
+            assert np.isnan(lsq.fit(x, data, lsq.Polynomial(degree)).rsquared).all()
+
+
 @pytest.mark.uncompiled
 def test_r_squared_of_complex_clipped_and_transformed_signals(backend):
     z = with_gaps(Y + 1j * (5 + Y[::-1]))
@@ -324,6 +333,17 @@ def test_a_contrast_may_be_given_by_name():
         np.testing.assert_array_equal(fit.contrast(c), expected)
     table = pd.DataFrame(CONTRASTS, columns=fit.names).iloc[:, ::-1]
     np.testing.assert_array_equal(fit.contrast(table), fit.contrast(CONTRASTS))
+
+
+@pytest.mark.uncompiled
+def test_what_the_constraints_set_is_not_tested(backend):
+    constraints = np.array([[1.0, 0, 0], [1, 1, 1]]), np.array([0.0, 1])
+    fit = backend.fit(X, Y[:2], QUADRATIC, constraints=constraints)
+    reduced = np.array([m.pvalues[0] for m in models(np.c_[X**2 - X], Y[:2] - X, 1)])
+    found = fit.contrast([[1, 0, 0], [0, 2, 2], [0, 0, 1]]).pvalue
+    backend.assert_close(found, np.c_[np.full((2, 2), np.nan), reduced], cond=30, scale=1)
+    assert np.isnan(backend.to_numpy(fit.pvalues)).tolist() == [[True, False, False]] * 2
+    assert "fixed" in str(fit[0])
 
 
 def test_held_parameters_and_exact_fits():
