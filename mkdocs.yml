@@ -1,5 +1,6 @@
 site_name: lsq_xp
 site_dir: build/manual
+exclude_docs: "*.py"
 nav:
   - Start:
       - index.md
@@ -58,6 +59,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            extensions: [docs/reference/parameters.py]
             filters: ["!^_", "^__(call|getitem)__$"]
             merge_init_into_class: true
             show_root_heading: true
