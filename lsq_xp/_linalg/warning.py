@@ -28,11 +28,13 @@ def summary_of(status: Array) -> str:
 
 def warn_of(
     status: Array, what: str = "signals", *, unconverged: str = "", out_of_range: str = ""
-) -> None:
-    """Issue one `FitWarning` for all the doubtful answers of an eager call."""
+) -> bool:
+    """Warn once of the doubtful answers of an eager call. True if there may be any."""
     backend = backend_of(status)
-    if in_a_task() or not backend.is_concrete(status) or not backend.any(is_doubtful(status)):
-        return
+    if in_a_task() or not backend.is_concrete(status):
+        return True
+    if not backend.any(is_doubtful(status)):
+        return False
     counts = count_by_status(status)
     total = sum(counts.values())
     given = {Status.NOT_CONVERGED: unconverged, Status.OUT_OF_RANGE: out_of_range}
@@ -42,3 +44,4 @@ def warn_of(
         if code in counts
     ]
     warn(". ".join(parts) + ". See `status`.")
+    return True

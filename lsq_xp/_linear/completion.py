@@ -1,63 +1,64 @@
-"""Adds to an estimate what R² and contrasts will need of the data, which a `Fit` does not keep.
+"""Finds what R² and contrasts will need of the data, which a `Fit` does not keep.
 
 Most fits need nothing, or have it from their solver. The others take one more pass over the data.
 """
 
 import math
 
-from .._arrays import batch_first
-from .._backend import Array, backend_of, compiled
+from .._arrays import batch_first, from_rows
+from .._backend import Array, backend_of, compiled, tree_map
 from .._data import Observations, Range, Samples
 from .._linalg.centring import root_of, total_squares
 from .._linalg.problem import LeastSquares, normalise
 from .._linalg.status import has_failed
-from .._result import Estimate, Gram
+from .._result import Estimate, Fit, Gram
 from .design import LinearProblem
 from .regression import Regression
 
-# A saving that is worth a wait on any accelerator. The warning of an eager call waits anyway.
-_ALWAYS = 2**62
+
+def with_total(estimate: Estimate, samples: Samples) -> Estimate:
+    """The estimate with the `total_norm` of every signal, where its solver left any out."""
+    backend, total, signals = backend_of(estimate.coef), estimate.total_norm, samples.y.shape[0]
+    if signals == 0:
+        return estimate
+    samples, good = _in_use(estimate, samples)
+    if total is not None and not backend.differentiating(samples):
+        unknown = good & (total < 0)
+        if not backend.may_any(unknown, saving=signals * _footprint(samples) // 4):
+            return estimate
+        if backend.is_known(unknown):
+            return estimate._replace(total_norm=_totals_where(samples, unknown, total))
+    return estimate._replace(total_norm=_totals(samples, good))
 
 
-def completed(
-    estimate: Estimate, fits: Regression, domain: Range | None, constant: int | None, plain: bool
-) -> Estimate:
-    """The estimate with its `total_norm`, `gram` and `constraints`, as far as they are needed.
+def with_deficient(fit: Fit, estimate: Estimate, fits: Regression, domain: Range | None) -> Fit:
+    """The fit with what its rank-deficient signals need: their Gram matrices, and their totals.
 
-    Parameters
-    ----------
-    domain : Range or None
-        That of the estimate's polynomials, if `fits` has another.
-    constant : int or None
-        The constant term, if the fit is ordinary least squares. At full rank the factor and the
-        coefficients then imply the total.
-    plain : bool
-        Whether the factor is that of the design alone, with the weights as given.
+    The estimate's factor must be that of the design alone, with the weights as given. `domain` is
+    that of its polynomials, if `fits` has another.
     """
     backend, (signals, n) = backend_of(estimate.coef), estimate.coef.shape
-    if fits.constraints is not None:
-        estimate = estimate._replace(constraints=fits.constraints.matrix)
-    deficient = plain and backend.may_any(estimate.rank < n, _ALWAYS)
-    if signals == 0 or (constant is not None and not deficient):
-        return estimate
-    samples, good = fits.samples, ~has_failed(estimate.status)
-    good = backend.xp.broadcast_to(good, (signals,))
-    if estimate.outliers is not None:
-        samples = samples.without(estimate.outliers)
-    gram, total, lacking = None, estimate.total_norm, good & (estimate.rank < n)
-    if deficient and backend.any(lacking):
-        constants = backend.detach(LinearProblem(samples, fits.on_domain(domain).design))
-        if estimate.factor.shape[0] < signals:
-            gram = _gram_of(constants._replace(samples=constants.samples.shared()))
-        else:
-            gram = _grams_where(constants, lacking)
-    if constant is not None:
-        total = None if gram is None else _totals_where(samples, lacking, None)
-    elif total is None or backend.differentiating(samples):
-        total = _totals(samples, good)
-    elif backend.any(unknown := good & (total < 0)):
-        total = _totals_where(samples, unknown, total)
-    return estimate._replace(total_norm=total, gram=gram)
+    samples, good = _in_use(estimate, fits.samples)
+    if signals == 0 or not backend.any(lacking := good & (estimate.rank < n)):
+        return fit
+    constants = backend.detach(LinearProblem(samples, fits.on_domain(domain).design))
+    if estimate.factor.shape[0] < signals:
+        gram = _gram_of(constants._replace(samples=constants.samples.shared()))
+    else:
+        gram = _grams_where(constants, lacking)
+    batch, total = tuple(fit.status.shape), fit._total_norm
+    if total is None:
+        total = from_rows(_totals_where(samples, lacking, None), batch)
+    # A robust loss has its own σ̂, whatever the rank.
+    has_scale = (
+        (fit.dof > 0) | fit._absolute_sigma if estimate.sigma_hat is None else fit._has_errors
+    )
+    return fit._replace(
+        _gram=tree_map(lambda a: from_rows(a, batch, broadcast=False), gram),
+        _total_norm=total,
+        _has_scale=has_scale,
+        _has_errors=fit._has_errors & (fit.rank == n),
+    )
 
 
 def constant_column(fits: Regression) -> int | None:
@@ -70,11 +71,19 @@ def constant_column(fits: Regression) -> int | None:
     return int(xp.argmax(backend.cast(found, xp.int8))) if backend.any(found) else None
 
 
+def _in_use(estimate: Estimate, samples: Samples) -> tuple[Samples, Array]:
+    """The samples less their outliers, and the signals that have an answer."""
+    good = backend_of(estimate.coef).xp.broadcast_to(
+        ~has_failed(estimate.status), samples.y.shape[:1]
+    )
+    return samples if estimate.outliers is None else samples.without(estimate.outliers), good
+
+
 def _total_of(tile: tuple[Samples, Array]) -> Array:
     samples, chosen = tile
     backend = backend_of(chosen)
-    if backend.differentiating(tile):
-        # A derivative could carry one signal's infinities to another.
+    if backend.differentiating(tile) or not backend.is_known(chosen):
+        # The mask keeps a derivative from carrying one signal's infinities to another.
         return _scaled_total(samples.only(chosen))
     # Scaling y takes longer than all the rest, and is needed only if its squares are out of range.
     info, points = backend.finfo(samples.dtype), Observations.of(samples)

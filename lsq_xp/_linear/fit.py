@@ -13,7 +13,7 @@ from .._distributed import distributed
 from .._linalg.status import Status
 from .._linalg.warning import warn_of
 from .._result import Fit, assemble
-from .completion import completed, constant_column
+from .completion import constant_column, with_deficient, with_total
 from .design import Design
 from .estimators import estimate_fits
 from .even_grid import whole_turns
@@ -127,9 +127,7 @@ def fit(
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
-        result = fit_samples(samples, layout, basis, options, scale, restrictions)
-        warn_of(result.status, unconverged="raise max_iter")
-        return result
+        return fit_samples(samples, layout, basis, options, scale, restrictions)
 
 
 def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
@@ -138,7 +136,7 @@ def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
     samples, layout = read_samples(
         backend, x, y, weights=weights, nan_policy="propagate", other_batches=basis._batches()
     )
-    return fit_samples(samples, layout, basis, Options(exact_rss=True))
+    return fit_samples(samples, layout, basis, Options(exact_rss=True, warns=False))
 
 
 def fit_samples(
@@ -194,13 +192,20 @@ def fit_samples(
         status = backend.xp.where(infeasible, int(Status.INFEASIBLE), estimate.status)
         estimate = estimate._replace(status=status)
     working = working if domain is None else working.on_domain(domain)
-    estimate = completed(estimate, fits, domain, constant, ordinary or (plain and not squares))
+    if constant is None:  # otherwise the factor and the coefficients imply it
+        estimate = with_total(estimate, fits.samples)
+    if fits.constraints is not None:
+        estimate = estimate._replace(constraints=fits.constraints.matrix)
     scaled = squares and not options.absolute_sigma
     result = assemble(
         estimate, working, basis, layout, options.absolute_sigma, _scaled=scaled, _constant=constant
     )
     if restrictions is not None and binding.keeps_terms and working.changes_basis:
         result = result._replace(coef=restrictions.snap(result.coef))
+    # The warning's look at the statuses serves for both, so that an accelerator waits once.
+    doubtful = not options.warns or warn_of(result.status, unconverged="raise max_iter")
+    if doubtful and (ordinary or (plain and not squares)):
+        result = with_deficient(result, estimate, fits, domain)
     return result
 
 

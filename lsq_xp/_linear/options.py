@@ -22,6 +22,7 @@ class Options(NamedTuple):
     clip: Limits | None = None
     gcv: bool = False
     exact_rss: bool = False
+    warns: bool = True
     #: The periods of a Fourier basis that x spans as an even grid, if a transform is to solve it.
     turns: int = 0
     #: Whether the solver is to sum y as well, for R².

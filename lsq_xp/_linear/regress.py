@@ -10,7 +10,6 @@ from .._basis.working import combine
 from .._checks import check_flag, check_terms
 from .._data import Coordinate, Predictors, Samples, check_axes, read_samples, refuse_nan
 from .._distributed import distributed
-from .._linalg.warning import warn_of
 from .._result import Fit
 from .fit import fit_samples
 from .options import read_options, read_scale
@@ -113,7 +112,6 @@ def regress(
         basis = _Columns(_terms=terms)
         at_points = terms._replace(values=rows)
         result = fit_samples(samples, layout, basis, options, scale, restrictions, at_points)
-        warn_of(result.status, unconverged="raise max_iter")
         return result._replace(basis=None, _names=basis._labels(), _takes_rows=True)
 
 

@@ -11,7 +11,6 @@ from .._basis.working import change_basis, change_basis_exactly
 from .._data import Layout
 from .._linalg.problem import Solution
 from .._linalg.status import has_failed, mark_out_of_range, nan_where_failed
-from .evaluation import Gram
 from .fit import Fit
 
 
@@ -36,8 +35,6 @@ class Estimate(NamedTuple):
     outliers: Array | None = None  # (signals, points)
     #: The norm of √weight × (y - its weighted mean), for R². It is zero for a constant y.
     total_norm: Array | None = None
-    #: Of the signals whose rank is deficient. Without it, none of their contrasts is known.
-    gram: Gram | None = None
     constraints: Array | None = None  # C of C·coef = d in the user's terms, (1, p, n)
 
     @classmethod
@@ -89,15 +86,14 @@ def _assemble(
         outliers = outliers[:, : math.prod(grid)] & ~failed[:, None]
         outliers = xp.reshape(outliers, (signals, *grid))
     if estimate.sigma_hat is not None:
-        has_errors = has_scale = (estimate.sigma_hat >= 0) & ~failed
+        has_errors = (estimate.sigma_hat >= 0) & ~failed
         sigma_hat = backend.keep(has_errors, estimate.sigma_hat)
     elif absolute_sigma:
-        sigma_hat, has_scale = backend.full((1,), 1, estimate.rss.dtype), ~failed
+        sigma_hat, has_errors = backend.full((1,), 1, estimate.rss.dtype), (rank == n) & ~failed
     else:
         divisor = backend.cast(xp.where(dof > 0, dof, 1), estimate.rss.dtype)
-        sigma_hat, has_scale = estimate.residual_norm / xp.sqrt(divisor), (dof > 0) & ~failed
-    if estimate.sigma_hat is None or estimate.gram is not None:
-        has_errors = has_scale & (rank == n)
+        sigma_hat = estimate.residual_norm / xp.sqrt(divisor)
+        has_errors = (rank == n) & (dof > 0) & ~failed
     sums = estimate.rss, estimate.cost, estimate.residual_norm
     if backend.may_any(failed):
         coef, sums = tree_map(lambda a: nan_where_failed(status, a), (coef, sums))
@@ -125,9 +121,9 @@ def _assemble(
             _penalty=estimate.penalty,
             _outliers=outliers,
             _total_norm=estimate.total_norm,
-            _gram=estimate.gram,
+            _gram=None,
             _constraints=estimate.constraints,
-            _has_scale=None if estimate.gram is None else has_scale,
+            _has_scale=None,
             _working_basis=None,
             _working_coef=estimate.coef,
             _factor=estimate.factor,

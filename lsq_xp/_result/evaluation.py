@@ -31,7 +31,7 @@ def over_tiles(
     terms, points = rows[0].shape[1], max(p.high.shape[1] for p in x)
     if isinstance(basis, SplineBasis) and function is curve_at:
         terms = basis.degree + 1
-    elif isinstance(rows[1], BandedFactor):
+    elif isinstance(basis, SplineBasis) and isinstance(rows[1], BandedFactor):
         unscaled = banded.curve_errors(rows[1], basis, _without_gaps(x)[0])
         rows, terms, function = (rows[0], unscaled, *rows[2:]), 1, _scaled_band
     vectors = 4 if function is curve_at and batch_size((basis, x)) == 1 else 4 + 4 * terms

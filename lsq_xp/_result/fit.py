@@ -73,6 +73,7 @@ class Fit(Node):
     _penalty: Array | None  # its share of `cost`
     _total_norm: Array | None  # of y about its mean
     _constraints: Array | None
+    #: Of the signals whose rank is deficient. Without it, none of their contrasts is known.
     _gram: Gram | None
     _has_scale: Array | None  # whether σ̂ is known, beside a `_gram`
     _residual_norm: Array  # √rss, in range where rss is not, and NaN where it is
