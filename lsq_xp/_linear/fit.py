@@ -81,13 +81,13 @@ def fit(
     refine : bool
         Get the last digits of an `"l2"` fit, with residuals in doubled precision.
     max_iter : int, optional
-        The steps after which a signal is `NOT_CONVERGED`: by default 100 for `"l1"`, and 500 for
-        the other losses.
+        The steps after which a signal is `NOT_CONVERGED`: by default 100 for `"l1"` at the median,
+        and otherwise 500.
     penalty : Ridge or Roughness, optional
         Added to the cost. The fit may then have fewer points than terms.
     bounds : (lower, upper), optional
         On `coef`. Each is a scalar, or an array `(n,)` or `(*batch, n)`: `(0, np.inf)` keeps all
-        the coefficients from being negative. `cov` ignores them.
+        the coefficients from being negative. A dict gives such pairs by name. `cov` ignores them.
     constraints : (C, d), optional
         C·coef = d, with C `(p, n)` and d `(p,)` or `(*batch, p)`. `cov` and `dof` respect them.
     quantile : float
@@ -179,6 +179,7 @@ def fit_samples(
     )
     infeasible = None
     if restrictions is not None:
+        restrictions = restrictions.for_terms(basis)
         fits, infeasible = restrictions.apply(fits, basis, layout.batch)
 
     plain, squares = fits.is_plain, options.loss == "l2"

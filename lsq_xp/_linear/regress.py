@@ -53,7 +53,9 @@ def regress(
         Put a constant term first.
     sigma, weights, where, axis, absolute_sigma, nan_policy, loss, scale, method, refine, max_iter
         As in `fit`.
-    penalty, bounds, constraints, quantile, clip
+    quantile, clip
+        As in `fit`.
+    penalty, bounds, constraints
         As in `fit`. They count the intercept as a term.
 
     Returns

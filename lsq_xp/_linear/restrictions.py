@@ -1,6 +1,7 @@
 """Reads the penalty, bounds and constraints of a linear fit, and puts them on its signals."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._arrays import read_numbers, to_rows
@@ -8,9 +9,12 @@ from .._backend import Array, Backend, DType, backend_of, in_a_task
 from .._basis import Basis
 from .._checks import check_terms
 from .._data import read_parameters
+from .._result.names import unique
 from .feasibility import cannot_be_met, is_crossed
 from .penalties import Penalty
 from .regression import Bounds, Constraints, Regression
+
+_NO_BOUNDS = -math.inf, math.inf
 
 
 class Restrictions(NamedTuple):
@@ -19,16 +23,37 @@ class Restrictions(NamedTuple):
     penalty: Penalty | None
     bounds: tuple[Array, Array] | None  # each (..., n or 1)
     constraints: tuple[Array, Array] | None  # (p, n) and (..., p)
+    #: The terms that the bounds are for, if they were given by name.
+    bounded: tuple[str, ...] | None
 
     @classmethod
     def read(
         cls, penalty: Penalty | None, bounds: Any, constraints: Any, backend: Backend
     ) -> "Restrictions":
+        names = tuple(bounds) if isinstance(bounds, Mapping) else None
+        if names is not None:
+            bounds = _sides_of(bounds)
         return cls(
             penalty,
             None if bounds is None else _read_bounds(bounds, backend),
             None if constraints is None else _read_constraints(constraints, backend),
+            names,
         )
+
+    def for_terms(self, basis: Basis) -> "Restrictions":
+        """With any bounds by name put in the order of the terms, and none on the other terms."""
+        if self.bounds is None or self.bounded is None:
+            return self
+        names, backend = unique(basis._labels()), backend_of(self.bounds)
+        if unknown := [name for name in self.bounded if name not in names]:
+            raise ValueError(f"bounds names {unknown[0]!r}, but the terms are {names!r:.200}")
+        xp, given = backend.xp, backend.asarray([name in self.bounded for name in names])
+        source = backend.asarray([self.bounded.index(n) if n in self.bounded else 0 for n in names])
+        lower, upper = (
+            xp.where(given, xp.take(side, source, axis=side.ndim - 1), none)
+            for side, none in zip(self.bounds, _NO_BOUNDS, strict=True)
+        )
+        return self._replace(bounds=(lower, upper), bounded=None)
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         """The batch shapes of what may differ between signals."""
@@ -84,15 +109,25 @@ class Restrictions(NamedTuple):
         return backend.custom_jvp(snapped, coef)
 
 
+def _sides_of(by_name: Mapping[str, Any]) -> tuple[list[Any], ...] | None:
+    for name, pair in by_name.items():
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r:.60}")
+    return tuple(map(list, zip(*by_name.values(), strict=True))) or None
+
+
 def _read_bounds(bounds: Any, backend: Backend) -> tuple[Array, Array]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb, bounds.ub
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}")
-    lower, upper = (
-        read_parameters(end if side is None else side, "bounds", backend, _widest(backend))
-        for side, end in zip(bounds, (-math.inf, math.inf), strict=True)
-    )
+
+    def read_side(side: Any, none: float) -> Array:
+        if isinstance(side, list | tuple):
+            side = [none if entry is None else entry for entry in side]
+        return read_parameters(none if side is None else side, "bounds", backend, _widest(backend))
+
+    lower, upper = map(read_side, bounds, _NO_BOUNDS)
     if len({lower.shape[-1], upper.shape[-1]} - {1}) > 1:
         raise ValueError(
             f"bounds has {lower.shape[-1]} lower values and {upper.shape[-1]} upper ones; give "
@@ -191,7 +226,7 @@ def _in_working_terms(fits: Regression) -> Regression:
             bound = xp.where(finite, backend.keep(finite, bound) / root / root, bound)
         return backend.cast(bound, fits.samples.dtype)
 
-    return fits._replace(bounds=Bounds(*map(converted, fits.bounds, (-math.inf, math.inf))))
+    return fits._replace(bounds=Bounds(*map(converted, fits.bounds, _NO_BOUNDS)))
 
 
 def _failing(fits: Regression, signals: Array) -> Regression:

@@ -149,6 +149,24 @@ def test_exact_mixtures_equal_bounds_and_dependent_terms():
     np.testing.assert_allclose(twice.rss, lsq.regress(SPECTRA[:, :2], MIXED).rss)
 
 
+def test_bounds_by_name_and_none_for_no_bound():
+    least = np.linspace(0, 0.3, 40)
+    expected = [
+        bvls(SPECTRA, y, [-np.inf, k, -np.inf, -np.inf], [np.inf] * 3 + [0.1])
+        for y, k in zip(MIXED, least, strict=True)
+    ]
+    for bounds in (
+        {"x3": (None, 0.1), "x1": (least, None)},
+        ([None, least, None, None], [None] * 3 + [0.1]),
+    ):
+        np.testing.assert_allclose(
+            lsq.regress(SPECTRA, MIXED, bounds=bounds).coef, expected, atol=1e-13
+        )
+    for bounds in {"x9": (0, 1)}, {"x1": 0}:
+        with refused("bounds"):
+            lsq.regress(SPECTRA, MIXED, bounds=bounds)
+
+
 def test_bad_signals_fail_alone():
     y, lower = MIXED[:6].copy(), np.zeros((6, 4))
     y[0], y[1, 2], y[5, 2:], lower[2, 0], lower[3, 1] = np.nan, np.inf, np.nan, 2, np.nan
