@@ -1,5 +1,6 @@
 """The public names and signatures stay as released, which is as `public_api.txt` lists them."""
 
+import ast
 import enum
 import importlib
 import inspect
@@ -80,8 +81,46 @@ def recorded():
     return {line for line in lines if line and not line.startswith("#")}
 
 
+def parameters(line):
+    """The path of a callable, and its positional and keyword parameters with their defaults."""
+    path, _, rest = line.partition("(")
+    arguments = ast.parse(f"def f({rest}: ...").body[0].args
+    defaults = [None] * (len(arguments.args) - len(arguments.defaults)) + arguments.defaults
+    positional, keyword = (
+        [(name.arg, value and ast.unparse(value)) for name, value in zip(*pairs, strict=True)]
+        for pairs in ((arguments.args, defaults), (arguments.kwonlyargs, arguments.kw_defaults))
+    )
+    return (path, bool(arguments.vararg), bool(arguments.kwarg)), positional, dict(keyword)
+
+
+def extends(new, old):
+    """Whether every call that the signature `old` takes means the same to `new`."""
+    if not (
+        new.endswith(")") and old.endswith(")") and new.startswith(old.partition("(")[0] + "(")
+    ):
+        return False
+    (path, positional, keyword), (old_path, old_positional, old_keyword) = map(
+        parameters, (new, old)
+    )
+    kept = zip(old_positional, positional, strict=False)
+    return (
+        path == old_path
+        and len(positional) == len(old_positional)
+        and all(was[0] == now[0] and was[1] in (None, now[1]) for was, now in kept)
+        and old_keyword.items() <= keyword.items()
+        and all(default or name in old_keyword for name, default in keyword.items())
+    )
+
+
+def test_only_optional_arguments_extend_a_signature():
+    assert extends("f(a, b=None, *, c=1, d=2)", "f(a, b, *, c=1)")
+    for new in "f(b, a=0, *, c=1)", "f(a, b=1, *, c=1)", "f(a, b=0)", "f(a, b=0, *, c=1, d)":
+        assert not extends(new, "f(a, b=0, *, c=1)")
+
+
 def test_nothing_released_is_removed_or_changed():
-    lost = sorted(recorded().difference(offered()))
+    now = set(offered())
+    lost = sorted(old for old in recorded() - now if not any(extends(new, old) for new in now))
     assert not lost, "\n".join(["Users rely on these, which are no longer offered:", *lost])
 
 

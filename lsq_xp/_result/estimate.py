@@ -94,6 +94,8 @@ def _assemble(
         divisor = backend.cast(xp.where(dof > 0, dof, 1), estimate.rss.dtype)
         sigma_hat = estimate.residual_norm / xp.sqrt(divisor)
         has_errors = (rank == n) & (dof > 0) & ~failed
+    if alpha is not None:
+        edf, dof = (nan_where_failed(status, a) for a in (edf, dof))
     sums = estimate.rss, estimate.cost, estimate.residual_norm
     if backend.may_any(failed):
         coef, sums = tree_map(lambda a: nan_where_failed(status, a), (coef, sums))

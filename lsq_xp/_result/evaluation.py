@@ -115,7 +115,10 @@ def reported_errors(
         factor, sigma_hat, known, tile_basis = tile
         if isinstance(factor, BandedFactor):
             factor = banded.as_dense(factor)
-        values = function(change_basis(tile_basis, factor * sigma_hat[:, None, None])[0])
+        if function is standard_errors and not tile_basis.changes_basis:
+            values = function(factor) * sigma_hat[:, None]  # so a shared factor is read once
+        else:
+            values = function(change_basis(tile_basis, factor * sigma_hat[:, None, None])[0])
         unknown = per_signal(~known, values)
         return backend.contiguous(backend.xp.where(unknown, float("nan"), values))
 
