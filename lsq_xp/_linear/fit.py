@@ -161,10 +161,9 @@ def fit_samples(
 
     order = _banded_order(options, restrictions) if type(working) is SplineBasis else None
     design = Design.of(at_points or working, samples, binding.rounding_error)
-    if options[:2] == ("l2", "auto") and not (options.clip or restrictions):
-        options = (
-            options._replace(turns=turns) if (turns := whole_turns(working, samples)) else options
-        )
+    as_given = options.loss == "l2" and options.method == "auto" and options.clip is None
+    if as_given and restrictions is None and (turns := whole_turns(working, samples)):
+        options = options._replace(turns=turns)
     if order is None:
         check_terms("a spline with these options", design.min_points)
         design = design if options.turns else design.with_shared_matrix(samples)
@@ -216,7 +215,6 @@ def _banded_order(options: Options, restrictions: Restrictions | None) -> int | 
         return None
     if restrictions is None:
         return 0
-    penalty, bounds, constraints = restrictions
-    if bounds is not None or constraints is not None:
+    if restrictions.penalty is None or restrictions.bounds or restrictions.constraints:
         return None
-    return 0 if penalty is None else penalty._difference_order()
+    return restrictions.penalty._difference_order()
