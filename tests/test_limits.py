@@ -33,6 +33,39 @@ LIMITS = [
     ("Functions", "Functions(*[np.sin] * {})", "10_001", "10**6"),
     ("sum of bases", "Polynomial(5_000) + Chebyshev({})", "5_000"),
     ("sum of bases", "Legendre(9_000) + Fourier(499, 1) + Functions(*[np.sin] * {})", "2"),
+    ("knots", "BSpline({})", "999_999", *ABSURD),
+    ("knots", "BSpline(range({}))", "999_999", *ABSURD),
+    ("knots", "BSpline(view({}))", "999_999", *ABSURD_LENGTH),
+    ("knots", "BSpline(view({}, dtype=int))", "999_999", *ABSURD_LENGTH),
+    ("degree", "BSpline(5, {})", "21", *ABSURD),
+    ("order", "Roughness(1, {})", "21", *ABSURD),
+    ("sum of bases", "BSpline({}) + Fourier(1, 1)", "9_997", "10**5"),
+    ("product", "Chebyshev(99) * Chebyshev({})", "100", "9_999"),
+    ("product", "BSpline(98) * BSpline({})", "99", "10**5"),
+    ("degree", "fit((x, y), y, Polynomial({}))", "140", "9_999"),
+    ("degree", "fit((x,) * {}, y, Polynomial(30))", "4", "50"),
+    # Only a spline on its own is stored as bands.
+    *(
+        ("spline", f"fit(x, y, BSpline({{}}), {option})", "9_999", "10**5")
+        for option in ("bounds=(0, 1)", "loss='l1'", "refine=True")
+    ),
+    ("cov", "fit(x, y, BSpline({}), penalty=Roughness(1)).cov", "9_999"),
+    *(
+        ("design", f"regress(view(8, {{}}{dtype}), y)", "10_001", *ABSURD_LENGTH)
+        for dtype in ("", ", dtype=int")
+    ),
+    ("design", "regress(view(8, {}), y, intercept=True)", "10_000"),
+    *(
+        (name, f"fit(x, y, Polynomial(2), {option})", *ABSURD_LENGTH)
+        for name, option in [
+            ("matrix", "penalty=Ridge(1, view(3, {}, dtype=int))"),
+            ("alpha", "penalty=Ridge(view({}, 2, dtype=int)), sigma=view(3, 8)"),
+            ("bounds", "bounds=(0, view({}, dtype=int))"),
+            ("constraints", "constraints=(view(1, {}, dtype=int), [1])"),
+            ("constraints", "constraints=([[1, 1, 1]], view({}, dtype=int))"),
+        ]
+    ),
+    ("c", "fit(x, y, Polynomial(2)).contrast(view({}, dtype=int))", *ABSURD_LENGTH),
     ("max_degree", "select_degree(x, y, {})", "10_000", *ABSURD),
     ("p0", "curve_fit(model, x, y, [1.0] * {})", "10_001", "10**6"),
     ("p0", "curve_fit(model, x, y, [view(10**5)] * {})", "10_001"),
@@ -86,6 +119,10 @@ LARGEST = [
     "Fourier(10_000, 1, 'sin')",
     "Functions(*[np.sin] * 10_000)",
     "Polynomial(5_000) + Chebyshev(4_999)",
+    "BSpline(999_998)",
+    "BSpline(5, 20)",
+    "BSpline(9_996) + Fourier(1, 1)",
+    "Chebyshev(99) * Chebyshev(99)",
     "fft.fft(view(0, 2**30))",
     "fft.irfft(view(0, 2**29 + 1))",
     "fit(x, y, Polynomial(2)).derivative(x, 1_000)",

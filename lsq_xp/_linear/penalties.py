@@ -8,7 +8,7 @@ from .._arrays import identity, read_numbers, read_without_times, to_rows
 from .._backend import Array, Backend, DType, Node, backend_of, host, is_foreign
 from .._basis import Basis
 from .._basis.parameter import Parameter
-from .._checks import check_integer, check_terms
+from .._checks import check_integer, check_terms, length_of
 
 # Past this the differences' own rounding, 2**order times eps, leaves single precision nothing.
 _HIGHEST_ORDER = 20
@@ -158,7 +158,7 @@ def _read_alpha(alpha: Any) -> Parameter | None:
 def _read_matrix(matrix: Any) -> Array | None:
     if matrix is None:
         return None
-    check_terms("matrix", min(getattr(matrix, "shape", ()), default=0))
+    check_terms("matrix", length_of(matrix) if hasattr(matrix, "shape") else 0)
     rows = read_without_times(matrix, "matrix").filled()
     if rows.ndim != 2:
         raise ValueError(f"matrix must have shape (p, n), but its shape is {tuple(rows.shape)}")
