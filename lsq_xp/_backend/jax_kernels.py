@@ -137,7 +137,7 @@ class JaxKernels(Backend):
         if count == 0:
             return state
         whole = slice(None)
-        return lax.fori_loop(0, count, lambda j, s: step(s, Step(j, whole, whole, whole)), state)
+        return lax.fori_loop(0, count, lambda j, s: step(s, Step(j, whole, whole)), state)
 
     def while_loop(self, condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         return lax.while_loop(condition, step, state)

@@ -26,7 +26,6 @@ class Step(NamedTuple):
     j: Any
     before: slice
     after: slice
-    onward: slice  # j and after
 
 
 class Loops(Kernels):
@@ -58,7 +57,7 @@ class Loops(Kernels):
     def fori_loop(self, count: int, step: Callable[[T, Step], T], state: T) -> T:
         for j in range(count):
             heed_interrupt()
-            state = step(state, Step(j, slice(0, j), slice(j + 1, None), slice(j, None)))
+            state = step(state, Step(j, slice(0, j), slice(j + 1, None)))
         return state
 
     def while_loop(self, condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

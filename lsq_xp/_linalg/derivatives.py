@@ -31,8 +31,8 @@ from .._backend import Array, backend_of, tree_map
 from .problem import LeastSquares, Solution, normalise
 from .status import has_failed
 
-#: `pose(tile, good)` is the problem of a tile, in which only the `good` signals have valid points.
-Pose = Callable[[Any, Array], LeastSquares]
+#: Takes a tile and its `good` signals, which alone have valid points in the problem returned.
+ProblemOf = Callable[[Any, Array], LeastSquares]
 
 
 class _Inputs(NamedTuple):
@@ -44,7 +44,7 @@ class _Inputs(NamedTuple):
 
 
 def with_derivatives(
-    pose: Pose, data: Any, solution: Solution, min_norm: Array | None, footprint: int
+    problem_of: ProblemOf, data: Any, solution: Solution, min_norm: Array | None, footprint: int
 ) -> Solution:
     """The same `solution` of the batch `data`, with its derivatives by that data.
 
@@ -58,7 +58,7 @@ def with_derivatives(
         def on_tile(tile: tuple[Any, _Inputs, _Inputs]) -> Any:
             found, here, moved = tile
             systems = (
-                _System.of(pose(inputs.data, inputs.good), inputs) for inputs in (here, moved)
+                _System.of(problem_of(inputs.data, inputs.good), inputs) for inputs in (here, moved)
             )
             return step(found, *systems)
 

@@ -50,15 +50,15 @@ def solve_stack(
 ) -> Solution:
     """The solutions of systems that are not empty. The factor is kept only for derivatives."""
     backend, (a, b) = backend_of(systems[0]), systems
-    pose = functools.partial(_pose, dtype=dtype, rtol=rtol)
+    problem_of = functools.partial(_problem_of, dtype=dtype, rtol=rtol)
     differentiating, constants = backend.differentiating(systems), backend.detach(systems)
     (matrices, m, n), k = a.shape, 0 if b is None else b.shape[2]
     shared = None
     if matrices == 1 < batch_size(systems):
-        shared = Projection.of(pose((constants[0], None)), method)
+        shared = Projection.of(problem_of((constants[0], None)), method)
 
     def solve_tile(tile: Systems) -> Solution:
-        problem = pose(tile)
+        problem = problem_of(tile)
         if shared is None:
             solution = solve(problem, method)
         else:
@@ -80,10 +80,10 @@ def solve_stack(
     if not differentiating:
         return solution
     min_norm = (solution.rank == m) | (method in ("auto", "svd"))
-    return with_derivatives(pose, systems, solution, min_norm, 4 * footprint)
+    return with_derivatives(problem_of, systems, solution, min_norm, 4 * footprint)
 
 
-def _pose(
+def _problem_of(
     systems: Systems, good: Array | None = None, *, dtype: DType, rtol: float
 ) -> LeastSquares:
     backend, (a, b) = backend_of(systems[0]), systems

@@ -51,7 +51,7 @@ def augment(
     fits: Regression, points: Observations, held: Held | None = None, *, signals: int = 1
 ) -> Augmented:
     """The problem of a tile, less its bounds. A shared matrix is to serve so many `signals`."""
-    problem = fits.design.pose(points, whole=True)
+    problem = fits.design.as_problem(points, whole=True)
     backend, (m, n), subspace = problem.backend, problem.shape, None
     xp, columns = backend.xp, problem.matrix.columns
     if fits.constraints is not None or held is not None:

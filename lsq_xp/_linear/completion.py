@@ -129,7 +129,7 @@ def _totals_where(samples: Samples, chosen: Array, otherwise: Array | None) -> A
 
 @compiled
 def _gram_of(tile: LinearProblem) -> Gram:
-    problem = tile.design.pose(tile.design.observe(tile.samples))
+    problem = tile.design.as_problem(tile.design.observe(tile.samples))
     backend = problem.backend
 
     def sums(block: LeastSquares) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ def differentiable(problem: LinearProblem, solution: Solution, *, min_norm: bool
     """The same values, with derivatives by whatever in `problem` is being differentiated."""
     everyone = backend_of(solution.x).asarray(True) if min_norm else None
     footprint = problem.footprint(8, 4, whole=True)
-    return with_derivatives(LinearProblem.pose, problem, solution, everyone, footprint)
+    return with_derivatives(LinearProblem.as_problem, problem, solution, everyone, footprint)
 
 
 @compiled

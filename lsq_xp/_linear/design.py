@@ -64,7 +64,7 @@ class Design(Node):
     def observe(self, samples: Samples) -> Observations:
         return Observations.of(samples, self.undefined)
 
-    def pose(self, points: Observations, *, whole: bool = False) -> LeastSquares:
+    def as_problem(self, points: Observations, *, whole: bool = False) -> LeastSquares:
         """The problem of a tile. A long signal comes in blocks, unless it is wanted `whole`."""
         samples, valid, invalid = points.samples, points.weights.valid, points.invalid
         m, dtype, matrix = samples.y.shape[1], samples.dtype, self.matrix
@@ -98,9 +98,9 @@ class LinearProblem(NamedTuple):
     samples: Samples
     design: Design
 
-    def pose(self, good: Array) -> LeastSquares:
+    def as_problem(self, good: Array) -> LeastSquares:
         """The whole problem of a tile, in which only the `good` signals have valid points."""
-        return self.design.pose(Observations.of(self.samples.only(good)), whole=True)
+        return self.design.as_problem(Observations.of(self.samples.only(good)), whole=True)
 
     def footprint(self, vectors: int, copies: int = 1, *, whole: bool = False) -> int:
         """Bytes per signal, for that many vectors of points and `copies` of its own matrix."""

@@ -66,7 +66,7 @@ def _balance(fits: Regression) -> tuple[Array, Array]:
             n * math.comb(2 * fits.order, fits.order)
         )
     else:
-        columns = fits.design.pose(points, whole=True).matrix.columns
+        columns = fits.design.as_problem(points, whole=True).matrix.columns
         data = vecmat(weights, xp.matrix_transpose(squared(columns)))
         ratios = data / sum_of_squares(fits.in_working_terms(fits.penalty), -2)
     usable = (ratios > 0) & xp.isfinite(ratios)

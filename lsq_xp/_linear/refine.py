@@ -29,6 +29,6 @@ def _refine_tile(tile: tuple[LinearProblem, Solution]) -> tuple[Solution, Array]
     columns = tree_map(lambda a: xp.permute_dims(a, (1, 0, 2)), columns)
     finite = xp.isfinite(columns.high) & xp.isfinite(columns.low)
     columns = tree_map(lambda a: backend.keep(finite, a), columns)
-    refined = refine(design.pose(points), columns, solution)
+    refined = refine(design.as_problem(points), columns, solution)
     overflowed = uses_any(points.valid, ~xp.all(finite, axis=1))
     return backend.where_rows(overflowed, (solution, xp.zeros_like(solution.x)), refined)

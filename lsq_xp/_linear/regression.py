@@ -90,7 +90,10 @@ class Regression(Node):
                 x = fill_gaps(x, backend.xp.any(valid, axis=0, keepdims=True) if shared else valid)
             curve = self.design.basis.series(coef, x)
         else:
-            matrix, y = self.design.pose(points, whole=True).matrix, self.samples.y[:, None, :]
+            matrix, y = (
+                self.design.as_problem(points, whole=True).matrix,
+                self.samples.y[:, None, :],
+            )
             curve = matrix.apply(coef[:, None, :], like=y)[:, 0, :]
         return weigh(points, backend.cast(self.samples.y, curve.dtype) - curve)
 

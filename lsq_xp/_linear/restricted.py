@@ -88,7 +88,7 @@ def _ignoring_bounds(
     solution = _solve(problem, fits.method, shared and shared.projection)
     if backend.differentiating(fits):
         min_norm = backend.asarray(True) if fits.method in ("auto", "svd") else None
-        solution = with_derivatives(pose, (fits, held), solution, min_norm, fits.footprint(8))
+        solution = with_derivatives(problem_of, (fits, held), solution, min_norm, fits.footprint(8))
         good = ~has_failed(solution.status)
         subspace = subspace and augment(fits, Observations.of(fits.samples.only(good)), held)[1]
 
@@ -101,7 +101,7 @@ def _ignoring_bounds(
     return estimate._replace(coef=coef, factor=factor, edf=edf, count=points.weights.count), problem
 
 
-def pose(tile: tuple[Regression, Held | None], good: Array) -> LeastSquares:
+def problem_of(tile: tuple[Regression, Held | None], good: Array) -> LeastSquares:
     """The problem whose derivatives are wanted, in which only the `good` signals have points."""
     fits, held = tile
     if fits.alpha is not None:

@@ -40,8 +40,8 @@ def solve_fits(
     def solve_each(tile: LinearProblem) -> tuple[Solution, Range | None]:
         points = tile.design.observe(tile.samples)
         if common is None:
-            posed = tile.design.pose(points)
-            return solve(posed._replace(centred=True) if centred else posed, method), None
+            problem = tile.design.as_problem(points)
+            return solve(problem._replace(centred=True) if centred else problem, method), None
         return _solve_polynomials(tile.design, points, common, method)
 
     def solve_tile(tile: LinearProblem) -> tuple[Solution, Range | None]:
@@ -69,7 +69,7 @@ def _projection(problem: LinearProblem, method: str, exact_rss: bool) -> Project
     common = design.matrix, design.rtol, samples.sigma, samples.weights, samples.invalid
     if design.matrix is None or batch_size(common) != 1:
         return None
-    shared = design.pose(design.observe(samples.shared()))
+    shared = design.as_problem(design.observe(samples.shared()))
     has_gaps = shared.weights.count != shared.shape[0]
     if not shared.backend.may_any(has_gaps, saving=samples.y.shape[0] * problem.footprint(3)):
         shared = shared._replace(weights=shared.weights._replace(valid=None))
@@ -97,7 +97,7 @@ def _solve_polynomials(
     footprint = LinearProblem(points.samples, design.on_domain(common)).footprint(4, 2)
     if method in ("qr", "svd"):
         return backend.map_tiles(again, (design, points), footprint)
-    problem = design.pose(points)
+    problem = design.as_problem(points)
     first, _ = solve_normal_equations(problem)
     found = assign_status(problem, first), common
     return backend.apply_where(
@@ -115,4 +115,4 @@ def _solve_on_own_domains(
     if backend.may_any(short):
         domain = tree_map(lambda a, b: backend.xp.where(short, a, b), own, common)
         design = design.on_domain(domain)
-    return solve(design.pose(points), method), domain
+    return solve(design.as_problem(points), method), domain

@@ -51,7 +51,7 @@ def _two_sided_p(t: Array, dof: Array | None) -> Array:
     backend = backend_of(t)
     xp, info = backend.xp, backend.finfo(t.dtype)
     size = xp.abs(t)
-    # Where p is 1, 0 or NaN anyway, a harmless t keeps NaN out of the derivatives.
+    # Where p is 1, 0 or NaN anyway, a fill value for t keeps NaN out of the derivatives.
     ordinary = (size > info.eps) & (size < math.inf)
     t = xp.where(ordinary, t, 1)
     if dof is None:

@@ -85,7 +85,7 @@ def _contrasts(fit: Any, c: Array) -> Contrast:
     finite = xp.isfinite(fit.coef)
     value = backend.matmul(backend.keep(finite, fit.coef), xp.matrix_transpose(c))
     real = fit.rss.dtype
-    spoiled = backend.matmul(backend.cast(~finite, real), xp.matrix_transpose(xp.abs(c))) > 0
+    invalid = backend.matmul(backend.cast(~finite, real), xp.matrix_transpose(xp.abs(c))) > 0
     factor = tree_map(lambda a: to_rows(a, batch, 2), fit._factor)
     stderr = contrast_errors((factor, to_rows(fit._sigma_hat, batch, 0)), basis, c)
     stderr, known = from_rows(stderr, batch), fit._has_errors[..., None]
@@ -96,7 +96,7 @@ def _contrasts(fit: Any, c: Array) -> Contrast:
         allowed = from_rows(estimable((gram, factor), basis, c), batch)
         determined = xp.where(deficient, allowed, determined)
         known = known | (deficient & fit._has_scale[..., None])
-    determined = determined & ~failed[..., None] & ~spoiled
+    determined = determined & ~failed[..., None] & ~invalid
     value, stderr = xp.where(determined, value, math.nan), _blank(known & determined, stderr)
     t = _ratio(fit, value, stderr)
     if fit._constraints is not None:

@@ -30,7 +30,7 @@ class _Inputs(NamedTuple):
     factor: BandedFactor | None = None
     coef: Array | None = None
 
-    def pose(self) -> BandedProblem:
+    def as_problem(self) -> BandedProblem:
         """The problem of a tile, in which only the good signals have points and a penalty."""
         fits, backend = self.fits, backend_of(self.good)
         alpha = None if fits.alpha is None else backend.keep(self.good[:, None], fits.alpha)
@@ -73,7 +73,7 @@ def with_derivatives(fits: SplineFits, estimate: Estimate) -> Estimate:
 
 
 def _factor_step(factor: BandedFactor, here: _Inputs, moved: _Inputs) -> BandedFactor:
-    problem, backend = moved.pose(), backend_of(here.good)
+    problem, backend = moved.as_problem(), backend_of(here.good)
     xp, band = backend.xp, here._replace(factor=factor).band(problem)
     data, alpha = problem.design.gram(problem.weight), problem.alpha()
     if alpha is None:
@@ -88,12 +88,12 @@ def _factor_step(factor: BandedFactor, here: _Inputs, moved: _Inputs) -> BandedF
 
 
 def _coef_step(coef: Array, here: _Inputs, moved: _Inputs) -> Array:
-    problem, backend = moved.pose(), backend_of(coef)
+    problem, backend = moved.as_problem(), backend_of(coef)
     band = here.band(problem)
 
     def with_damped() -> Band:
         # A ridge of √eps stands in for the pseudo-inverse, and keeps half of the digits.
-        still = here.pose()
+        still = here.as_problem()
         diagonal, *rest = still.with_penalty(still.design.gram(still.weight), still.alpha())
         peak = nonzero(backend.detach(backend.xp.max(diagonal, axis=0)))
         damped = cholesky((diagonal + math.sqrt(backend.finfo(peak.dtype).eps) * peak, *rest))
@@ -104,7 +104,7 @@ def _coef_step(coef: Array, here: _Inputs, moved: _Inputs) -> Array:
 
 
 def _sums(sums: tuple[Array, ...], _here: _Inputs, moved: _Inputs) -> tuple[Array | None, ...]:
-    problem, backend = moved.pose(), backend_of(moved.good)
+    problem, backend = moved.as_problem(), backend_of(moved.good)
     rss, roughness = problem.sums_of_squares(batch_last(moved.coef))
     scale, norm, penalty, edf = problem.scale, sums[1], None, None
     if (alpha := problem.alpha()) is not None:

@@ -56,7 +56,7 @@ def _solve_tile(tile: LinearProblem) -> tuple[OrthogonalBasis, Solution]:
     samples, design = tile
     assert isinstance(design.basis, RecurrenceBasis)
     backend, degree, points = backend_of(samples.y), design.basis.degree, design.observe(samples)
-    problem = design.pose(points)
+    problem = design.as_problem(points)
     first, _ = solve_normal_equations(problem)
     basis, solution, accepted = _from_chebyshev(design.basis, assign_status(problem, first))
 
@@ -64,7 +64,7 @@ def _solve_tile(tile: LinearProblem) -> tuple[OrthogonalBasis, Solution]:
         """Solve for the terms as computed: rounding can cost the recurrence its orthogonality."""
         basis = stieltjes(points, degree)
         design = Design.of(basis, points.samples)._replace(min_points=1)
-        return basis, solve(design.pose(points), "normal", last_resort="qr")
+        return basis, solve(design.as_problem(points), "normal", last_resort="qr")
 
     rejected = ~accepted | is_rejected(problem, first)
     return backend.apply_where(

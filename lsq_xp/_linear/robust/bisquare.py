@@ -35,16 +35,19 @@ def _squared_share(residual: Array, limit: Array) -> Array:
     return backend.xp.where(inside, share * share, 1)
 
 
-def sigma_h1(psi_norm: Array, slopes: Array, squares: Array, count: Array, rank: Array) -> Array:
+def sigma_h1(psi_norm: Array, curvature: Array, squares: Array, count: Array, rank: Array) -> Array:
     """Huber's estimate H1 of σ̂ for any ψ, from ‖ψ‖, Σψ' and Σψ'²; -1 where there is none.
 
     Huber and Ronchetti, Robust Statistics, section 7.6.
     """
     backend = backend_of(psi_norm)
-    slopes, squares, count, rank = (
-        backend.cast(a, psi_norm.dtype) for a in (slopes, squares, count, rank)
+    curvature, squares, count, rank = (
+        backend.cast(a, psi_norm.dtype) for a in (curvature, squares, count, rank)
     )
-    mean, dof = nonzero(slopes) / nonzero(count), backend.xp.where(count <= rank, 1, count - rank)
+    mean, dof = (
+        nonzero(curvature) / nonzero(count),
+        backend.xp.where(count <= rank, 1, count - rank),
+    )
     correction = 1 + rank / nonzero(count) * (squares / nonzero(count) / (mean * mean) - 1)
     sigma_hat = correction * psi_norm / (mean * dof**0.5)
-    return backend.xp.where((count <= rank) | (slopes <= 0), -1, sigma_hat)
+    return backend.xp.where((count <= rank) | (curvature <= 0), -1, sigma_hat)

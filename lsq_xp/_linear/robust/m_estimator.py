@@ -19,7 +19,7 @@ from ..._linalg.solve import solve as solve_least_squares
 from ..augmented import Held, augment
 from ..bounded import held_at_bounds
 from ..regression import Regression
-from ..restricted import pose
+from ..restricted import problem_of
 from . import bisquare
 from .huber import HUBER_K, median_scale
 from .orthonormal import solve
@@ -94,7 +94,9 @@ def with_derivatives(fits: Regression, coef: Array, good: Array, loss: str, floo
 def _newton_step(u: Array, here: _Inputs, moved: _Inputs, loss: str) -> Array:
     backend, rules = backend_of(u), M_ESTIMATORS[loss]
     xp, m = backend.xp, here.fits.samples.y.shape[1]
-    problems = [pose((_dense(inputs.fits), inputs.held), inputs.good) for inputs in (here, moved)]
+    problems = [
+        problem_of((_dense(inputs.fits), inputs.held), inputs.good) for inputs in (here, moved)
+    ]
     # In the coordinates that least squares makes orthonormal, the Jacobian is near the identity.
     factor = solve_least_squares(backend.detach(problems[0]), "svd").factor
 
@@ -105,23 +107,29 @@ def _newton_step(u: Array, here: _Inputs, moved: _Inputs, loss: str) -> Array:
         residual = sqrt_weight * (problem.rhs()[:, 0, :] - vecmat(u, columns))
         limits = limit_of(loss, residual[:, :m], points, inputs.fits.scale, inputs.floor)
         is_data = backend.arange(residual.shape[1]) < m
-        weight, slope = (
+        weight, curvature = (
             xp.where(is_data, rule(residual, limits[0]), 1)
             for rule in (rules.weight, rules.curvature)
         )
-        return multiply(factor, columns) * sqrt_weight[:, None, :], residual, weight, slope, *limits
+        return (
+            multiply(factor, columns) * sqrt_weight[:, None, :],
+            residual,
+            weight,
+            curvature,
+            *limits,
+        )
 
     def project(values: Array, q: Array) -> Array:
         return vecmat(values, xp.matrix_transpose(q))
 
-    q, residual, weight, slope, limit, limit_gradient = linearise(here, 0)
+    q, residual, weight, curvature, limit, limit_gradient = linearise(here, 0)
     new_q, new_residual, new_weight, *_ = linearise(moved, 1)
-    jacobian = backend.contiguous(Matrix(columns=q).gram(slope))
+    jacobian = backend.contiguous(Matrix(columns=q).gram(curvature))
     inverse = semidefinite_inverse_cholesky(jacobian, 4 * q.shape[1])
     step = solve(inverse, project(new_weight * new_residual, new_q))
     if limit_gradient is not None:
         # ψ is of degree one in r and the limit, which gives its derivative by the limit.
-        outward = solve(inverse, project(residual * (weight - slope) / nonzero(limit), q))
+        outward = solve(inverse, project(residual * (weight - curvature) / nonzero(limit), q))
         inward = project(limit_gradient, q[..., :m])
         share = backend.dot(inward, step, -1) / nonzero(1 + backend.dot(inward, outward, -1))
         step = step - outward * share[:, None]

@@ -63,7 +63,7 @@ def orthonormalise(fits: LinearProblem, factor: Array, good: Array) -> tuple[Ort
     """`factor` is that of the least-squares fit. Signals that are not `good` become all gaps."""
     backend, points = backend_of(good), Observations.of(fits.samples.only(good))
     xp, y = backend.xp, points.y()
-    columns = fits.design.pose(points, whole=True).matrix.columns
+    columns = fits.design.as_problem(points, whole=True).matrix.columns
     if columns.shape[0] != 1:
         columns = backend.keep(good[:, None, None], columns)
     sqrt_weight, weight_scale = points.sqrt_weight()

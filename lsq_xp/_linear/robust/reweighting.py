@@ -176,8 +176,8 @@ def _summarise(
         sigma_hat = xp.where(dof > 0, sigma_hat, -1)
     else:
         rules, (limit, _) = M_ESTIMATORS[loss], limit_of(loss, residual, points, fits.scale, floor)
-        slopes = backend.keep(points.valid, rules.curvature(residual, limit))
-        sums = xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1), points.weights.count
+        curvature = backend.keep(points.valid, rules.curvature(residual, limit))
+        sums = xp.sum(curvature, axis=-1), sum_of_squares(curvature, -1), points.weights.count
         cost = xp.sum(rules.cost(residual, limit), axis=-1)
         sigma_hat = sigma_h1(norm(rules.weight(residual, limit) * residual), *sums, edf)
     if fits.alpha is not None:
