@@ -147,6 +147,10 @@ class Curve(WorkingBasis):
             curve = curve._replace(**{name: function})
         return curve, points, columns
 
+    @property
+    def changes_basis(self) -> bool:
+        return self.reporting is not None
+
     def expand(self, rows: Array, low: Array | None = None) -> Array:
         assert self.reporting is not None
         n = rows.shape[2]

@@ -1,7 +1,5 @@
 """The statistics, parts and reports of a fit on Dask."""
 
-import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,9 @@ import pytest
 import lsq_xp as lsq
 from tests.result.test_parts_and_reports import INDICES, X, Y
 from tests.support.differences import quietly
+
+da = pytest.importorskip("dask.array", reason="needs the ecosystem's packages")
+dask = pytest.importorskip("dask", reason="needs the ecosystem's packages")
 
 BASIS = lsq.Polynomial(2, origin=np.arange(4.0))
 DEFICIENT = np.where(np.arange(12).reshape(3, 4, 1) == 6, np.sign(X), X)
