@@ -24,7 +24,17 @@ from ._backend import (
     tree_map,
 )
 from ._checks import broadcast_shapes, check_axis
-from ._data import Axis, check_axes, is_several, move_back, move_last, trailing, warn_of_columns
+from ._data import (
+    Axis,
+    ByName,
+    by_name,
+    check_axes,
+    is_several,
+    move_back,
+    move_last,
+    trailing,
+    warn_of_columns,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -128,9 +138,14 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
         slots = tree_map(lambda a: part(move_last(a, axis, name) if a.ndim else a, core), reading)
         return slots.numbers if reading.unit is None and reading.mask is None else slots
 
+    def by_term(item: Any, core: int) -> Any:
+        if (named := by_name(item)) is None:
+            return of_arrays(item, core)
+        return named._replace(values=of_arrays(named.values, core))
+
     def parameters(item: Any) -> Any:
         if not isinstance(item, list | tuple):
-            return of_arrays(item, 1)
+            return by_term(item, 1)
         return [entry if isinstance(entry, list | tuple) else of_arrays(entry, 0) for entry in item]
 
     def limits(pair: Any) -> Any:
@@ -140,13 +155,13 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
 
     if value is None:
         return None
-    if isinstance(value, Node) and not isinstance(value, Reading):
+    if isinstance(value, Node) and not isinstance(value, Reading | ByName):
         return value._with_operands(part)  # type: ignore[attr-defined]
     sample_axes = 1 if isinstance(axis, int) else len(axis)
     if name == "design" and not is_foreign(value) and getattr(value, "ndim", 0) == 2:
         return copy.deepcopy(value)  # whole, since its columns may have names
     if name == "constraints" and isinstance(value, list | tuple) and len(value) == 2:
-        return of_arrays(value[0], 2), of_arrays(value[1], 1)
+        return by_term(value[0], 2), of_arrays(value[1], 1)
     if name == "x" and several:
         return tuple(of_arrays(item, sample_axes, axis) for item in value)
     if name in _ALONG_SAMPLES:
@@ -155,8 +170,6 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
         return {key: of_arrays(start, 0) for key, start in value.items()}
     if name == "bounds" and isinstance(value, dict):
         return {key: limits(pair) for key, pair in value.items()}
-    if name == "p0" and hasattr(value, "keys") and value.ndim == 1:
-        return value.copy()  # its labels may be the names of the parameters
     if name == "p0":
         return parameters(value)
     if name == "bounds" and isinstance(value, list | tuple):

@@ -2,6 +2,7 @@
 
 from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real, with_finite_x
 from .images import Axis, check_axes, flatten, grid_of, move_back, move_last, trailing
+from .labels import ByName, by_name, check_labels, in_order
 from .observations import Observations, Samples, uses_any
 from .parameters import read_parameters
 from .ranges import Range, finite_range, own_range, own_ranges, scale_about, valid_range
@@ -20,6 +21,7 @@ from .weights import Weights
 
 __all__ = [
     "Axis",
+    "ByName",
     "Coordinate",
     "Layout",
     "Observations",
@@ -28,13 +30,16 @@ __all__ = [
     "Samples",
     "Units",
     "Weights",
+    "by_name",
     "check_axes",
+    "check_labels",
     "check_one_predictor",
     "check_real_y",
     "fill_gaps",
     "finite_range",
     "flatten",
     "grid_of",
+    "in_order",
     "is_several",
     "move_back",
     "move_last",

@@ -4,8 +4,8 @@ x stays within its bounds. It moves towards the solution for the free unknowns u
 bound and is held; on arriving, it frees the unknown that pulls hardest (Lawson and Hanson, Solving
 Least Squares Problems, chapter 23; Stark and Parker, Computational Statistics 10, 1995).
 
-Equalities are heavily weighted rows, whose right-hand side is corrected until they hold. That is
-the method of multipliers (Nocedal and Wright, Numerical Optimization, section 17.3).
+With equalities, x starts on them and stays there: some of the free unknowns are eliminated, and
+follow the others (Gill, Murray and Wright, Practical Optimization, section 5.6).
 """
 
 import math
@@ -13,13 +13,11 @@ from typing import NamedTuple
 
 from .._arrays import adjoint, as_divisor, batch_first, batch_last, largest, nonzero, norm, vecmat
 from .._backend import Array, Progress, backend_of, batch_size
+from .elimination import Elimination, eliminate, without_rounding
 from .free_set import FreeSet
 from .mgs import modified_gram_schmidt
 from .problem import default_rtol
 from .triangular import matvec, rank_of
-
-# A correction of the multipliers must cut the violation this much, or the weight grows this much.
-_PROGRESS = 8
 
 
 class Bounded(NamedTuple):
@@ -29,98 +27,140 @@ class Bounded(NamedTuple):
     converged: Array
 
 
+class Equalities(NamedTuple):
+    """C·x = d."""
+
+    matrix: Array  # (signals or 1, p, n)
+    values: Array  # (signals or 1, p)
+    start: Array  # an x within the bounds that meets them
+
+
 class _Problem(NamedTuple):
     columns: Array  # (signals or 1, n, rows)
     b: Array
     lower: Array
     upper: Array
-    is_equality: Array  # (1, rows)
     rtol: Array
+    equalities: tuple[Array, Array] | None  # C and d, less the unknowns that cannot move
 
 
 class _State(NamedTuple):
     free: Array
     entering: Array  # the unknown that has just been freed
     barred: Array  # those that gained nothing by it, until x moves again
-    shift: Array  # of b, which stands for the multipliers
-    weight: Array  # of the equalities, (signals, 1)
-    violation: Array  # at the last correction, (signals, 1)
+    stuck: Array  # whether the last one to be freed could not move at all, (signals, 1)
 
 
 def solve_by_active_set(
-    columns: Array, b: Array, lower: Array, upper: Array, rtol: Array, equalities: int = 0
+    columns: Array,
+    b: Array,
+    lower: Array,
+    upper: Array,
+    rtol: Array,
+    equalities: Equalities | None = None,
 ) -> Bounded:
-    """Minimise ‖b - A·x‖ within bounds, where the last rows are `equalities` that must hold.
+    """Minimise ‖b - A·x‖ within bounds, and on any `equalities`.
 
     The `columns` `(signals or 1, n, rows)` of A are finite, and of order one at most. Each may be
     off by `rtol` `(signals or 1, 1)`, and is not freed if it lies that near the span of the others.
     """
-    backend, (_, n, rows) = backend_of(b), columns.shape
-    xp, signals = backend.xp, batch_size((columns, b, lower, upper))
+    backend, n = backend_of(b), columns.shape[1]
+    xp, signals = backend.xp, batch_size((columns, b, lower, upper, equalities))
     zeros = backend.zeros((signals, n), b.dtype)
-    x = xp.minimum(xp.maximum(zeros, lower), upper)
+    x = zeros if equalities is None else zeros + equalities.start
+    x = xp.minimum(xp.maximum(x, lower), upper)
     unit = as_divisor(xp.maximum(largest(b), largest(x)), backend)
-    is_equality = backend.arange(rows)[None, :] >= rows - equalities
-    problem = _Problem(columns, b / unit, lower / unit, upper / unit, is_equality, rtol)
+    problem = _Problem(columns, b / unit, lower / unit, upper / unit, rtol, None)
+    if equalities is not None:
+        matrix, movable = equalities.matrix, lower < upper
+        rest = equalities.values - vecmat(backend.keep(~movable, x), xp.matrix_transpose(matrix))
+        matrix = backend.keep(movable[:, None, :], matrix)
+        problem = problem._replace(equalities=(matrix, rest / unit))
 
     free, never = (lower < x) & (x < upper), zeros > 0
-    # The weight costs a quarter of the digits, and each correction then gains half of them.
-    weight = xp.full_like(unit, backend.finfo(b.dtype).eps ** -0.25)
-    state = _State(free, never, never, xp.zeros_like(problem.b), weight, weight * math.inf)
     answer = x / unit, backend.count(never), never[:, 0]
     # An unknown seldom changes sides more than a few times, and each change is a step.
     (x, rank, independent), done, _ = backend.iterate(
-        _step, problem, Progress(answer, state, never[:, 0]), 20 * n + 50
+        _step,
+        problem,
+        Progress(answer, _State(free, never, never, never[:, :1]), never[:, 0]),
+        20 * n + 50,
     )
     x = xp.where(x <= problem.lower, lower, xp.where(x >= problem.upper, upper, x * unit))
     return Bounded(x, rank, independent, done)
 
 
 def _step(problem: _Problem, progress: Progress) -> Progress:
-    columns, b, lower, upper, is_equality, rtol = problem
-    x, state = progress.answer[0], progress.work
+    columns, b, lower, upper, rtol, equalities = problem
+    x, (free, entering, barred, stuck) = progress.answer[0], progress.work
     backend = backend_of(x)
     xp, eps = backend.xp, backend.finfo(x.dtype).eps
-    weight = xp.where(is_equality, state.weight, 1)
-    rounding = 4 * eps * norm(weight * (xp.abs(b) + vecmat(xp.abs(x), xp.abs(columns))))[:, None]
-    residual = weight * (b + state.shift - vecmat(x, columns))
-    chosen = FreeSet.of(state.free, last=state.entering)
-    move, gains, residual, rank = _solve_free(chosen, columns, weight, residual, rtol)
+    rounding = 4 * eps * norm(xp.abs(b) + vecmat(xp.abs(x), xp.abs(columns)))[:, None]
+    residual, chosen = b - vecmat(x, columns), free
+    if equalities is not None:
+        basis = eliminate(equalities[0], free & ~entering)
+        columns, lengths = _reduced(basis, columns)
+        # Where too few are free to meet the equalities, one on its bound is freed to follow.
+        free, chosen = free | basis.basic, free & ~basis.basic
+    move, gains, residual, rank = _solve_free(
+        FreeSet.of(chosen, last=entering), columns, residual, rtol
+    )
+    if equalities is not None:
+        move, rank = basis.complete(move / lengths), rank + backend.count(basis.basic)
 
     # In exact arithmetic an entering unknown moves inwards, and lowers the residual.
     inwards = ((x <= lower) & (move > 0)) | ((x >= upper) & (move < 0))
-    refused = state.entering & ~(inwards & (xp.abs(gains) > rounding))
+    refused = entering & ~(inwards & (xp.abs(gains) > rounding))
     stays = _any(refused)
     move = backend.keep(~stays, move)
     room = xp.where(move == 0, math.inf, (xp.where(move < 0, lower, upper) - x) / nonzero(move))
     length = xp.min(room, axis=-1, keepdims=True)
     blocked = (room <= length) & (length <= 1)
-    x = x + xp.where(length < 1, length, 1) * move
+    step = xp.where(length < 1, length, 1) * move
+    x = x + step
+    if equalities is not None:
+        x = basis.complete(without_rounding(x, xp.abs(step)), equalities[1])
+        for bound in (lower, upper):
+            x = xp.where(without_rounding(x - bound, xp.abs(x)) == 0, bound, x)
+        # At a corner steps may have no length. Taking the first of any choice cannot cycle
+        # (Bland, Mathematics of Operations Research 2, 1977).
+        blocked = _first(blocked)
+        stuck = xp.where(_any(entering), length == 0, stuck)
     x = xp.where(blocked, xp.where(move < 0, lower, upper), xp.minimum(xp.maximum(x, lower), upper))
     arrived = ~stays & ~_any(blocked)
-    barred = refused | (state.barred & ~(_any(state.entering) & ~stays))
+    barred = refused | (barred & ~(_any(entering) & ~stays))
 
-    descent = vecmat(weight * residual, adjoint(columns))
+    descent = vecmat(residual, adjoint(columns))
     pull = xp.where(x <= lower, descent, -descent)
-    wanted = arrived & ~state.free & ~barred & (lower < upper) & (pull > 0)
+    wanted = arrived & ~free & ~barred & (lower < upper) & (pull > 0)
     wanted = wanted & (norm(residual)[:, None] > rounding)
-    hardest = xp.argmax(backend.keep(wanted, pull), axis=-1, keepdims=True)
-    entering = wanted & (backend.arange(x.shape[1], hardest.dtype) == hardest)
+    hardest = xp.max(backend.keep(wanted, pull), axis=-1, keepdims=True)
+    entering = _first(wanted & (stuck | (pull >= hardest)))
+    answer = x, rank, rank == backend.count(free)
+    state = _State((free & ~refused & ~blocked) | entering, entering, barred, stuck)
+    return Progress(answer, state, (arrived & ~_any(entering))[:, 0])
 
-    answer = x, rank, rank == backend.count(state.free)
-    free = (state.free & ~refused & ~blocked) | entering
-    state = state._replace(free=free, entering=entering, barred=barred)
-    state, done = _correct_multipliers(problem, x, state, arrived & ~_any(entering))
-    return Progress(answer, state, done[:, 0])
+
+def _reduced(basis: Elimination, columns: Array) -> tuple[Array, Array]:
+    """The columns of moves that keep the equalities, and what brought those moves to order one."""
+    xp = backend_of(columns).xp
+    lengths = largest(basis.echelon, 1)[:, 0, :]
+    lengths = xp.where(lengths < 1, 1, lengths)
+    return basis.reduce(columns) / lengths[..., None], lengths
 
 
 def _solve_free(
-    chosen: FreeSet, columns: Array, weight: Array, residual: Array, rtol: Array
+    chosen: FreeSet, columns: Array, residual: Array, rtol: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The move of the free unknowns, what each takes of `residual`, the rest, and the rank."""
     backend = backend_of(residual)
-    free = chosen.columns(columns) * weight[:, None, :]
+    free = chosen.columns(columns)
     lengths = backend.xp.sqrt(backend.dot(free, free, -1))
+    # Only the free columns add their rounding, however many others there are.
+    n, eps = columns.shape[1], backend.finfo(rtol.dtype).eps
+    held = backend.cast(n - backend.count(chosen.free), rtol.dtype)[:, None]
+    rtol = backend.keep(rtol > 0, rtol - default_rtol(n, eps) * held / (n + 2))
+    rtol = backend.cast(rtol, residual.dtype)
     # A column under the scale of one may be nothing but noise.
     noise = rtol * backend.xp.where(lengths < 1, 1, lengths)
     q, _, inverse = modified_gram_schmidt(batch_last(free), batch_last(noise))
@@ -132,33 +172,10 @@ def _solve_free(
     return move, gains, batch_first(rest), rank_of(inverse)
 
 
-def _correct_multipliers(
-    problem: _Problem, x: Array, state: _State, optimal: Array
-) -> tuple[_State, Array]:
-    """The state once each `optimal` signal has aimed anew, and which of them need not."""
-    columns, b, _, _, is_equality, _ = problem
-    backend = backend_of(x)
-    if not backend.may_any(is_equality):
-        return state, optimal
-    xp, eps = backend.xp, backend.finfo(x.dtype).eps
-    misses = backend.keep(is_equality, b - vecmat(x, columns))
-    sizes, violation = xp.abs(b) + vecmat(xp.abs(x), xp.abs(columns)), largest(misses)
-    stalled = _PROGRESS * violation > state.violation
-    # Beside the equalities' own terms; or, where those all but vanish, beside the whole problem.
-    heaviest = state.weight * eps >= 1
-    size = largest(backend.keep(is_equality | heaviest, sizes))
-    negligible = violation <= default_rtol(x.shape[1], eps) * size
-    done = optimal & (~_any(xp.abs(misses) > 4 * eps * sizes) | (stalled & negligible))
-
-    again = optimal & ~done
-    growth = xp.where(again & stalled & ~heaviest, _PROGRESS, xp.ones_like(violation))
-    state = state._replace(
-        barred=state.barred & ~again,
-        shift=(state.shift + backend.keep(again, misses)) / (growth * growth),
-        weight=state.weight * growth,
-        violation=xp.where(again, violation, state.violation),
-    )
-    return state, done
+def _first(mask: Array) -> Array:
+    backend = backend_of(mask)
+    index = backend.xp.argmax(backend.cast(mask, backend.xp.int8), axis=-1, keepdims=True)
+    return mask & (backend.arange(mask.shape[1], index.dtype) == index)
 
 
 def _any(mask: Array) -> Array:

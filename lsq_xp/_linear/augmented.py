@@ -2,9 +2,9 @@
 
 A penalty is more rows: L below A, each with the weight α and a right-hand side of zero.
 
-Constraints are a change of basis: coef = x₀ + P·u, where x₀ meets them and P projects on their null
-space (Björck, Numerical Methods for Least Squares Problems, section 5.1). P stays square, so that
-no shape depends on a rank. The rows I - P then fix the part of u that P drops.
+Constraints are a change of basis: coef = x₀ + Z·u, where x₀ meets them and Z spans their null space
+(Björck, Numerical Methods for Least Squares Problems, section 5.1). Z stays square, so that no
+shape depends on a rank. More rows then hold at zero the entries of u that Z ignores.
 """
 
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from typing import NamedTuple
 from .._arrays import as_divisor, identity, largest, multiply, vecmat
 from .._backend import Array, backend_of, batch_size
 from .._data import Observations, Weights
+from .._linalg.elimination import eliminate
 from .._linalg.matrices import Matrix, SharedMatrix
-from .._linalg.problem import LeastSquares, default_rtol
-from .._linalg.stacks import solve_stack
+from .._linalg.problem import LeastSquares
 from .design import repays_table
 from .regression import Regression
 
@@ -30,16 +30,16 @@ class Subspace(NamedTuple):
     """The coefficients `offset + u·basis` that meet the constraints."""
 
     offset: Array  # (signals or 1, n)
-    projector: Array  # Pᵀ, (signals or 1, n, n), for coefficients times `scale`
-    scale: Array  # of the columns, (signals or 1, n)
+    basis: Array  # Zᵀ, (signals or 1, n, n)
+    scale: Array  # of u, beside the coefficients
+    ignored: Array  # the entries of u, (signals or 1, n)
     constraints: Array  # how many of C's rows are independent
-
-    @property
-    def basis(self) -> Array:
-        return self.projector / self.scale[:, None, :]
 
     def coefficients(self, u: Array) -> Array:
         return self.offset + vecmat(u, self.basis)
+
+    def coordinates(self, coef: Array) -> Array:
+        return backend_of(coef).keep(~self.ignored, (coef - self.offset) * self.scale)
 
 
 class Augmented(NamedTuple):
@@ -58,9 +58,8 @@ def augment(
         subspace = _subspace(fits, _column_scale(problem), held)
     if fits.alpha is not None:
         # A term that is only rounding noise must not be scaled up with the rest.
-        noise = largest(backend.detach(columns)) < problem.column_floors()[:, None] * xp.min(
-            problem.rtol
-        )
+        floors = problem.column_floors()[:, None] * problem.rtol[:, None, None]
+        noise = largest(backend.detach(columns)) < floors
         problem = problem._replace(
             matrix=Matrix(columns=backend.keep(~noise, columns)), bounded=(False,) * n
         )
@@ -74,7 +73,9 @@ def augment(
             bounded=(fits.alpha is None,) * n,
         )
         # As long as a column of A is, so that they do not worsen the condition.
-        rows = (identity(n, problem.dtype, backend) - subspace.projector) * m**0.5
+        rows = (
+            backend.keep(subspace.ignored[..., None], identity(n, problem.dtype, backend)) * m**0.5
+        )
         weight = None if problem.weights.is_binary else points.weights.normalised_sqrt()[1]
         problem = _with_rows(problem, rows, weight)
     columns = problem.matrix.columns
@@ -87,34 +88,40 @@ def _column_scale(problem: LeastSquares) -> Array:
     """What brings each column to order one. A bounded term is so already, or is only noise."""
     backend = problem.backend
     size = largest(backend.detach(problem.matrix.columns))[..., 0]
-    return as_divisor(backend.xp.maximum(size, problem.column_floors()), backend)
+    return pivot_scale(backend.xp.maximum(size, problem.column_floors()))
+
+
+def pivot_scale(sizes: Array) -> Array:
+    """The `sizes` of columns, as units in which the faintest are the first to be eliminated.
+
+    None is so small that dividing by it leaves no room for other factors.
+    """
+    backend = backend_of(sizes)
+    xp, top = backend.xp, as_divisor(largest(sizes), backend)
+    tiny = backend.finfo(sizes.dtype).tiny
+    return xp.maximum(sizes, xp.where(top < 1, top, 1) * tiny**0.5 + tiny)
 
 
 def _subspace(fits: Regression, scale: Array, held: Held | None) -> Subspace:
     backend, n, dtype = backend_of(scale), scale.shape[1], fits.samples.dtype
-    xp, projector = backend.xp, identity(n, dtype, backend)[None, ...]
-    offset, rank = backend.zeros((1, n), dtype), backend.zeros((1,), xp.int32)
-    if held is not None:
-        offset, projector = held.values, backend.keep(~held.mask[:, None, :], projector)
+    xp, basis = backend.xp, identity(n, dtype, backend)[None, ...]
+    none = backend.zeros((1, n), dtype)
+    (ignored, offset), rank = held or (none != 0, none), backend.zeros((1,), xp.int32)
     if fits.constraints is not None:
-        matrix = fits.in_working_terms(fits.constraints.matrix)
-        rest = backend.cast(fits.constraints.values, dtype)
-        rest = rest - vecmat(offset, xp.matrix_transpose(matrix))
-        matrix = multiply(matrix / scale[:, None, :], projector)
-        inverse, rank = _pseudo_inverse(matrix)
-        offset = offset + vecmat(rest, inverse) / scale
-        projector = projector - multiply(xp.matrix_transpose(matrix), inverse)
-    return Subspace(offset, projector, scale, rank)
-
-
-def _pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
-    """A right inverse of C `(signals or 1, p, n)`, transposed, and the rank of C."""
-    backend, (_, p, n) = backend_of(matrix), matrix.shape
-    xp, size = backend.xp, as_divisor(largest(backend.detach(matrix)), backend)
-    rtol = default_rtol(n, backend.finfo(matrix.dtype).eps)
-    tall = xp.matrix_transpose(matrix / size) if p < n else matrix / size
-    solution = solve_stack((tall, None), dtype=matrix.dtype, rtol=rtol, method="svd")
-    return (xp.matrix_transpose(solution.x) if p < n else solution.x) / size, solution.rank
+        # In their own precision, since a change of basis may bring rows of C close together.
+        matrix, values, _ = fits.constraints
+        wide = xp.result_type(matrix.dtype, dtype)
+        matrix, offset, units = (
+            backend.cast(a, wide) for a in (fits.in_working_terms(matrix, wide), offset, scale)
+        )
+        rest = backend.cast(values, wide) - vecmat(offset, xp.matrix_transpose(matrix))
+        matrix = backend.keep(~ignored[:, None, :], matrix / units[:, None, :])
+        found = eliminate(matrix)
+        offset = backend.cast(offset + found.complete(xp.zeros_like(units), rest) / units, dtype)
+        basis = backend.cast(found.reduce(backend.cast(basis, wide)), dtype)
+        ignored, rank = ignored | found.basic, backend.count(found.basic)
+    basis = backend.keep(~ignored[..., None], basis / scale[:, None, :])
+    return Subspace(offset, basis, scale, ignored, rank)
 
 
 def _with_rows(

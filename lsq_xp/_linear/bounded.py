@@ -6,10 +6,10 @@ The active-set method on QR takes the rest, and all that have constraints too.
 
 from typing import NamedTuple
 
-from .._arrays import as_divisor, batch_first, batch_last, largest, sum_of_squares
-from .._backend import Array, backend_of, batch_size
+from .._arrays import batch_first, batch_last, largest, sum_of_squares
+from .._backend import Array, backend_of
 from .._data import Observations
-from .._linalg.active_set import solve_by_active_set
+from .._linalg.active_set import Equalities, solve_by_active_set
 from .._linalg.pivoting import Gram, solve_by_pivoting
 from .._linalg.problem import LeastSquares
 from .._linalg.scaling import equilibrate
@@ -17,7 +17,7 @@ from .._linalg.status import Status, has_failed, status_from
 from .._linalg.sums import inner
 from .._linalg.triangular import diagonal_of
 from .._result import Estimate
-from .augmented import Held, augment
+from .augmented import Held, augment, pivot_scale
 from .regression import Bounds, Regression
 
 # κ² per term under which the normal equations lose less than a digit, and need no refinement.
@@ -123,12 +123,15 @@ def _by_active_set(tile: tuple[Regression, LeastSquares, Array]) -> _Answer:
     if m > n:
         q, r = backend.qr(xp.matrix_transpose(columns))
         columns, b = xp.matrix_transpose(r), inner(b, xp.matrix_transpose(q))
-    b, equalities = b[:, 0, :], 0
+    b, equalities = b[:, 0, :], None
     if fits.constraints is not None:
-        matrix = fits.in_working_terms(fits.constraints.matrix) / scale[:, None, :]
-        size, equalities = as_divisor(largest(matrix), backend), matrix.shape[1]
-        values = backend.cast(fits.constraints.values, b.dtype) / size[..., 0]
-        columns, b = _join(columns, xp.matrix_transpose(matrix / size)), _join(b, values)
+        # In their precision, so that rounding breaks no tie between the rows of C.
+        matrix, values, feasible = fits.constraints
+        own, columns, b = (backend.cast(a, matrix.dtype) for a in (scale, columns, b))
+        scale = pivot_scale(backend.keep(largest(columns)[..., 0] > 0, own))
+        columns = columns * xp.where(own < scale, own / scale, 1)[..., None]
+        matrix = fits.in_working_terms(matrix, matrix.dtype) / scale[:, None, :]
+        equalities = Equalities(matrix, values, feasible * scale)
 
     bounds = _bounds(fits)
     lower, upper = (side * scale for side in bounds)
@@ -138,15 +141,11 @@ def _by_active_set(tile: tuple[Regression, LeastSquares, Array]) -> _Answer:
     x, rank, independent, converged = solve_by_active_set(
         columns, b, lower, upper, rtol, equalities
     )
-    coef = xp.where(x <= lower, bounds.lower, xp.where(x >= upper, bounds.upper, x / scale))
+    coef = backend.cast(x / scale, problem.dtype)
+    coef = xp.where(x <= lower, bounds.lower, xp.where(x >= upper, bounds.upper, coef))
     status = status_from(
         (~determined & ~independent, Status.RANK_DEFICIENT),
         (~converged, Status.NOT_CONVERGED),
         (~xp.all(xp.isfinite(coef), axis=-1), Status.NONFINITE),
     )
     return _Answer(coef, xp.where(determined, full_rank, rank), status)
-
-
-def _join(*parts: Array) -> Array:
-    xp, count = backend_of(parts).xp, batch_size(parts)
-    return xp.concat([xp.broadcast_to(a, (count, *a.shape[1:])) for a in parts], axis=-1)

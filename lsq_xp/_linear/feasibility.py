@@ -3,8 +3,9 @@
 import math
 
 from .._arrays import as_divisor, largest, vecmat
-from .._backend import Array, backend_of, batch_size, compiled
+from .._backend import Array, backend_of, compiled
 from .._linalg.active_set import solve_by_active_set
+from .._linalg.elimination import eliminate
 from .._linalg.problem import default_rtol
 from .regression import Bounds, Constraints
 
@@ -15,13 +16,15 @@ def is_crossed(lower: Array, upper: Array) -> Array:
 
 
 @compiled
-def cannot_be_met(given: tuple[Constraints, Bounds | None], *, eps: float) -> Array:
-    """Whether the least ‖C·x - d‖ within the bounds is more than rounding."""
+def nearest_to_feasible(
+    given: tuple[Constraints, Bounds | None], *, eps: float
+) -> tuple[Array, Array]:
+    """The real x of least ‖C·x - d‖ within the bounds, and whether that is more than rounding."""
     backend, (_, p, n) = backend_of(given[0].matrix), given[0].matrix.shape
     xp = backend.xp
 
-    def of_tile(tile: tuple[Constraints, Bounds | None]) -> Array:
-        (matrix, values), bounds = tile
+    def of_tile(tile: tuple[Constraints, Bounds | None]) -> tuple[Array, Array]:
+        (matrix, values, _), bounds = tile
         if backend.finfo(matrix.dtype).is_complex:
             real, imag = xp.real(matrix), xp.imag(matrix)
             blocks = [xp.concat(row, axis=2) for row in ([real, -imag], [imag, real])]
@@ -36,6 +39,12 @@ def cannot_be_met(given: tuple[Constraints, Bounds | None], *, eps: float) -> Ar
         x = solve_by_active_set(columns, values, lower * scale, upper * scale, rtol).x
         sizes = xp.abs(values) + vecmat(xp.abs(x), xp.abs(columns))
         misses = largest(values - vecmat(x, columns)) > default_rtol(n, eps) * largest(sizes)
-        return xp.broadcast_to(misses[:, 0], (batch_size(tile),))
+        return x / scale, misses[:, 0]
 
     return backend.map_tiles(of_tile, given, 64 * n * (n + p))
+
+
+@compiled
+def independent_rows(matrix: Array, *, eps: float) -> Array:
+    """Which rows of C `(1, p, n)` do not follow from the earlier ones, to the rounding `eps`."""
+    return eliminate(matrix, rtol=default_rtol(matrix.shape[2], eps)).independent

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 from .._arrays import identity, multiply, vecmat
-from .._backend import Array, Node, backend_of
+from .._backend import Array, DType, Node, backend_of
 from .._basis.working import change_basis
 from .._data import Observations, Range, Samples, fill_gaps
 from .design import Design, LinearProblem
@@ -14,6 +14,8 @@ class Constraints(NamedTuple):
 
     matrix: Array  # (1, p, n)
     values: Array  # (signals or 1, p)
+    #: With bounds, working coefficients within them that meet these, `(signals or 1, n)`.
+    feasible: Array | None = None
 
 
 class Bounds(NamedTuple):
@@ -63,13 +65,13 @@ class Regression(Node):
             return itemsize * (vectors + 8) * (m + n)
         return self.plain.footprint(vectors + 4, 3, whole=True)
 
-    def in_working_terms(self, rows: Array) -> Array:
+    def in_working_terms(self, rows: Array, dtype: DType = None) -> Array:
         """Rows `(1, p, n)` that multiply the user's coefficients, for the working ones instead."""
         backend, basis = backend_of(rows), self.design.basis
         if basis.changes_basis:
             unit = identity(rows.shape[2], rows.dtype, backend)[None, ...]
             rows = multiply(rows, backend.xp.matrix_transpose(change_basis(basis, unit)[0]))
-        return backend.cast(rows, self.samples.dtype)
+        return backend.cast(rows, self.samples.dtype if dtype is None else dtype)
 
     def penalised(self, coef: Array) -> Array:
         """L·coef, `(signals, p)`."""

@@ -8,9 +8,9 @@ from .._arrays import read_numbers, to_rows
 from .._backend import Array, Backend, DType, backend_of, in_a_task
 from .._basis import Basis
 from .._checks import check_terms
-from .._data import read_parameters
+from .._data import ByName, by_name, check_labels, in_order, read_parameters
 from .._result.names import unique
-from .feasibility import cannot_be_met, is_crossed
+from .feasibility import independent_rows, is_crossed, nearest_to_feasible
 from .penalties import Penalty
 from .regression import Bounds, Constraints, Regression
 
@@ -23,37 +23,44 @@ class Restrictions(NamedTuple):
     penalty: Penalty | None
     bounds: tuple[Array, Array] | None  # each (..., n or 1)
     constraints: tuple[Array, Array] | None  # (p, n) and (..., p)
-    #: The terms that the bounds are for, if they were given by name.
-    bounded: tuple[str, ...] | None
+    #: Of each side of the bounds and of C, where it was given by name.
+    labels: tuple[tuple[str, ...] | None, ...]
 
     @classmethod
     def read(
         cls, penalty: Penalty | None, bounds: Any, constraints: Any, backend: Backend
     ) -> "Restrictions":
-        names = tuple(bounds) if isinstance(bounds, Mapping) else None
-        if names is not None:
-            bounds = _sides_of(bounds)
+        lower, upper = _sides_of(bounds)
+        matrix, values = _pair("constraints", constraints, "(C, d)")
+        named = [by_name(part) for part in (lower, upper, matrix)]
+        lower, upper, matrix = (
+            part if one is None else one.values
+            for part, one in zip((lower, upper, matrix), named, strict=True)
+        )
         return cls(
             penalty,
-            None if bounds is None else _read_bounds(bounds, backend),
-            None if constraints is None else _read_constraints(constraints, backend),
-            names,
+            None if lower is upper is None else _read_bounds(lower, upper, backend),
+            None if constraints is None else _read_constraints(matrix, values, backend),
+            tuple(None if one is None else one.labels for one in named),
         )
 
     def for_terms(self, basis: Basis) -> "Restrictions":
-        """With any bounds by name put in the order of the terms, and none on the other terms."""
-        if self.bounds is None or self.bounded is None:
-            return self
-        names, backend = unique(basis._labels()), backend_of(self.bounds)
-        if unknown := [name for name in self.bounded if name not in names]:
-            raise ValueError(f"bounds names {unknown[0]!r}, but the terms are {names!r:.200}")
-        xp, given = backend.xp, backend.asarray([name in self.bounded for name in names])
-        source = backend.asarray([self.bounded.index(n) if n in self.bounded else 0 for n in names])
-        lower, upper = (
-            xp.where(given, xp.take(side, source, axis=side.ndim - 1), none)
-            for side, none in zip(self.bounds, _NO_BOUNDS, strict=True)
-        )
-        return self._replace(bounds=(lower, upper), bounded=None)
+        """With what was given by name in the order of the terms, which leaves the others free."""
+
+        def ordered(argument: str, values: Array, labels: Any, fill: float) -> Array:
+            if labels is None:
+                return values
+            names = unique(basis._labels())
+            check_labels(argument, labels, names)
+            return in_order(values, labels, names, fill)
+
+        bounds, constraints = self.bounds, self.constraints
+        if bounds is not None:
+            lower, upper = map(ordered, ["bounds"] * 2, bounds, self.labels, _NO_BOUNDS)
+            bounds = _checked_bounds(lower, upper)
+        if constraints is not None:
+            constraints = ordered("constraints", constraints[0], self.labels[2], 0), constraints[1]
+        return self._replace(bounds=bounds, constraints=constraints, labels=(None,) * 3)
 
     def batches(self) -> dict[str, tuple[int, ...]]:
         """The batch shapes of what may differ between signals."""
@@ -74,29 +81,38 @@ class Restrictions(NamedTuple):
             fits = _with_bounds(fits, self.bounds, batch)
         if fits.bounds is None and fits.constraints is None:
             return fits, None
-        infeasible = self._infeasible(backend_of(fits.design.rtol).detach(fits))
+        backend = backend_of(fits.design.rtol)
+        infeasible = backend.zeros((1,), backend.xp.bool)
+        if fits.bounds is not None:
+            infeasible = backend.xp.any(is_crossed(*fits.bounds), axis=-1)
+        if fits.constraints is not None:
+            fits, infeasible = self._meet_constraints(fits, fits.constraints, infeasible)
+        if fits.samples.invalid is not None:
+            infeasible = infeasible & ~fits.samples.invalid[:, 0]
         return _in_working_terms(_failing(fits, infeasible[:, None])), infeasible
 
-    def _infeasible(self, fits: Regression) -> Array:
-        """For each signal or for all. It is an error if what they share is at fault."""
-        backend, bounds, constraints = backend_of(fits.design.rtol), fits.bounds, fits.constraints
-        infeasible, eps = (
-            backend.zeros((1,), backend.xp.bool),
-            backend.finfo(fits.samples.dtype).eps,
-        )
-        if bounds is not None:
-            infeasible = backend.xp.any(is_crossed(*bounds), axis=-1)
-        if constraints is not None:
-            infeasible = infeasible | cannot_be_met((constraints, bounds), eps=eps)
-        if constraints and self.constraints and self.constraints[1].ndim == 1:
+    def _meet_constraints(
+        self, fits: Regression, constraints: Constraints, crossed: Array
+    ) -> tuple[Regression, Array]:
+        """With a feasible start and no redundant row; and the signals that have no such start."""
+        backend = backend_of(crossed)
+        eps, given = backend.finfo(fits.samples.dtype).eps, backend.detach(constraints)
+        start, unmet = nearest_to_feasible((given, backend.detach(fits.bounds)), eps=eps)
+        infeasible = crossed | unmet
+        # It is an error if what the signals share is at fault.
+        if self.constraints and self.constraints[1].ndim == 1:
             own_bounds = any(side.ndim > 1 for side in self.bounds or ())
-            if _surely_any(
-                cannot_be_met((constraints, None), eps=eps) if own_bounds else infeasible
-            ):
-                within = "" if own_bounds or bounds is None else " within the bounds"
+            shared = nearest_to_feasible((given, None), eps=eps)[1] if own_bounds else infeasible
+            if _surely_any(shared):
+                within = "" if own_bounds or fits.bounds is None else " within the bounds"
                 raise ValueError(f"constraints cannot be met: no coefficients{within} satisfy all")
-        invalid = fits.samples.invalid
-        return infeasible if invalid is None else infeasible & ~invalid[:, 0]
+        needed = independent_rows(given.matrix, eps=eps)
+        constraints = Constraints(
+            backend.keep(needed[..., None], constraints.matrix),
+            constraints.values,
+            None if fits.bounds is None else start,
+        )
+        return fits._replace(constraints=constraints), infeasible
 
     def snap(self, coef: Array) -> Array:
         """The reported `coef`, exactly on any bound that a change of scale has rounded it off."""
@@ -109,31 +125,40 @@ class Restrictions(NamedTuple):
         return backend.custom_jvp(snapped, coef)
 
 
-def _sides_of(by_name: Mapping[str, Any]) -> tuple[list[Any], ...] | None:
-    for name, pair in by_name.items():
-        if not isinstance(pair, list | tuple) or len(pair) != 2:
-            raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r:.60}")
-    return tuple(map(list, zip(*by_name.values(), strict=True))) or None
+def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
+    if value is None:
+        return None, None
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"{name} must be a pair {form}, not {value!r:.60}")
+    return value[0], value[1]
 
 
-def _read_bounds(bounds: Any, backend: Backend) -> tuple[Array, Array]:
+def _sides_of(bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        bounds = bounds.lb, bounds.ub
-    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}")
+        return bounds.lb, bounds.ub
+    if not isinstance(bounds, Mapping):
+        return _pair("bounds", bounds, "(lower, upper)")
+    pairs = [_pair(f"bounds[{name!r}]", pair, "(lower, upper)") for name, pair in bounds.items()]
+    sides = [ByName(values=list(side), labels=tuple(bounds)) for side in zip(*pairs, strict=True)]
+    return (sides[0], sides[1]) if sides else (None, None)
 
+
+def _read_bounds(lower: Any, upper: Any, backend: Backend) -> tuple[Array, Array]:
     def read_side(side: Any, none: float) -> Array:
         if isinstance(side, list | tuple):
             side = [none if entry is None else entry for entry in side]
         return read_parameters(none if side is None else side, "bounds", backend, _widest(backend))
 
-    lower, upper = map(read_side, bounds, _NO_BOUNDS)
+    return read_side(lower, -math.inf), read_side(upper, math.inf)
+
+
+def _checked_bounds(lower: Array, upper: Array) -> tuple[Array, Array]:
     if len({lower.shape[-1], upper.shape[-1]} - {1}) > 1:
         raise ValueError(
             f"bounds has {lower.shape[-1]} lower values and {upper.shape[-1]} upper ones; give "
             "one for each term, or a scalar"
         )
-    shared = [side for side in backend.detach((lower, upper)) if side.ndim == 1]
+    shared = [side for side in backend_of(lower).detach((lower, upper)) if side.ndim == 1]
     if any(not in_a_task() and _surely_any(side != side) for side in shared):
         raise ValueError("bounds must not be NaN; an infinite bound is none")
     if len(shared) == 2 and _surely_any(is_crossed(*shared)):
@@ -141,11 +166,9 @@ def _read_bounds(bounds: Any, backend: Backend) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _read_constraints(constraints: Any, backend: Backend) -> tuple[Array, Array] | None:
-    if not isinstance(constraints, list | tuple) or len(constraints) != 2:
-        raise ValueError(f"constraints must be a pair (C, d), not {constraints!r:.60}")
-    check_terms("constraints", max(getattr(constraints[0], "shape", ()), default=0))
-    matrix, values = (read_numbers(part, "constraints", backend) for part in constraints)
+def _read_constraints(matrix: Any, values: Any, backend: Backend) -> tuple[Array, Array] | None:
+    check_terms("constraints", max(getattr(matrix, "shape", ()), default=0))
+    matrix, values = (read_numbers(part, "constraints", backend) for part in (matrix, values))
     matrix = matrix[None, :] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or (values.ndim and values.shape[-1] != matrix.shape[0]):
         raise ValueError(
@@ -224,9 +247,13 @@ def _in_working_terms(fits: Regression) -> Regression:
         if root is not None:
             finite = xp.isfinite(bound)
             bound = xp.where(finite, backend.keep(finite, bound) / root / root, bound)
-        return backend.cast(bound, fits.samples.dtype)
+        return bound
 
-    return fits._replace(bounds=Bounds(*map(converted, fits.bounds, _NO_BOUNDS)))
+    sides = map(converted, fits.bounds, _NO_BOUNDS)
+    if fits.constraints is not None:
+        start = converted(fits.constraints.feasible, 0.0)
+        fits = fits._replace(constraints=fits.constraints._replace(feasible=start))
+    return fits._replace(bounds=Bounds(*(backend.cast(a, fits.samples.dtype) for a in sides)))
 
 
 def _failing(fits: Regression, signals: Array) -> Regression:

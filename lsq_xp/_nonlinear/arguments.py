@@ -9,7 +9,7 @@ from typing import Any
 from .._arrays import to_rows, working_type
 from .._backend import Array, Backend, DType, Unit, backend_of, host, in_a_task, read
 from .._checks import broadcast_shapes, check_real
-from .._data import Layout, Samples, read_parameters
+from .._data import ByName, Layout, Samples, read_parameters
 from .._linear.options import check_max_iter
 from .._linear.robust.clipping import Limits
 from .._warnings import warn
@@ -78,6 +78,8 @@ def warn_of_other_units(layout: Layout, **arguments: Any) -> None:
         while entries:
             if isinstance(entry := entries.pop(), list | tuple):
                 entries += entry
+            elif isinstance(entry, ByName):
+                entries.append(entry.values)
             elif not isinstance(entry, NoneType | float | int) and not hasattr(entry, "lb"):
                 own = read(entry, name).unit
                 alike = [u for u in units if own and u.dimension == own.dimension]

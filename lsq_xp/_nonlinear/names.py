@@ -2,11 +2,13 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from .._checks import check_integer, length_of
+from .._data import by_name
 
+_OPEN_ENDS = -math.inf, math.inf
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
@@ -27,8 +29,7 @@ def names_of(model: Callable[..., Any], count: int) -> list[str]:
 
 def start_in_order(model: Callable[..., Any], p0: Any) -> tuple[Any, tuple[int, ...]]:
     """p0 as an array or a list, and the parameters that are left to the model's `guess`."""
-    if hasattr(p0, "keys") and set(map(str, p0.keys())) <= set(defaults_of(model)):
-        p0 = dict(p0)  # a pandas Series or DataFrame, labelled with the model's names
+    p0 = _by_label(p0, defaults_of(model))
     if p0 is not None and not isinstance(p0, Mapping):
         if isinstance(p0, list | tuple) and any(entry is None for entry in p0):
             raise TypeError("p0 holds None; give a dict by name to leave a parameter out")
@@ -55,9 +56,17 @@ def bounds_in_order(model: Callable[..., Any], bounds: Any, count: int) -> Any:
         return tuple(side[0] if side.shape == (1,) else side for side in (bounds.lb, bounds.ub))
     if getattr(bounds, "shape", ())[:1] == (2,):
         return bounds[0, ...], bounds[1, ...]
+    names = names_of(model, count)
+    if isinstance(bounds, list | tuple) and len(bounds) == 2:
+        sides = (_by_label(side, names) for side in bounds)
+        return tuple(
+            list((dict.fromkeys(names, open_end) | _known("bounds", side, names)).values())
+            if isinstance(side, Mapping)
+            else side
+            for side, open_end in zip(sides, _OPEN_ENDS, strict=True)
+        )
     if not isinstance(bounds, Mapping):
         return bounds
-    names = names_of(model, count)
     pairs = dict.fromkeys(names, (None, None)) | _known("bounds", bounds, names)
     for name, pair in pairs.items():
         if (
@@ -66,7 +75,7 @@ def bounds_in_order(model: Callable[..., Any], bounds: Any, count: int) -> Any:
             raise ValueError(f"bounds of {name} must be a pair (lower, upper), not {pair!r:.60}")
     return tuple(
         [open_end if pair[side] is None else pair[side] for pair in pairs.values()]
-        for side, open_end in enumerate((-math.inf, math.inf))
+        for side, open_end in enumerate(_OPEN_ENDS)
     )
 
 
@@ -87,6 +96,13 @@ def fixed_indices(model: Callable[..., Any], fixed: Any, count: int) -> set[int]
         raise TypeError(
             f"fixed must list names or indices (their values go in p0), not {fixed!r:.60}"
         ) from None
+
+
+def _by_label(value: Any, names: Collection[str]) -> Any:
+    """A Series or DataFrame as a dict, if its labels are among the names. Others go by position."""
+    if (named := by_name(value)) is None:
+        return value
+    return dict(named) if set(named.labels) <= set(names) else named.values
 
 
 def _known(argument: str, given: Mapping[Any, Any], names: list[str]) -> dict[str, Any]:

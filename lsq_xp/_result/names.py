@@ -6,6 +6,7 @@ from typing import Any
 
 from .._arrays import read_numbers
 from .._backend import HOST
+from .._data import check_labels
 
 
 def unique(labels: Iterable[object]) -> tuple[str, ...]:
@@ -21,10 +22,6 @@ def contrast_in_order(c: Any, names: Sequence[str]) -> Any:
     labels = list(c.keys())
     if not isinstance(c, Mapping) and not any(isinstance(label, str) for label in labels):
         return c
-    for label in labels:
-        if label not in names or labels.count(label) > 1:
-            raise ValueError(
-                f"c may name each of {', '.join(names):.200} once, but it names {label!r:.60}"
-            )
+    check_labels("c", labels, names)
     columns = [read_numbers(c[name] if name in labels else 0, "c", HOST) for name in names]
     return HOST.xp.stack(HOST.xp.broadcast_arrays(*columns), axis=-1)

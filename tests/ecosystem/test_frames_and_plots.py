@@ -66,3 +66,29 @@ def test_a_missing_extra_is_named(monkeypatch):
         lsq.curve_fit(lambda x, a: a * x, [0, 1], [0, 1], [1], progress=True)
     with pytest.raises(ImportError, match='extra "xarray"'):
         __import__("lsq_xp.xarray")
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_bounds_and_constraints_go_by_their_labels(lazy):
+    rng = np.random.default_rng(0)
+    design = pd.DataFrame(rng.normal(size=(20, 3)), columns=["a", "b", "c"])
+    y = rng.normal(size=(4, 20))
+    expected = lsq.regress(
+        design, y, bounds=([0.1, -np.inf, 0.3], 2), constraints=([[1, 2, 0]], [1])
+    )
+    if lazy:
+        y = pytest.importorskip("dask.array", reason="Dask is optional").from_array(y, (2, 20))
+    lower, matrix = pd.Series({"c": 0.3, "a": 0.1}), pd.DataFrame({"b": [2], "a": [1]})
+    fit = lsq.regress(design, y, bounds=(lower, 2), constraints=(matrix, [1]))
+    np.testing.assert_allclose(fit.coef, expected.coef, atol=1e-14)
+    with refused("bounds"):
+        lsq.regress(design, y, bounds=(pd.Series({"d": 0}), 2))
+    with refused("constraints"):
+        lsq.regress(design, y, constraints=(pd.DataFrame({"d": [1]}), [1]))
+
+
+def test_the_bounds_of_a_model_go_by_their_labels():
+    x = np.linspace(0, 1, 9)
+    upper = pd.Series({"b": 1.0, "a": 9.0})
+    fit = lsq.curve_fit(lambda x, a, b: a + b * x, x, 3 + 2 * x, [0, 0], bounds=(-1, upper))
+    np.testing.assert_allclose(fit.coef, [3.5, 1])

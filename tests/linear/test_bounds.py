@@ -115,6 +115,40 @@ def test_random_bounds_and_constraints(seed):
     np.testing.assert_allclose(fit.coef[:3], coef, atol=1e-10)
 
 
+@pytest.mark.uncompiled
+@pytest.mark.parametrize("faint", [1e-8, 1e-20, 0])
+@pytest.mark.parametrize("bounds", [None, (0, 1)])
+def test_a_faint_shade_takes_up_the_rest(backend, faint, bounds):
+    y, constraints = 0.6 * MIXED[:8], (np.ones((1, 4)), np.ones(1))
+    design = SPECTRA * [1, 1, 1, faint]
+    fit = backend.call(lsq.regress, design, y, bounds=bounds, constraints=constraints)
+    lower, upper = bounds or (-9, 9)
+    coef = [by_every_active_set(design, row, lower, upper, *constraints) for row in y]
+    backend.assert_equal(fit.status, Status.OK)
+    backend.assert_close(fit.coef, coef, cond=100)
+
+
+@pytest.mark.uncompiled
+@pytest.mark.parametrize("seed", range(12))
+def test_constraints_that_meet_the_bounds_in_a_corner(backend, seed):
+    """Small integers make ties, repeated rows, and feasible sets of a single point."""
+    rng = np.random.default_rng(seed)
+    a, y = rng.standard_normal((9, 4)), 3 * rng.standard_normal((3, 9))
+    matrix = rng.integers(-1, 2, (1 + seed % 3, 4)).astype(float)
+    values = rng.integers(0, 2, (3, 4)) @ matrix.T
+    fit = backend.call(lsq.regress, a, y, bounds=(0, 1), constraints=(matrix, values))
+    coef = [by_every_active_set(a, y[k], 0, 1, matrix, values[k]) for k in range(3)]
+    backend.assert_equal(fit.status, Status.OK)
+    backend.assert_close(fit.coef, coef, cond=100, scale=1)
+
+
+def test_many_columns_that_are_not_free_cost_single_precision_nothing():
+    design = np.exp(-ECHOES[:, None] / np.geomspace(10, 2000, 400))
+    fit = lsq.regress(design, RELAXING.astype(np.float32), bounds=(0, np.inf))
+    assert fit.ok.all()
+    np.testing.assert_allclose(fit.rss, [nnls(design, y)[1] ** 2 for y in RELAXING], rtol=2e-3)
+
+
 def test_a_polynomial_lands_exactly_on_its_bounds():
     x = np.linspace(1990, 2020, 30)
     lower, upper = np.array([-np.inf, 0.003]), np.array([np.inf, 0.007])

@@ -87,7 +87,7 @@ def with_derivatives(fits: Regression, coef: Array, good: Array, loss: str, floo
         return backend.implicit(coef, step, inputs)
     subspace = augment(fits, Observations.of(fits.samples.only(good)), held).subspace
     assert subspace is not None
-    u = backend.implicit(backend.detach((coef - subspace.offset) * subspace.scale), step, inputs)
+    u = backend.implicit(backend.detach(subspace.coordinates(coef)), step, inputs)
     return backend.custom_jvp(coef, subspace.coefficients(u))
 
 
