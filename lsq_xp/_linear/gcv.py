@@ -16,6 +16,8 @@ from .regression import Regression
 
 # They leave a bracket of a tenth of a decade, in which the score is all but a parabola.
 _GOLDEN_STEPS, _PARABOLIC_STEPS = 6, 4
+# A penalty of this share moves a term by less than the noise of any measurement.
+_NEGLIGIBLE = 1e-8
 _GOLDEN = (3 - math.sqrt(5)) / 2
 
 #: The ln α that were tried and their scores, each `(trials, signals)`; infinite where not yet.
@@ -26,11 +28,10 @@ def choose_alpha(fits: Regression, solve: Callable[[Regression], Estimate]) -> A
     """`(signals, 1)`, for a tile that `solve` fits at any α."""
     backend, signals = backend_of(fits.design.rtol), fits.samples.y.shape[0]
     xp, info = backend.xp, backend.finfo(fits.samples.dtype)
-    # Below √eps, N - edf of a curve through every point is lost in rounding. Above 1 / eps, so is
-    # all that the data say of a penalised coefficient.
+    # Above 1 / eps, all that the data say of a penalised coefficient is lost in rounding.
     least, most = _balance(fits)
-    low, high = xp.log(least) + math.log(info.eps) / 2, xp.log(most) - math.log(info.eps)
-    grid = math.ceil(-1.5 * math.log10(info.eps)) + 1
+    low, high = xp.log(least) + math.log(_NEGLIGIBLE), xp.log(most) - math.log(info.eps)
+    grid = math.ceil(-math.log10(_NEGLIGIBLE * info.eps)) + 1
 
     def tried(trials: _Trials, k: int | Array, at: Array) -> _Trials:
         score = _score(solve(fits._replace(alpha=xp.exp(at)[:, None])))
@@ -71,6 +72,8 @@ def _balance(fits: Regression) -> tuple[Array, Array]:
         ratios = data / sum_of_squares(fits.in_working_terms(fits.penalty), -2)
     usable = (ratios > 0) & xp.isfinite(ratios)
     most = nonzero(largest(backend.keep(usable, ratios)))
+    # A term that hardly touches the points would stretch the grid until it missed the minimum.
+    usable = usable & (ratios > _NEGLIGIBLE**2 * most)
     return xp.min(xp.where(usable, ratios, most), axis=-1), most[:, 0]
 
 
@@ -79,8 +82,9 @@ def _score(estimate: Estimate) -> Array:
     backend = backend_of(estimate.rss)
     xp, count = backend.xp, backend.cast(estimate.count, estimate.rss.dtype)
     dof = count - estimate.edf
-    # The trace is a sum over the points, each of which may be a few roundings off.
-    usable = (dof > 16 * backend.finfo(count.dtype).eps * count) & xp.isfinite(estimate.rss)
+    # Near a curve through every point the score is level, and an ill-conditioned trace is noise.
+    eps = backend.finfo(count.dtype).eps
+    usable = (dof > eps**0.25 + 16 * eps * count) & xp.isfinite(estimate.rss)
     usable = usable & (estimate.status <= int(Status.RANK_DEFICIENT))
     # Where no α gives full rank, the others still compete among themselves.
     handicap = 1 + backend.cast(estimate.status == int(Status.RANK_DEFICIENT), count.dtype)

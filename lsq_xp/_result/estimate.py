@@ -77,8 +77,11 @@ def _assemble(
     if edf is None:
         dof = estimate.count - rank
     else:
-        edf = edf + backend.cast(zeros, edf.dtype)
+        edf = xp.where(edf < 0, 0, edf) + backend.cast(zeros, edf.dtype)
         dof = backend.cast(estimate.count, edf.dtype) - edf
+        if alpha is not None:
+            # Of a curve through every point it is only rounding, as is the rss that it divides.
+            dof = backend.keep(dof > backend.finfo(edf.dtype).eps ** 0.5, dof)
     if alpha is not None:
         alpha = nan_where_failed(status, xp.broadcast_to(alpha, (signals,)))
     if outliers is not None:

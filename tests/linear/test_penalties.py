@@ -169,6 +169,36 @@ def test_gcv_finds_each_signals_minimum(backend):
     dense.assert_answers(backend, fit, answers, cond=30)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_gcv_reaches_the_small_alpha_of_precise_data(dtype):
+    times = 10.0 * np.arange(1, 65)
+    design = np.exp(-times[:, None] / np.geomspace(10, 2000, 20))
+    y = design[:, 3] + design[:, 10] + np.random.default_rng(0).normal(0, 1e-3, (6, 64))
+    fit = lsq.regress(design, y.astype(dtype), penalty=lsq.Ridge("gcv"))
+
+    def score(alpha, row):
+        answer = dense.solve(design, row, 1, alpha, np.eye(20))
+        return answer.rss / answer.dof**2
+
+    for alpha, row in zip(fit.alpha, y, strict=True):
+        assert score(alpha, row) <= 1.01 * min(score(a, row) for a in np.geomspace(1e-7, 1, 70))
+
+
+@pytest.mark.parametrize("basis", [lsq.Polynomial(3), lsq.BSpline(6)], ids=repr)
+def test_no_signals_with_an_alpha_for_each(basis):
+    assert lsq.fit(X, Y[:0], basis, penalty=lsq.Roughness(np.ones(0))).stderr.shape[0] == 0
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_dof_and_edf_at_their_ends_are_not_rounding(dtype):
+    alpha = np.finfo(dtype).eps
+    through = lsq.regress(A[:5], Y[:, :5].astype(dtype), penalty=lsq.Ridge(float(alpha)))
+    np.testing.assert_array_equal(through.dof, 0)
+    assert np.isnan(through.stderr).all()
+    flat = lsq.regress(A, Y.astype(dtype), penalty=lsq.Ridge(np.geomspace(1e12, 1e20, 5)))
+    assert (flat.edf >= 0).all()
+
+
 def test_gcv_at_the_end_of_its_range_is_ok():
     noise = Y - np.linalg.lstsq(A, Y.T)[0].T @ A.T
     fit = lsq.regress(A, np.r_[noise, np.zeros((1, 40)), [A.sum(axis=1)]], penalty=lsq.Ridge("gcv"))
