@@ -204,3 +204,20 @@ def test_bad_calls(argument, options):
 def test_complex_residuals_have_no_side(options):
     with refused(next(iter(options))):
         lsq.fit(X, 1j * Y, CUBIC, **options)
+
+
+@pytest.mark.parametrize("fill", [1e20, 9.97e36])
+def test_a_fill_value_is_one_more_outlier_to_a_bounded_huber_fit(fill):
+    mild, wild, bounds = Y.copy(), Y.copy(), ([0, 0, 0, 0], 20)
+    mild[:, 30], wild[:, 30] = 1e3, fill
+    fits = [lsq.fit(X, y, CUBIC, loss="huber", bounds=bounds) for y in (mild, wild)]
+    assert fits[1].ok.all()
+    np.testing.assert_allclose(fits[1].coef, fits[0].coef, atol=1e-8)
+
+
+def test_asymmetric_least_squares_on_a_pedestal_in_single_precision():
+    y = (1e4 + Y).astype(np.float32)
+    single, double = (lsq.fit(X, a, CUBIC, quantile=0.01) for a in (y, y.astype(float)))
+    assert single.ok.all()
+    # The last digit of y is a fiftieth of its noise.
+    np.testing.assert_allclose(single.cost, double.cost, rtol=1 / 50)

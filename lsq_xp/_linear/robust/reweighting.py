@@ -21,8 +21,8 @@ from .m_estimator import M_ESTIMATORS, limit_of, with_derivatives
 from .orthonormal import least_nonzero
 
 MOST_STEPS = 500
-# The noise in the residuals of a solve, in rounding levels: as a rule, and at most.
-_PLAIN_SOLVE, _NOISY_SOLVE = 1 / 4, 4
+# The noise in the residuals of a solve, in rounding levels: at least, as a rule, and at most.
+_LAST_DIGIT, _PLAIN_SOLVE, _NOISY_SOLVE = 1 / 32, 1 / 4, 4
 # The factor by which a step may be shortened or lengthened, on the word of only two steps.
 _MOST_RELAXED = 8
 # The share of the limit that a lengthened step may span, too little to reach another minimum.
@@ -56,6 +56,10 @@ class _Relaxation(NamedTuple):
         xp = backend_of(residual).xp
         one = xp.ones_like(residual[:, :1])
         return cls(residual, xp.zeros_like(residual), one, _MOST_RELAXED * one)
+
+    def has_stalled(self, size: Array) -> Array:
+        """Whether a step of that size grows, as three or more have done before it."""
+        return (largest(self.change) <= size) & (self.most < 2)
 
     def towards(self, found: Array, change: Array, furthest: Array | float) -> "_Relaxation":
         backend = backend_of(found)
@@ -116,7 +120,7 @@ def _step(
 
     def weights_at(residual: Array) -> tuple[Array, Array | float]:
         if loss == "l2":
-            above = backend.cast(residual > last.floor, residual.dtype)
+            above = backend.cast(residual > _LAST_DIGIT * last.floor, residual.dtype)
             return 2 * (above * quantile + (1 - above) * (1 - quantile)), 0.0
         limit, _ = limit_of(loss, residual, points, fits.scale, last.floor)
         return M_ESTIMATORS[loss].weight(residual, limit), limit
@@ -125,17 +129,19 @@ def _step(
     estimate = solve(_reweighted(fits, weights))
     sound, found = ~has_failed(estimate.status), fits.residuals(points, estimate.coef)
     change, floor = found - relaxation.residual, last.floor
-    if loss == "l2":
-        done = ~xp.any((weights_at(found)[0] != weights) & (xp.abs(found) > 2 * floor), axis=-1)
-    else:
+    if loss != "l2":
         # A wild outlier's residual has a rounding error as wild, but next to no weight.
         change, floor = weights * change, _floor(points, weights)
-        size, before = largest(change), largest(relaxation.change)
-        # An ill-conditioned solve is noisier than a plain one, and then the steps stop shrinking.
-        stalled = (
-            (before > 0) & (before <= size) & (size <= eps**0.5 * limit + _NOISY_SOLVE * floor)
-        )
-        done = (stalled | (size <= eps**0.75 * limit + _PLAIN_SOLVE * floor))[:, 0]
+    size = largest(change)
+    # An ill-conditioned solve is noisier than a plain one, and then the steps stop shrinking.
+    done = relaxation.has_stalled(size) & (size <= eps**0.5 * limit + _NOISY_SOLVE * floor)
+    if loss == "l2":
+        unchanged = xp.all(weights_at(found)[0] == weights, axis=-1)
+        done = (done | (size <= _LAST_DIGIT * floor))[:, 0] | unchanged
+    else:
+        done = done | (size <= eps**0.75 * limit + _PLAIN_SOLVE * floor)
+        # The limit is no less than the floor, so it is not final while that still falls.
+        done = (done & ((2 * floor >= last.floor) | (limit > 2 * last.floor)))[:, 0]
     answer = _Weighted(weights, found, floor, sound)
     answer = backend.where_rows(sound, answer, last._replace(sound=sound))
     return Progress(answer, relaxation.towards(found, change, _FURTHEST * limit), done | ~sound)
