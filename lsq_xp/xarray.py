@@ -65,7 +65,7 @@ class DataArrayAccessor:
         Dataset with a variable for each term. Either may have more of the array's dimensions, to
         give each signal its own. A DataFrame or a plain array has its rows in the array's order.
         """
-        data = Labelled(self._array, dim)
+        data = Labelled(self._array, list(Labelled(self._array, dim).samples))
         results.check_names(data)
         intercept = check_flag("intercept", options.get("intercept", False))
         matrix, columns, along = read_design(data, design)

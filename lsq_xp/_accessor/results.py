@@ -130,6 +130,9 @@ def pvalues(dataset: Any) -> Any:
         output_dtypes=[dataset["stderr"].dtype],
         keep_attrs=False,
     )
+    if storage.MULTIPLIER in dataset:
+        # Arithmetic on whole results leaves no standard errors or degrees of freedom.
+        found = found.where(dataset[storage.MULTIPLIER] == 1)
     return found.rename("pvalues")
 
 

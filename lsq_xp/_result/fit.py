@@ -20,7 +20,6 @@ from .evaluation import (
     curve_at,
     over_tiles,
     reported_errors,
-    standard_errors,
 )
 from .indexing import select
 from .names import contrast_in_order, unique
@@ -147,7 +146,7 @@ class Fit(Node):
     @property
     def stderr(self) -> Array:
         """The standard errors of `coef`, `(*batch, n)`: the root of the diagonal of `cov`."""
-        return self._errors(standard_errors)
+        return self._statistic(statistics.standard_errors_of)
 
     @property
     def params(self) -> dict[str, Array]:

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from .._arrays import from_rows, identity, multiply, to_rows
+from .._arrays import from_rows, identity, largest, multiply, nonzero, to_rows, vecmat
 from .._backend import Array, Backend, Reading, backend_of, common_backend, host, tree_map
 from .._basis import WorkingBasis
 from .._basis.fourier import HarmonicBasis
@@ -24,6 +24,7 @@ from .storage import (
     WORKING,
     Description,
     basis_like,
+    defining,
     simple_parts,
     squares_of,
 )
@@ -32,6 +33,8 @@ from .storage import (
 _ROUNDINGS = 8
 # A fit in single precision holds its breakpoints in two parts, which have 48 bits between them.
 _KNOT_ROUNDING = _ROUNDINGS**2 * 2.0**-47
+# A curve with fewer than three digits left is not given.
+_MOST_ROUNDING = 1e-3
 
 
 def predict(
@@ -69,8 +72,7 @@ def predict(
         if coef is None or any("origin" not in v for v in of_powers):
             return from_rows(working.curve(rows[WORKING], points, 0), batch)
         n, length = coef.shape[1], points[0].high.shape[1]
-        is_power = backend.asarray(_is_power(description))
-        curves = functools.partial(_curves, x=points, is_power=is_power)
+        curves = functools.partial(_curves, x=points, powers=_powers(description))
         tiles = coef, rows[WORKING], working, reported
         footprint = 32 * ((n * n if working.changes_basis else n) + length)
         return from_rows(backend.map_tiles(curves, tiles, footprint), batch)
@@ -96,7 +98,7 @@ def _without_mixed_bases(
     return rows | {n: xp.where(mixed, math.nan, rows[n]) for n in (WORKING, "coef") if n in rows}
 
 
-def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, is_power: Array) -> Array:
+def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, powers: list[int]) -> Array:
     """The working basis has the more digits, so it serves unless `coef` has left it behind."""
     coef, stored, working, reported = tile
     backend, n = backend_of(coef), coef.shape[1]
@@ -113,9 +115,17 @@ def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, is_power: Array)
     if not backend.any(edited):
         return curve
     # Powers of a far x cancel, so an edit to any of them cannot be added on as a correction.
-    afresh = xp.any(edited & (is_power | ~xp.isfinite(implied)), axis=1, keepdims=True)
+    power = backend.asarray(powers)
+    afresh = xp.any(edited & ((power > 0) | ~xp.isfinite(implied)), axis=1, keepdims=True)
     change = xp.where(afresh, coef, backend.keep(edited, coef - implied))
-    return backend.keep(~afresh, curve) + reported.curve(change, x, 0)
+    curve = backend.keep(~afresh, curve) + reported.curve(change, x, 0)
+    if max(powers) < 2:
+        return curve
+    # A line loses no more than x itself does, but higher powers may cancel to nothing.
+    columns = xp.permute_dims(xp.abs(reported.jacobian(change, x)), (1, 0, 2))
+    terms = vecmat(backend.cast(backend.keep(power > 1, xp.abs(change)), columns.dtype), columns)
+    size, terms = (largest(backend.keep(a == a, a)) for a in (curve, terms))
+    return xp.where(coarser.eps * terms > _MOST_ROUNDING * size, math.nan, curve)
 
 
 def _values_of(
@@ -123,14 +133,17 @@ def _values_of(
 ) -> dict[str, Array]:
     """The period, origin and so on of a part, with one row if the signals share them.
 
-    Doubling a Dataset, or subtracting two, does the same to these. They are then known only if
-    the description notes them, and are otherwise NaN.
+    Doubling a Dataset, or subtracting two, does the same to these. Those that define the terms are
+    then known only if the description notes them, and are otherwise NaN. The others only serve the
+    working basis, which `_curves` checks.
     """
-    xp, shared = backend.xp, part["shared"]
+    xp, shared, essential = backend.xp, part["shared"], defining(part, part["arrays"])
     values = {role: backend.full((1, 1), value, wide) for role, value in shared.items()}
     for role, name in part["arrays"].items():
-        stored = backend.cast(rows[name], wide)
-        if (multiplier := rows.get(MULTIPLIER)) is not None:
+        stored, multiplier = backend.cast(rows[name], wide), rows.get(MULTIPLIER)
+        if multiplier is not None and role not in essential:
+            stored = xp.where(multiplier == 0, math.nan, stored / nonzero(multiplier))
+        elif multiplier is not None:
             noted, slack = shared.get(role, math.nan), _ROUNDINGS * backend.finfo(wide).eps
             agrees = xp.abs(stored - multiplier * noted) <= slack * abs(noted) * xp.abs(multiplier)
             stored = xp.where(xp.abs(multiplier - 1) <= slack, stored, math.nan)
@@ -139,20 +152,20 @@ def _values_of(
     return values
 
 
-def _is_power(description: Description) -> list[bool]:
-    """Whether each term is a power of x above the constant, or has one as a factor."""
-    flags = []
+def _powers(description: Description) -> list[int]:
+    """The power of x in each term, or the sum of those in its factors."""
+    found = []
     for part in description:
         if part["family"] == "product":
-            factors, degrees = list(map(_is_power, part["factors"])), part["degrees"]
+            factors, degrees = list(map(_powers, part["factors"])), part["degrees"]
             terms = factor_terms(tuple(map(len, factors)), degrees and tuple(degrees))
-            own = [any(map(operator.getitem, factors, term)) for term in terms]
+            own = [sum(map(operator.getitem, factors, term)) for term in terms]
         elif part["family"] == "powers" or part.get("as_powers"):
-            own = [k > 0 for k in part.get("powers") or range(part["degree"] + 1)]
+            own = list(part.get("powers") or range(part["degree"] + 1))
         else:
-            own = [False] * len(basis_like([part]))
-        flags += [flag for index, flag in enumerate(own) if index != part["dropped"]]
-    return flags
+            own = [0] * len(basis_like([part]))
+        found += [power for index, power in enumerate(own) if index != part["dropped"]]
+    return found
 
 
 def _joined(

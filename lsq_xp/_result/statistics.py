@@ -13,7 +13,7 @@ from .._linalg.problem import default_rtol
 from .._linalg.stacks import solve_stack
 from .._linalg.status import Status, has_failed
 from .distributions import normal_quantile, student_quantile, two_sided_p
-from .evaluation import contrast_errors, estimable
+from .evaluation import contrast_errors, estimable, standard_errors
 
 # Bytes for each p-value, taken high so that the arrays of its many small steps stay in the cache.
 _P_FOOTPRINT = 2048
@@ -35,11 +35,16 @@ class Contrast(NamedTuple):
     pvalue: Array
 
 
+def standard_errors_of(fit: Any) -> Array:
+    errors = fit._errors(standard_errors)
+    if fit._constraints is None:
+        return errors
+    return backend_of(errors).keep(~_set_by_constraints(fit) | (errors != errors), errors)
+
+
 def t_values(fit: Any) -> Array:
     t = _ratio(fit, fit.coef, fit.stderr)
-    if fit._constraints is None:
-        return t
-    return _blank(~_is_constrained(fit, identity(t.shape[-1], t.dtype, backend_of(t))), t)
+    return t if fit._constraints is None else _blank(~_set_by_constraints(fit), t)
 
 
 def p_values(fit: Any) -> Array:
@@ -178,6 +183,10 @@ def _total_from_factor(fit: Any, residual: Array) -> Array:
         * length
     )
     return xp.reshape(backend.keep(total > noise, total), batch)
+
+
+def _set_by_constraints(fit: Any) -> Array:
+    return _is_constrained(fit, identity(fit.coef.shape[-1], fit.coef.dtype, backend_of(fit.coef)))
 
 
 def _is_constrained(fit: Any, c: Array) -> Array:

@@ -243,3 +243,35 @@ def test_regress_images_on_templates(xr):
         result = frames.lsq.regress(dims, templates)
         np.testing.assert_allclose(result.coef, amounts, atol=1e-13)
     xr.testing.assert_allclose(result.lsq.predict(templates), frames)
+
+
+def test_a_term_that_constraints_set_has_no_p_value(data):
+    result = data.lsq.fit("t", QUADRATIC, constraints=([[1, 0, 0]], [0]))
+    np.testing.assert_array_equal(result.stderr.sel(term="1"), 0)
+    np.testing.assert_array_equal(result.lsq.pvalues.isnull(), [[True, False, False]] * 3)
+
+
+def test_arithmetic_on_whole_results_leaves_no_p_values(xr, data):
+    result = data.lsq.fit("t", LINE)
+    with xr.set_options(keep_attrs=True):
+        for changed in 2 * result, result - result.isel(site=0):
+            assert changed.lsq.pvalues.isnull().all()
+
+
+@pytest.mark.parametrize("dim", [["row", "column"], ["column", "row"]])
+def test_a_plain_design_has_its_rows_in_the_order_of_the_array(xr, dim):
+    images = xr.DataArray(Y.reshape(3, 5, 6), dims=("site", "row", "column"))
+    expected = np.linalg.lstsq(POWERS, Y.T)[0].T
+    np.testing.assert_allclose(images.lsq.regress(dim, POWERS).coef, expected)
+
+
+@pytest.mark.parametrize(("start", "degree", "dtype"), [(2459000.5, 3, "f8"), (2000, 2, "f4")])
+def test_arithmetic_on_polynomials_of_a_far_x_is_right_or_nan(xr, start, degree, dtype):
+    array = xr.DataArray(Y.astype(dtype), {"t": start + T}, ("site", "t"))
+    result = array.lsq.fit("t", lsq.Polynomial(degree))
+    first, second = result.isel(site=0), result.isel(site=1)
+    curves = [np.polynomial.Polynomial.fit(start + T, y, degree)(start + T) for y in Y]
+    with xr.set_options(keep_attrs=True):
+        found = [changed.lsq.predict(array.t) for changed in (-0.3 * first, first + second)]
+        np.testing.assert_allclose(found, [-0.3 * curves[0], curves[0] + curves[1]], rtol=1e-5)
+        assert (first - second).lsq.predict(array.t).isnull().all()
