@@ -190,3 +190,10 @@ def test_other_functions_refuse_several_axes(x):
     ]:
         with pytest.raises((TypeError, ValueError), match=r"axis.*fit_separable"):
             function(x, STACK, *arguments, axis=(1, 2))
+
+
+def test_a_stacked_grid_is_one_predictor_and_says_so():
+    grid = np.mgrid[:4, :5]
+    with pytest.warns(lsq.FitWarning, match=r"pass tuple\(x\)"):
+        fit = lsq.fit(grid, 1.0 + grid[0], lsq.Polynomial(1), axis=(0, 1))
+    assert fit.coef.shape == (2, 2)

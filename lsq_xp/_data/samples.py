@@ -115,6 +115,8 @@ def read_samples(
     else:
         given = {name: array for name, array in given.items() if array is not None}
         grid = grid_of(given, axes, y)
+        if not several:
+            _warn_of_stacked_grid(predictors[0].high, y, grid)
         axis, points = -1, math.prod(grid)
         shapes = {n: (*move_last(a, axes, n).shape[: -len(axes)], points) for n, a in given.items()}
         y, predictors, sigma, weights, where, masked = tree_map(
@@ -230,8 +232,26 @@ def _shape_of(name: str, array: Array, y: Array, axis: int) -> tuple[int, ...]:
         raise ValueError(
             f"{name} of shape {tuple(array.shape)} has {length} samples, but y of shape "
             f"{tuple(y.shape)} has {y.shape[axis]} along axis {axis % y.ndim}; they must match"
+            + _likely_remedy(name, tuple(array.shape), tuple(y.shape), axis % y.ndim)
         )
     return (*batch, length)
+
+
+def _likely_remedy(name: str, shape: tuple[int, ...], y: tuple[int, ...], axis: int) -> str:
+    if name != "x" and shape == y[:axis] + y[axis + 1 :]:
+        return f". For one value to each signal, give {name} an axis of length one there"
+    if len(shape) == 1 and y.count(shape[0]) == 1:
+        return f". If the samples lie along axis {y.index(shape[0])}, pass that as axis"
+    return ""
+
+
+def _warn_of_stacked_grid(x: Array, y: Array, grid: tuple[int, ...]) -> None:
+    """np.mgrid and np.indices give one array, which is one predictor with a batch axis."""
+    if x.ndim == len(grid) + 1 and x.shape[0] == len(grid) and y.shape[-x.ndim :] != x.shape:
+        warn(
+            f"x is one array of shape {tuple(x.shape)}, so it is one predictor for a batch of "
+            f"{len(grid)} fits. For {len(grid)} predictors, as from np.mgrid, pass tuple(x)."
+        )
 
 
 def _with_one_gap(samples: Samples, backend: Backend) -> Samples:

@@ -27,7 +27,12 @@ def summary_of(status: Array) -> str:
 
 
 def warn_of(
-    status: Array, what: str = "signals", *, unconverged: str = "", out_of_range: str = ""
+    status: Array,
+    what: str = "signals",
+    *,
+    unconverged: str = "",
+    out_of_range: str = "",
+    deficient: str = "",
 ) -> bool:
     """Warn once of the doubtful answers of an eager call. True if there may be any."""
     backend = backend_of(status)
@@ -37,9 +42,9 @@ def warn_of(
         return False
     counts = count_by_status(status)
     total = sum(counts.values())
-    given = {Status.NOT_CONVERGED: unconverged, Status.OUT_OF_RANGE: out_of_range}
+    given = dict(zip(_REMEDIES, (out_of_range, deficient, unconverged), strict=True))
     parts = [
-        f"{counts[code]:,} of {total:,} {what} are {code.name}: {given.get(code) or remedy}"
+        f"{counts[code]:,} of {total:,} {what} are {code.name}: {given[code] or remedy}"
         for code, remedy in _REMEDIES.items()
         if code in counts
     ]

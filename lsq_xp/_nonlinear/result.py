@@ -33,8 +33,14 @@ def as_fit(
     basis, working = tree_map(
         lambda a: from_rows(a, layout.batch, broadcast=False), (curve, working)
     )
-    remedy = "a parameter does not fit the dtype; count x from a nearer origin, or use float64"
-    warn_of(result.status, unconverged=unconverged, out_of_range=remedy)
+    warn_of(
+        result.status,
+        unconverged=unconverged,
+        out_of_range="a parameter does not fit the dtype; count x from a nearer origin, or use "
+        "float64",
+        deficient="where the fit ended, the data do not determine every parameter; try a better "
+        "start, bounds, or fewer parameters",
+    )
     return result._replace(
         _working_basis=basis,
         _working_coef=working,

@@ -97,7 +97,8 @@ def _of_one(
     for name, value, error, t, p in zip(names, *(a[0] for a in terms), strict=True):
         statistic = abs(t) if HOST.xp.iscomplexobj(t) else t
         tests = [f"{statistic:.2f}" if abs(t) < 1e5 else f"{statistic:.2g}", _p_value(p)]
-        if error == error and t != t:
+        # In a fit to zeros, t is 0 / 0 for a free term too.
+        if error == error and t != t and (value != 0 or measures["rss"][0] != 0):
             rows.append([name, _number(value), "fixed", "", ""])
         else:
             rows.append([name, *_with_error(value, error), *tests])

@@ -58,3 +58,11 @@ def test_length_mismatch_shows_both_lengths(backend):
 def test_options_are_keyword_only():
     with pytest.raises(TypeError, match="positional"):
         lsq.fit(X, Y, LINE, X + 1)
+
+
+def test_a_shape_error_suggests_the_likely_remedy():
+    x, y = np.arange(9.0), np.ones((4, 9))
+    with pytest.raises(ValueError, match="along axis 0, pass that as axis"):
+        lsq.fit(x, y.T, lsq.Polynomial(1))
+    with pytest.raises(ValueError, match="give sigma an axis of length one"):
+        lsq.fit(x, y, lsq.Polynomial(1), sigma=np.ones(4))

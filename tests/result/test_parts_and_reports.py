@@ -164,3 +164,7 @@ def test_a_name_hides_no_other_column_of_a_table(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="needs pandas"):
         fit.to_pandas()
+
+
+def test_the_terms_of_a_fit_to_zeros_are_not_called_fixed():
+    assert "fixed" not in lsq.fit(np.arange(9.0), np.zeros(9), lsq.Polynomial(1)).summary()
