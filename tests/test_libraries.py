@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lsq_xp as lsq
+from lsq_xp._backend import backend_of
 from tests.support import reference
 from tests.support.checks import assert_fit_equals
 from tests.support.problems import LINE, QUADRATIC, shared_x, signals, some_weights
@@ -58,3 +59,16 @@ def test_two_other_libraries_in_one_call_are_refused(backend):
         lsq.fit(strict.arange(3.0), backend.asarray(np.ones(3)), LINE)
     with pytest.raises(TypeError, match="array_api_strict"):
         lsq.lstsq(strict.eye(3), backend.asarray(np.ones(3)))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32, bool])
+@pytest.mark.parametrize("keepdims", [False, True])
+def test_the_extremes_of_many_rows_are_numpys(dtype, keepdims):
+    values = np.random.default_rng(0).normal(0, 3, (4, 50, 7)).astype(dtype)
+    if values.dtype.kind == "f":
+        values[0, :3, 2] = np.nan, np.inf, -np.inf
+    xp = backend_of(values).xp
+    for a in values, values[:, ::2], values.T:
+        for ours, theirs in (xp.min, np.min), (xp.max, np.max):
+            found = ours(a, axis=-1, keepdims=keepdims)
+            np.testing.assert_array_equal(found, theirs(a, -1, keepdims=keepdims), strict=True)

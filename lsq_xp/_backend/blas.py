@@ -31,6 +31,13 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+@functools.cache
+def has_small_gemm() -> bool:
+    """Whether BLAS multiplies small matrices without packing them, as OpenBLAS does on AVX-512."""
+    kernels = {getattr(library, "architecture", None) for library in _libraries()}
+    return bool(kernels & {"SkylakeX", "Cooperlake", "SapphireRapids"})
+
+
 def _set_threads(counts: Sequence[int]) -> None:
     for library, count in zip(_libraries(), counts, strict=True):
         library.set_num_threads(count)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .base import Backend
+from .blas import has_small_gemm
 from .library import Array, DType
 from .loops import Recurrence, Sweep
 from .numpy_sweep import sweep
@@ -13,8 +14,9 @@ from .numpy_sweep import sweep
 _UNPACKED = 10**6  # multiplications, up to which OpenBLAS does not repack its operands
 _UNPACKED_INNER = 1200  # results, likewise, when both operands run along the sum
 _SMALL_GRAM = 32  # columns
-_TINY_GRAM, _SHORT_ROWS = 6, 64  # columns and points, up to which einsum beats a gemm for each
-_FEW_ROWS = 3  # up to which a matrix-vector product for each beats gemm, which packs its operands
+_TINY_GRAM = 6  # columns, up to which einsum on short rows beats a gemm for each matrix
+# By `has_small_gemm`: the points of such a row, and the rows for which a gemv each beats one gemm.
+_SHORT_ROWS, _FEW_ROWS = {False: 64, True: 31}, {False: 3, True: 1}
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay
 
@@ -100,11 +102,12 @@ class NumpyKernels(Backend):
             return a @ b.mT
         if len(b) == 1:
             return _inner_in_strips(b[0], a.reshape(batch * k, m)).T.reshape(batch, k, n)
-        if a is not b and k <= _FEW_ROWS and a.strides[2] == b.strides[2] == a.itemsize:
+        small_gemm = has_small_gemm()
+        if a is not b and k <= _FEW_ROWS[small_gemm] and a.strides[2] == b.strides[2] == a.itemsize:
             return (b[:, None] @ a[..., None])[..., 0]
         if a is not b or not 1 < n <= _SMALL_GRAM:
             return self.matmul(a, b.mT)
-        if n <= _TINY_GRAM and m <= _SHORT_ROWS and a.strides[2] == a.itemsize:
+        if n <= _TINY_GRAM and m <= _SHORT_ROWS[small_gemm] and a.strides[2] == a.itemsize:
             return _gram_by_rows(a.transpose(1, 0, 2))
         # NumPy hands a matrix times its own transpose to syrk, which is slow on small ones.
         gram = np.empty((batch, n, n), a.dtype)

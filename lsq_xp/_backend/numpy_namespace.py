@@ -3,13 +3,29 @@
 import functools
 import inspect
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from .library import Array
+
+_MANY_ROWS = 64  # from which a search repays its longer start
+
+
+def _extreme(pick: np.ufunc, search: Callable[..., Array]) -> Callable[..., Array]:
+    """`min` or `max`. On each row, `argmax` starts several times sooner than a reduction does."""
+
+    def extreme(a: Array, axis: Any = None, keepdims: bool = False) -> Array:
+        length = a.shape[-1] if axis == -1 else 0
+        if not 0 < _MANY_ROWS * length <= a.size or not a.flags.c_contiguous:
+            return pick.reduce(a, axis, keepdims=keepdims)
+        index = search(a, -1, keepdims=keepdims)
+        index += np.arange(0, a.size, length).reshape(index.shape)
+        return a.take(index)
+
+    return extreme
 
 
 def _broadcast_to(a: Array, shape: Sequence[int]) -> Array:
@@ -31,8 +47,8 @@ vars(xp).update(
     vars(np),
     all=functools.partial(np.logical_and.reduce, axis=None),
     any=functools.partial(np.logical_or.reduce, axis=None),
-    max=functools.partial(np.maximum.reduce, axis=None),
-    min=functools.partial(np.minimum.reduce, axis=None),
+    max=_extreme(np.maximum, np.ndarray.argmax),
+    min=_extreme(np.minimum, np.ndarray.argmin),
     sum=functools.partial(np.add.reduce, axis=None),
     astype=lambda a, dtype, copy=True: a.astype(dtype, copy=copy),
     broadcast_to=_broadcast_to,
