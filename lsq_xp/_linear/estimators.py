@@ -102,14 +102,19 @@ def _choose_alpha(fits: Regression) -> Array:
 
 @compiled
 def _reweight(fits: Regression, start: Estimate, *, options: Options) -> Estimate:
+    backend, dtype = backend_of(start), fits.samples.dtype
+    # The points that hold a far quantile lie too near the curve for float32 to tell their side.
+    solved = fits.in_double_precision() if options.loss == "l2" else fits
+
     def of_tile(tile: tuple[Regression, Estimate]) -> Estimate:
         estimate = solve_by_reweighting(
             *tile, _solve, options.loss, options.quantile, options.max_iter
         )
         known = options.loss == "l2" and options.absolute_sigma
-        return estimate._replace(sigma_hat=None) if known else estimate
+        estimate = estimate._replace(sigma_hat=None) if known else estimate
+        return estimate if solved is fits else estimate.narrowed(dtype)
 
-    return backend_of(start).map_differentiable(of_tile, (fits, start), fits.footprint(16))
+    return backend.map_differentiable(of_tile, (solved, start), solved.footprint(16))
 
 
 @compiled

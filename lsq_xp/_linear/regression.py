@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 from .._arrays import identity, multiply, vecmat
-from .._backend import Array, DType, Node, backend_of
+from .._backend import Array, DType, Node, backend_of, tree_map
 from .._basis.working import change_basis
 from .._data import Observations, Range, Samples, fill_gaps
 from .design import Design, LinearProblem
@@ -56,6 +56,19 @@ class Regression(Node):
         if domain is None:
             return self
         return self._replace(design=self.design.on_domain(domain).with_shared_matrix(self.samples))
+
+    def in_double_precision(self) -> Self:
+        """The same real problem, to be solved in float64 if the device has it."""
+        backend, design = backend_of(self.design.rtol), self.design
+        if not backend.has_float64() or self.samples.dtype == (wide := backend.xp.float64):
+            return self
+        samples = self.samples._replace(dtype=wide)
+        given = design.rtol, self.alpha, self.bounds
+        rtol, alpha, bounds = tree_map(lambda a: backend.cast(a, wide), given)
+        design = design._replace(rtol=rtol, matrix=None, undefined=None)
+        if self.design.matrix is not None:
+            design = design.with_shared_matrix(samples)
+        return self._replace(samples=samples, design=design, alpha=alpha, bounds=bounds)
 
     def footprint(self, vectors: int) -> int:
         """Bytes per signal, for that many vectors of points beside what a solve needs."""

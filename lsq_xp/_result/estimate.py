@@ -5,10 +5,11 @@ import math
 from typing import Any, NamedTuple
 
 from .._arrays import from_rows
-from .._backend import Array, backend_of, batch_size, compiled, tree_map
+from .._backend import Array, DType, backend_of, batch_size, compiled, tree_map
 from .._basis import Basis, WorkingBasis
 from .._basis.working import change_basis, change_basis_exactly
 from .._data import Layout
+from .._linalg.banded import BandedFactor
 from .._linalg.problem import Solution
 from .._linalg.status import has_failed, mark_out_of_range, nan_where_failed
 from .fit import Fit
@@ -43,6 +44,25 @@ class Estimate(NamedTuple):
         low = None if low is None else low[:, 0, :]
         sums, total = (rss[:, 0], residual_norm[:, 0]), None if total is None else total[:, 0]
         return cls(x[:, 0, :], factor, *sums, rank, count, status, low, total_norm=total)
+
+    def narrowed(self, dtype: DType) -> "Estimate":
+        """In the precision of y, after a solve in a wider one. A band keeps its digits."""
+        backend, factor = backend_of(self.coef), self.factor
+        if isinstance(factor, BandedFactor):
+            factor = factor._replace(dtype=backend.finfo(dtype).real)
+        else:
+            factor = backend.cast(factor, dtype)
+
+        def narrow(a: Array) -> Array:
+            is_count = backend.xp.isdtype(a.dtype, "integral")
+            return a if is_count else backend.cast(a, backend.finfo(dtype).real)
+
+        names = "rss", "residual_norm", "total_norm", "penalty", "edf", "cost", "sigma_hat"
+        return self._replace(
+            coef=backend.cast(self.coef, dtype),
+            factor=factor,
+            **{name: tree_map(narrow, getattr(self, name)) for name in names},
+        )
 
 
 def assemble(

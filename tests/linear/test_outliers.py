@@ -215,9 +215,26 @@ def test_a_fill_value_is_one_more_outlier_to_a_bounded_huber_fit(fill):
     np.testing.assert_allclose(fits[1].coef, fits[0].coef, atol=1e-8)
 
 
-def test_asymmetric_least_squares_on_a_pedestal_in_single_precision():
+@pytest.mark.parametrize("basis", [CUBIC, lsq.BSpline(6)], ids=repr)
+def test_asymmetric_least_squares_on_a_pedestal_in_single_precision(basis):
     y = (1e4 + Y).astype(np.float32)
-    single, double = (lsq.fit(X, a, CUBIC, quantile=0.01) for a in (y, y.astype(float)))
+    single, double = (lsq.fit(X, a, basis, quantile=1e-3) for a in (y, y.astype(float)))
     assert single.ok.all()
-    # The last digit of y is a fiftieth of its noise.
-    np.testing.assert_allclose(single.cost, double.cost, rtol=1 / 50)
+    for name in "coef", "stderr", "cost":
+        assert getattr(single, name).dtype == np.float32
+        np.testing.assert_allclose(getattr(single, name), getattr(double, name), rtol=1e-6)
+
+
+@pytest.mark.uncompiled
+@pytest.mark.float64
+@pytest.mark.parametrize("q", [1e-4, 1 - 1e-6])
+@pytest.mark.parametrize("alpha", [0, 1e-6])
+def test_a_far_quantile_of_asymmetric_least_squares_does_not_cycle(backend, q, alpha):
+    rng, basis = np.random.default_rng(0), lsq.BSpline(10, domain=(-1, 1))
+    y = rng.normal(10 + 3 * np.exp(-((X / 0.05) ** 2)), 0.05, (30, 60))
+    fit = backend.fit(X, y, basis, quantile=q, penalty=lsq.Ridge(alpha) if alpha else None)
+    backend.assert_equal(fit.status, Status.OK)
+    a = basis.matrix(X)
+    weights = np.where(y > backend.to_numpy(fit.coef) @ a.T, 2 * q, 2 - 2 * q)
+    coef = [dense.solve(a, *row, alpha, np.eye(12)).coef for row in zip(y, weights, strict=True)]
+    backend.assert_close(fit.coef, coef, cond=1e5)

@@ -1,7 +1,5 @@
 """Runs the two banded solvers over the tiles of a batch, and gives each signal its status."""
 
-import functools
-
 from ..._arrays import per_signal
 from ..._backend import Array, backend_of, compiled, tree_map
 from ..._basis import SplineBasis
@@ -38,7 +36,7 @@ def solve_banded(
     differentiable = backend.differentiating(fits) and samples.y.shape[0] > 0
     estimate = _solve_fits(fixed, by_qr=by_qr, narrow=not differentiable)
     if differentiable:
-        estimate = _narrowed(compiled(with_derivatives)(fits, estimate), samples)
+        estimate = compiled(with_derivatives)(fits, estimate).narrowed(samples.dtype)
     if alpha is None:
         return estimate
     alpha = backend.cast(alpha[:, 0], estimate.rss.dtype)
@@ -62,7 +60,7 @@ def _solve_fits(fits: SplineFits, *, by_qr: bool, narrow: bool) -> Estimate:
             rejected = (found.status == REJECTED) & ~problem.invalid & ~problem.too_few_points()
             found = backend.apply_where(rejected, solve_by_qr, tile, found, qr_footprint)
         estimate = _with_status(problem, found)
-        return _narrowed(estimate, tile.samples) if narrow else estimate
+        return estimate.narrowed(tile.samples.dtype) if narrow else estimate
 
     local = fits.design is None
     footprint = fits.footprint(3 + 2 * width * local, 2 * width + 1)
@@ -88,15 +86,6 @@ def _with_status(problem: BandedProblem, found: Smoothed) -> Estimate:
     if problem.sqrt_alpha is None:
         return estimate
     return estimate._replace(edf=edf, penalty=penalty_norm * penalty_norm)
-
-
-def _narrowed(estimate: Estimate, samples: Samples) -> Estimate:
-    """In the precision of y, but for the factor."""
-    backend = backend_of(samples.y)
-    narrow = functools.partial(backend.cast, dtype=backend.finfo(samples.dtype).real)
-    names = "rss", "residual_norm", "total_norm", "penalty", "edf"
-    sums = {name: tree_map(narrow, getattr(estimate, name)) for name in names}
-    return estimate._replace(coef=backend.cast(estimate.coef, samples.dtype), **sums)
 
 
 def _empty(fits: SplineFits) -> Estimate:

@@ -1,8 +1,7 @@
 """Iteratively reweighted least squares: any loss as a loop around one weighted solve.
 
 Each point weighs ψ(r) / r at its last residual (Holland and Welsch, Communications in Statistics
-A6, 1977). For asymmetric least squares that is 2q above the curve and 2(1 - q) below (Newey and
-Powell, Econometrica 55, 1987). The solve keeps any penalty, constraints and bounds.
+A6, 1977). The solve keeps any penalty, constraints and bounds.
 """
 
 import functools
@@ -15,6 +14,7 @@ from ..._data import Observations
 from ..._linalg.status import Status, has_failed
 from ..._result import Estimate
 from ..regression import Regression, weigh
+from . import asymmetric
 from .bisquare import sigma_h1
 from .clipping import rounding_level
 from .m_estimator import M_ESTIMATORS, limit_of, with_derivatives
@@ -61,7 +61,7 @@ class _Relaxation(NamedTuple):
         """Whether a step of that size grows, as three or more have done before it."""
         return (largest(self.change) <= size) & (self.most < 2)
 
-    def towards(self, found: Array, change: Array, furthest: Array | float) -> "_Relaxation":
+    def towards(self, found: Array, change: Array, furthest: Array) -> "_Relaxation":
         backend = backend_of(found)
         xp, size, before = backend.xp, largest(change), largest(self.change)
         previous = self.change / nonzero(before)
@@ -85,15 +85,11 @@ def solve_by_reweighting(
     """
     backend = backend_of(start.coef)
     xp, good, constant = backend.xp, ~has_failed(start.status), backend.detach(fits)
-    points = Observations.of(constant.samples.only(good))
-    residual = constant.residuals(points, backend.detach(start.coef))
-    last = _Weighted(xp.ones_like(residual), residual, _floor(points, 1.0), good)
-    steps = backend.zeros(good.shape, xp.int32)
-    for stage in ("huber", loss) if loss == "bisquare" else (loss,):
-        step = functools.partial(_step, loss=stage, quantile=quantile, solve=solve)
-        first = Progress(last, _Relaxation.start(last.residual), ~good)
-        last, done, taken = backend.iterate(step, (constant, points), first, limit or MOST_STEPS)
-        steps = steps + taken
+    search = (backend.detach(start.coef), good, solve, limit or MOST_STEPS)
+    if loss == "l2":
+        last, done, steps = _asymmetric_weights(constant, *search, quantile)
+    else:
+        last, done, steps = _robust_weights(constant, *search, loss)
 
     final = solve(_reweighted(fits if loss == "l2" else constant, last.weights))
     status = xp.maximum(start.status, final.status)
@@ -106,42 +102,72 @@ def solve_by_reweighting(
     return _summarise(fits, Observations.of(fits.samples.only(good)), final, loss, last.floor)
 
 
-def _step(
+def _asymmetric_weights(
+    fits: Regression, coef: Array, good: Array, solve: Solver, limit: int, quantile: float
+) -> tuple[_Weighted, Array, Array]:
+    backend, points = backend_of(coef), Observations.of(fits.samples.only(good))
+    start = asymmetric.Residuals.of(fits, points, backend.cast(coef, fits.samples.dtype))
+    last = _Weighted(backend.xp.ones_like(start.data), start.data, _floor(points, 1.0), good)
+    step = functools.partial(_asymmetric_step, quantile=quantile, solve=solve)
+    return backend.iterate(step, (fits, points), Progress(last, start, ~good), limit)
+
+
+def _robust_weights(
+    fits: Regression, coef: Array, good: Array, solve: Solver, limit: int, loss: str
+) -> tuple[_Weighted, Array, Array]:
+    backend, points = backend_of(coef), Observations.of(fits.samples.only(good))
+    residual = fits.residuals(points, coef)
+    last = _Weighted(backend.xp.ones_like(residual), residual, _floor(points, 1.0), good)
+    steps = backend.zeros(good.shape, backend.xp.int32)
+    for stage in ("huber", loss) if loss == "bisquare" else (loss,):
+        step = functools.partial(_robust_step, loss=stage, solve=solve)
+        first = Progress(last, _Relaxation.start(last.residual), ~good)
+        last, done, taken = backend.iterate(step, (fits, points), first, limit)
+        steps = steps + taken
+    return last, done, steps
+
+
+def _asymmetric_step(
     constants: tuple[Regression, Observations],
     progress: Progress,
     *,
-    loss: str,
     quantile: float,
     solve: Solver,
 ) -> Progress:
+    (fits, points), last, zero = constants, progress.answer, _LAST_DIGIT * progress.answer.floor
+    backend, weights = backend_of(zero), asymmetric.weights_of(progress.work.data, zero, quantile)
+    estimate = solve(_reweighted(fits, weights))
+    sound, found = (
+        ~has_failed(estimate.status),
+        asymmetric.Residuals.of(fits, points, estimate.coef),
+    )
+    reached = asymmetric.descend(progress.work, found, zero, quantile)
+    # The next solve would be this one again, or differ from it only by rounding.
+    done = backend.xp.all(asymmetric.weights_of(reached.data, zero, quantile) == weights, axis=-1)
+    done = done | (largest(found.data - progress.work.data) <= zero)[:, 0]
+    answer = _Weighted(weights, found.data, last.floor, sound)
+    answer = backend.where_rows(sound, answer, last._replace(sound=sound))
+    return Progress(answer, reached, done | ~sound)
+
+
+def _robust_step(
+    constants: tuple[Regression, Observations], progress: Progress, *, loss: str, solve: Solver
+) -> Progress:
     (fits, points), last, relaxation = constants, progress.answer, progress.work
     backend = backend_of(last.residual)
-    xp, eps = backend.xp, backend.finfo(last.residual.dtype).eps
-
-    def weights_at(residual: Array) -> tuple[Array, Array | float]:
-        if loss == "l2":
-            above = backend.cast(residual > _LAST_DIGIT * last.floor, residual.dtype)
-            return 2 * (above * quantile + (1 - above) * (1 - quantile)), 0.0
-        limit, _ = limit_of(loss, residual, points, fits.scale, last.floor)
-        return M_ESTIMATORS[loss].weight(residual, limit), limit
-
-    weights, limit = weights_at(relaxation.residual)
+    eps = backend.finfo(last.residual.dtype).eps
+    limit, _ = limit_of(loss, relaxation.residual, points, fits.scale, last.floor)
+    weights = M_ESTIMATORS[loss].weight(relaxation.residual, limit)
     estimate = solve(_reweighted(fits, weights))
     sound, found = ~has_failed(estimate.status), fits.residuals(points, estimate.coef)
-    change, floor = found - relaxation.residual, last.floor
-    if loss != "l2":
-        # A wild outlier's residual has a rounding error as wild, but next to no weight.
-        change, floor = weights * change, _floor(points, weights)
+    # A wild outlier's residual has a rounding error as wild, but next to no weight.
+    change, floor = weights * (found - relaxation.residual), _floor(points, weights)
     size = largest(change)
     # An ill-conditioned solve is noisier than a plain one, and then the steps stop shrinking.
     done = relaxation.has_stalled(size) & (size <= eps**0.5 * limit + _NOISY_SOLVE * floor)
-    if loss == "l2":
-        unchanged = xp.all(weights_at(found)[0] == weights, axis=-1)
-        done = (done | (size <= _LAST_DIGIT * floor))[:, 0] | unchanged
-    else:
-        done = done | (size <= eps**0.75 * limit + _PLAIN_SOLVE * floor)
-        # The limit is no less than the floor, so it is not final while that still falls.
-        done = (done & ((2 * floor >= last.floor) | (limit > 2 * last.floor)))[:, 0]
+    done = done | (size <= eps**0.75 * limit + _PLAIN_SOLVE * floor)
+    # The limit is no less than the floor, so it is not final while that still falls.
+    done = (done & ((2 * floor >= last.floor) | (limit > 2 * last.floor)))[:, 0]
     answer = _Weighted(weights, found, floor, sound)
     answer = backend.where_rows(sound, answer, last._replace(sound=sound))
     return Progress(answer, relaxation.towards(found, change, _FURTHEST * limit), done | ~sound)
@@ -175,9 +201,9 @@ def _summarise(
     """The estimate with the rss of the weights as given, and the loss's own cost and σ̂."""
     backend, coef = backend_of(floor), estimate.coef
     xp, residual = backend.xp, fits.residuals(points, coef)
-    edf = backend.cast(estimate.rank if estimate.edf is None else estimate.edf, floor.dtype)
+    edf = backend.cast(estimate.rank if estimate.edf is None else estimate.edf, residual.dtype)
     if loss == "l2":
-        cost, dof = estimate.rss, backend.cast(estimate.count, floor.dtype) - edf
+        cost, dof = estimate.rss, backend.cast(estimate.count, residual.dtype) - edf
         sigma_hat = estimate.residual_norm / xp.sqrt(xp.where(dof > 0, dof, 1))
         sigma_hat = xp.where(dof > 0, sigma_hat, -1)
     else:
