@@ -1,7 +1,7 @@
 """`sweep` on NumPy, where a row is so short that the calls cost as much as their arithmetic.
 
 So a step runs once, to record its operations. The rest repeat those in a bare loop, which writes
-each result straight into its stack.
+each result straight into its stack, or in a kernel that is compiled from them.
 """
 
 import os
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from . import sweep_kernel
 from .library import Array
 from .loops import Sweep
 from .threads import heed_interrupt
@@ -75,8 +76,7 @@ def sweep(step: Sweep, carry: Any, rows: Sequence[Array], reverse: bool) -> tupl
     sequences = [a[::way, 0] if a.shape[1:] == (1,) else a[::way] for a in rows]
     if all(a.ndim == 1 for a in sequences):
         return tuple(_on_scalars(step, carry, sequences, way))
-    with _TURNS.take(max(a[0].size for a in sequences)):
-        return tuple(_on_arrays(step, carry, sequences, way))
+    return tuple(_on_arrays(step, carry, sequences, way))
 
 
 def _on_scalars(step: Sweep, carry: Any, sequences: list[Array], way: int) -> list[Array]:
@@ -102,17 +102,53 @@ def _on_arrays(step: Sweep, carry: Any, sequences: list[Array], way: int) -> lis
     samples = [np.atleast_1d(values[k]) for k in stored]
     stacks = [np.empty((len(sequences[0]), *a.shape), a.dtype) for a in samples]
 
+    outputs = [stack[::way] for stack in stacks]
+    program = _as_program(values, operations, sequences, carried, stored)
+    if program is not None and sweep_kernel.repays_compiling(program, len(sequences[0])):
+        rows = [a if a.ndim == 1 or a.strides[1] == a.itemsize else a.copy() for a in sequences]
+        sweep_kernel.run(program, values[: len(start)], rows, outputs)
+        return stacks
+
     # Each step finds its items, and then its rows of the stacks, in the list of values.
     read, written = slice(len(start), len(start) + len(items)), slice(len(values) + 1, None)
     out = {index: written.start + k for k, index in enumerate(stored)}
-    program = [(*operation, out.get(operation.result, len(values))) for operation in operations]
+    calls = [(*operation, out.get(operation.result, len(values))) for operation in operations]
     values.append(None)
-    outputs = zip(*(stack[::way] for stack in stacks), strict=True)
-    for values[read], values[written] in zip(_steps(sequences), outputs, strict=True):
-        for ufunc, left, right, result, row in program:
-            values[result] = ufunc(values[left], values[right], out=values[row])
-        values[: len(start)] = [values[k] for k in carried]
+    with _TURNS.take(max(a[0].size for a in sequences)):
+        for values[read], values[written] in zip(
+            _steps(sequences), zip(*outputs, strict=True), strict=True
+        ):
+            for ufunc, left, right, result, row in calls:
+                values[result] = ufunc(values[left], values[right], out=values[row])
+            values[: len(start)] = [values[k] for k in carried]
     return stacks
+
+
+def _as_program(
+    values: list[Any],
+    operations: list[_Operation],
+    sequences: list[Array],
+    carried: list[int],
+    stored: list[int],
+) -> sweep_kernel.Program | None:
+    """The step as a kernel takes it, if it is plain arithmetic in float64 on a row of signals."""
+    row, results = np.shape(values[stored[0]]), {operation.result for operation in operations}
+    given = range(len(carried) + len(sequences), len(values))
+    constants = tuple((k, values[k]) for k in given if k not in results)
+    arrays = (value for k, value in enumerate(values) if k not in given or k in results)
+    if (
+        len(row) == 1
+        and row[0] > 0
+        and all(operation.ufunc in sweep_kernel.INSTRUCTIONS for operation in operations)
+        and all(type(value) in (int, float) for _, value in constants)
+        and all(a.dtype == np.float64 and a.shape in (row, ()) for a in arrays)
+        and all(values[k].shape == row for k in stored)
+    ):
+        shared = tuple(a.ndim == 1 for a in sequences)
+        return sweep_kernel.Program(
+            shared, constants, tuple(operations), tuple(carried), tuple(stored)
+        )
+    return None
 
 
 def _steps(sequences: list[Array]) -> Iterator[tuple[Any, ...]]:

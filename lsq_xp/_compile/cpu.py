@@ -1,11 +1,11 @@
 """Compiles a kernel for this processor with llvmlite, and runs it on NumPy arrays."""
 
 import ctypes
-import ctypes.util
 from collections.abc import Sequence
 from typing import Any
 
 from .._backend import HOST, Array
+from .._backend.machine_code import compile_llvm, has_llvm
 from .kernel import Kernel
 from .llvm import Module
 
@@ -25,11 +25,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(
 
 def missing() -> str | None:
     """What prevents kernels for the processor, if anything."""
-    try:
-        import llvmlite.binding  # noqa: F401
-    except ImportError:
-        return 'it needs llvmlite: install that, or lsq_xp\'s extra "compile"'
-    return None
+    return None if has_llvm() else 'it needs llvmlite: install that, or lsq_xp\'s extra "compile"'
 
 
 class Compiled:
@@ -40,7 +36,7 @@ class Compiled:
         self.dtype = f"f{kernel.real // 8}"
         module = Module(kernel, self.lanes)
         self.scratch_bytes = module.scratch_bytes
-        self.engine = _compile(module)
+        self.engine = compile_llvm(module.text, module.symbols)
         self.function = _SIGNATURE(self.engine.get_function_address("run"))
 
     def __call__(self, inputs: Sequence[Array], signals: int, points: int) -> Array:
@@ -53,31 +49,3 @@ class Compiled:
         # ctypes lets go of the GIL meanwhile.
         self.function(signals, points, addresses.ctypes.data, out.ctypes.data, stride, aligned)
         return out[:, :signals]
-
-
-def _compile(source: Module) -> Any:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    if source.symbols:
-        # LLVM would end the process on a symbol that it cannot find.
-        library = ctypes.CDLL(ctypes.util.find_library("m") or "ucrtbase")
-        for name in source.symbols:
-            llvm.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
-    processor = {
-        "cpu": llvm.get_host_cpu_name(),
-        "features": llvm.get_host_cpu_features().flatten(),
-    }
-    machine = llvm.Target.from_default_triple().create_target_machine(**processor, opt=1, jit=True)
-    module = llvm.parse_assembly(source.text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    # The graph has no common subexpressions left, so little more than registers are wanted.
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-    passes = llvm.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_simplify_cfg_pass()
-    passes.run(module, builder)
-    engine = llvm.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    return engine

@@ -12,6 +12,7 @@ from scipy import interpolate
 
 import lsq_xp as lsq
 from lsq_xp import Status
+from lsq_xp._backend import sweep_kernel
 from tests.support import dense
 from tests.support.differences import check_derivatives, differentiable, gradient, quietly
 
@@ -334,3 +335,24 @@ def test_a_cloudy_cube_is_smoothed_and_filled(backend, data_folder):
     backend.assert_close(filled, np.moveaxis(expected, -1, 0), dtype=np.float32, cond=3)
     edf = np.trace(np.linalg.inv(gram) * weights, axis1=-2, axis2=-1)
     backend.assert_close(fit.edf, edf, dtype=np.float32)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+@pytest.mark.parametrize("method", ["auto", "qr"])
+def test_compiled_sweeps_give_the_same_bits(monkeypatch, gaps, method):
+    pytest.importorskip("llvmlite", reason="kernels need llvmlite")
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 50)
+    y = np.where(rng.random((37, 50)) < gaps, np.nan, rng.normal(np.sin(3 * x), 0.1, (37, 50)))
+    y[3], y[4, 7] = np.nan, np.inf
+    runs, run = [], sweep_kernel.run
+    monkeypatch.setattr(sweep_kernel, "run", lambda *a: (runs.append(a), run(*a)))
+
+    def answers(calls):
+        monkeypatch.setattr(sweep_kernel, "_CALLS_BEFORE_COMPILING", calls)
+        fit = lsq.fit(x, y, lsq.BSpline(20), penalty=lsq.Roughness(1e4), method=method)
+        return fit.coef, fit.edf, fit.status, fit.stderr, fit.band(x)
+
+    interpreted = answers(np.inf)
+    assert not runs
+    np.testing.assert_equal(answers(0), interpreted)
+    assert runs
