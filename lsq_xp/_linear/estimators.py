@@ -46,7 +46,10 @@ def estimate_fits(fits: Regression, options: Options) -> tuple[Estimate, Range |
             quantile=options.quantile,
         )
     elif options.loss != "l2" or options.quantile != 0.5:
-        estimate = _reweight(fits, estimate, options=options)
+        # The factors are the largest arrays, so one set is kept: the first, or that of the weights.
+        kept = {} if options.loss == "l2" else {"factor": estimate.factor}
+        estimate = estimate._replace(factor=None)
+        estimate = _reweight(fits, estimate, options=options)._replace(**kept)
     return estimate if fits.alpha is None else estimate._replace(alpha=fits.alpha[:, 0]), domain
 
 

@@ -106,8 +106,11 @@ def _assemble(
         alpha = nan_where_failed(status, xp.broadcast_to(alpha, (signals,)))
     if outliers is not None:
         grid = layout.grid or (outliers.shape[1],)
-        outliers = outliers[:, : math.prod(grid)] & ~failed[:, None]
-        outliers = xp.reshape(outliers, (signals, *grid))
+        # In place where that is possible, since the mask is as large as the data.
+        outliers = backend.apply_where(
+            failed, xp.zeros_like, outliers, outliers, outliers.shape[1], cheap=True
+        )
+        outliers = xp.reshape(outliers[:, : math.prod(grid)], (signals, *grid))
     if estimate.sigma_hat is not None:
         has_errors = (estimate.sigma_hat >= 0) & ~failed
         sigma_hat = backend.keep(has_errors, estimate.sigma_hat)

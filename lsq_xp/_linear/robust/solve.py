@@ -65,20 +65,30 @@ def solve_robustly(
         (start, scale, _), (end, new_scale, _) = here.orthonormal(), moved.orthonormal()
         return rules.newton_step(z, here.pattern, start, end, scale, new_scale)
 
-    def summarise(tile: tuple[Array, _Inputs]) -> tuple[Array, ...]:
-        z, (system, scale, scales) = tile[0], tile[1].orthonormal()
+    def summarise(z: Array, pattern: Array, *problem: Any) -> tuple[Array, ...]:
+        system, scale, scales = problem
         residual, unit = system.residual(z), (scales.y * scales.sqrt_weight)[:, 0]
-        cost, sigma_hat = rules.summarise(system, residual, tile[1].pattern, scale, **options)
+        cost, sigma_hat = rules.summarise(system, residual, pattern, scale, **options)
         cost = cost * unit if rules.COST_POWER == 1 else cost * unit * unit
         return scales.coefficients(z), norm(residual) * unit, cost, sigma_hat * unit
 
-    z, pattern, done, steps = backend.map_tiles(minimise, backend.detach(inputs), footprint)
-    inputs = inputs._replace(pattern=pattern)
+    def in_one_pass(tile: _Inputs) -> Any:
+        problem = tile.orthonormal()
+        z, pattern, done, steps = rules.minimise(*problem[:2], limit, **options)
+        return summarise(z, pattern, *problem), done, steps
+
     if backend.differentiating(inputs):
-        z = backend.implicit(z, step, inputs)
-    coef, residual_norm, cost, sigma_hat = backend.map_differentiable(
-        summarise, (z, inputs), footprint
-    )
+        # The search stays outside what is differentiated, so that no backward pass repeats it.
+        z, pattern, done, steps = backend.map_tiles(minimise, backend.detach(inputs), footprint)
+        inputs = inputs._replace(pattern=pattern)
+        summary = backend.map_differentiable(
+            lambda tile: summarise(tile[0], tile[1].pattern, *tile[1].orthonormal()),
+            (backend.implicit(z, step, inputs), inputs),
+            footprint,
+        )
+    else:
+        summary, done, steps = backend.map_tiles(in_one_pass, inputs, footprint)
+    coef, residual_norm, cost, sigma_hat = summary
     unfinished = good & ~(done & xp.all(xp.isfinite(coef), axis=-1))
     return estimate._replace(
         coef=coef,
