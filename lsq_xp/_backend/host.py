@@ -71,7 +71,11 @@ def frozen_copy(array: Array) -> Array:
     if is_foreign(array):
         with backend_of(array).active():
             return backend_of(array).copy(array)
-    # An axis that was broadcast stays so, and takes no memory.
     array = np.asarray(array)
+    if 0 not in array.strides:
+        copy = np.array(array)
+        copy.setflags(write=False)
+        return copy
+    # An axis that was broadcast stays so, and takes no memory.
     distinct = array[(*(slice(0, 1 if stride == 0 else None) for stride in array.strides), ...)]
     return np.broadcast_to(np.array(distinct), array.shape)
