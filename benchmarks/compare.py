@@ -57,7 +57,12 @@ def process_for(name: str | None) -> Iterator[ProcessPoolExecutor]:
 def compare(
     case: revision.Case, both: Sequence[ProcessPoolExecutor], settings: Settings, slower: float
 ) -> Target:
-    old, new = (process.submit(revision.prepare, case, settings).result() for process in both)
+    new = both[1].submit(revision.prepare, case, settings).result()
+    try:
+        old = both[0].submit(revision.prepare, case, settings).result()
+    except (AttributeError, TypeError) as error:
+        print(f"  {case!s:<50}not in the old revision: {error}", flush=True)
+        return Target(str(case), "is new", met=True)
     for name, expected in old.items():
         if not relative_difference(new[name], expected) <= case.tolerance:
             return Target(str(case), f"the answers differ on {name}", met=False)

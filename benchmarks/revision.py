@@ -1,6 +1,7 @@
 """Runs in a process of its own, to time one revision of lsq_xp for `compare`.
 
 The workloads import lsq_xp, so they are imported only once `load` has said where it is.
+An old revision must be able to import them, so they use newer names only inside their functions.
 """
 
 import sys

@@ -151,7 +151,7 @@ UNMIX = Workload(
     rivals=_loop("a loop of nnls", partial(_nnls, alpha=0), 10_000),
     floor=5,
     aim=20,
-    whole_result=partial(lsq.regress, bounds=(0, np.inf)),
+    whole_result=lambda design, y: lsq.regress(design, y, bounds=(0, np.inf)),
 )
 
 SPECTRUM = Workload(
@@ -188,7 +188,9 @@ PSPLINE = replace(
     rivals=_loop("stacked dense normal equations", _dense_normal_equations),
     floor=6,
     aim=20,
-    whole_result=partial(lsq.fit, basis=lsq.BSpline(BREAKPOINTS), penalty=lsq.Roughness(SMOOTHING)),
+    whole_result=lambda x, y: lsq.fit(
+        x, y, lsq.BSpline(BREAKPOINTS), penalty=lsq.Roughness(SMOOTHING)
+    ),
 )
 
 CLIPPING = Workload(

@@ -171,6 +171,7 @@ BLANKS = Workload(
     floor=0.7,
     aim=0.9,
     scaling_checks=False,
+    tolerance=PEAKS.tolerance,
 )
 
 SPOTS = Workload(
