@@ -125,24 +125,25 @@ def pvalues(dataset: Any) -> Any:
         raise ValueError(f"pvalues needs the variable {missing[0]!r}, which has been dropped")
     found = xr.apply_ufunc(
         _p_values,
+        dataset.get(storage.MULTIPLIER, 1),
         *(dataset[name] for name in names if name in dataset),
         dask="parallelized",
         output_dtypes=[dataset["stderr"].dtype],
         keep_attrs=False,
     )
-    if storage.MULTIPLIER in dataset:
-        # Arithmetic on whole results leaves no standard errors or degrees of freedom.
-        found = found.where(dataset[storage.MULTIPLIER] == 1)
     return found.rename("pvalues")
 
 
-def _p_values(coef: Array, stderr: Array, dof: Array = None, rss: Array = None) -> Array:
+def _p_values(
+    multiplier: Any, coef: Array, stderr: Array, dof: Array = None, rss: Array = None
+) -> Array:
     backend = backend_of(coef)
     xp = backend.xp
     with backend.active():
         # A value without error is infinitely significant in an exact fit. In any other it was held.
         held = stderr == 0 if rss is None else (stderr == 0) & (rss != 0)
-        t = coef / xp.where(held, math.nan, stderr)
+        # Arithmetic on whole results leaves no standard errors or degrees of freedom.
+        t = coef / xp.where(held | (multiplier != 1), math.nan, stderr)
         arrays = (t,) if dof is None else xp.broadcast_arrays(t, dof)
         rows = tuple(xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)
         p = backend.map_tiles(lambda tile: two_sided_p(*tile), rows, _P_FOOTPRINT)

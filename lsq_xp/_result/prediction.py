@@ -118,14 +118,17 @@ def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, powers: list[int
     power = backend.asarray(powers)
     afresh = xp.any(edited & ((power > 0) | ~xp.isfinite(implied)), axis=1, keepdims=True)
     change = xp.where(afresh, coef, backend.keep(edited, coef - implied))
-    curve = backend.keep(~afresh, curve) + reported.curve(change, x, 0)
-    if max(powers) < 2:
-        return curve
-    # A line loses no more than x itself does, but higher powers may cancel to nothing.
+    new = backend.keep(~afresh, curve) + reported.curve(change, x, 0)
+    # A line in float64 loses no more than x itself does, but other powers may cancel to nothing.
+    least = 2 if coarser.bits == 64 else 1
+    if max(powers) < least:
+        return new
     columns = xp.permute_dims(xp.abs(reported.jacobian(change, x)), (1, 0, 2))
-    terms = vecmat(backend.cast(backend.keep(power > 1, xp.abs(change)), columns.dtype), columns)
-    size, terms = (largest(backend.keep(a == a, a)) for a in (curve, terms))
-    return xp.where(coarser.eps * terms > _MOST_ROUNDING * size, math.nan, curve)
+    terms = vecmat(
+        backend.cast(backend.keep(power >= least, xp.abs(change)), columns.dtype), columns
+    )
+    before, after, terms = (largest(backend.keep(a == a, a)) for a in (curve, new, terms))
+    return xp.where(coarser.eps * terms > _MOST_ROUNDING * xp.maximum(before, after), math.nan, new)
 
 
 def _values_of(

@@ -265,7 +265,9 @@ def test_a_plain_design_has_its_rows_in_the_order_of_the_array(xr, dim):
     np.testing.assert_allclose(images.lsq.regress(dim, POWERS).coef, expected)
 
 
-@pytest.mark.parametrize(("start", "degree", "dtype"), [(2459000.5, 3, "f8"), (2000, 2, "f4")])
+@pytest.mark.parametrize(
+    ("start", "degree", "dtype"), [(2459000.5, 3, "f8"), (2000, 2, "f4"), (1e6, 1, "f4")]
+)
 def test_arithmetic_on_polynomials_of_a_far_x_is_right_or_nan(xr, start, degree, dtype):
     array = xr.DataArray(Y.astype(dtype), {"t": start + T}, ("site", "t"))
     result = array.lsq.fit("t", lsq.Polynomial(degree))
