@@ -2,12 +2,17 @@
 
 import math
 
-from .._arrays import as_divisor, largest, vecmat
+from .._arrays import as_divisor, identity, largest, multiply, vecmat
 from .._backend import Array, backend_of, compiled
+from .._basis import WorkingBasis
+from .._basis.working import change_basis
 from .._linalg.active_set import solve_by_active_set
 from .._linalg.elimination import eliminate
 from .._linalg.problem import default_rtol
 from .regression import Bounds, Constraints
+
+# A constraint with fewer than three digits left cannot be said to be met.
+_MOST_ROUNDING = 1e-3
 
 
 def is_crossed(lower: Array, upper: Array) -> Array:
@@ -17,9 +22,12 @@ def is_crossed(lower: Array, upper: Array) -> Array:
 
 @compiled
 def nearest_to_feasible(
-    given: tuple[Constraints, Bounds | None], *, eps: float
+    given: tuple[Constraints, Bounds | None], *, eps: float, own_eps: float
 ) -> tuple[Array, Array]:
-    """The real x of least ‖C·x - d‖ within the bounds, and whether that is more than rounding."""
+    """The real x of least ‖C·x - d‖ within the bounds, and whether that is more than rounding.
+
+    A row may miss by the `eps` of the fit, or by the `own_eps` of C and d in any row.
+    """
     backend, (_, p, n) = backend_of(given[0].matrix), given[0].matrix.shape
     xp = backend.xp
 
@@ -38,8 +46,8 @@ def nearest_to_feasible(
         rtol = backend.full((1, 1), default_rtol(n, backend.finfo(scale.dtype).eps), scale.dtype)
         x = solve_by_active_set(columns, values, lower * scale, upper * scale, rtol).x
         sizes = xp.abs(values) + vecmat(xp.abs(x), xp.abs(columns))
-        misses = largest(values - vecmat(x, columns)) > default_rtol(n, eps) * largest(sizes)
-        return x / scale, misses[:, 0]
+        allowed = default_rtol(n, eps) * sizes + default_rtol(n, own_eps) * largest(sizes)
+        return x / scale, xp.any(xp.abs(values - vecmat(x, columns)) > allowed, axis=-1)
 
     return backend.map_tiles(of_tile, given, 64 * n * (n + p))
 
@@ -48,3 +56,17 @@ def nearest_to_feasible(
 def independent_rows(matrix: Array, *, eps: float) -> Array:
     """Which rows of C `(1, p, n)` do not follow from the earlier ones, to the rounding `eps`."""
     return eliminate(matrix, rtol=default_rtol(matrix.shape[2], eps)).independent
+
+
+@compiled
+def cancels_in(basis: WorkingBasis, matrix: Array, *, eps: float) -> Array:
+    """Whether the change to the working terms leaves a row of C, known to `eps`, too few digits."""
+    backend = backend_of(matrix)
+    xp, unit = backend.xp, identity(matrix.shape[2], matrix.dtype, backend)[None, ...]
+
+    def of_tile(tile: WorkingBasis) -> Array:
+        change = xp.matrix_transpose(change_basis(tile, unit)[0])
+        rounding = eps * largest(multiply(xp.abs(matrix), xp.abs(change)))
+        return xp.any(rounding > _MOST_ROUNDING * largest(multiply(matrix, change)), axis=(1, 2))
+
+    return backend.map_tiles(of_tile, basis, 64 * unit.shape[1] * sum(matrix.shape))

@@ -1,5 +1,6 @@
 """Reads the penalty, bounds and constraints of a linear fit, and puts them on its signals."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from .._basis import Basis
 from .._checks import check_terms
 from .._data import ByName, by_name, check_labels, in_order, read_parameters
 from .._result.names import unique
-from .feasibility import independent_rows, is_crossed, nearest_to_feasible
+from .feasibility import cancels_in, independent_rows, is_crossed, nearest_to_feasible
 from .penalties import Penalty
 from .regression import Bounds, Constraints, Regression
 
@@ -25,6 +26,8 @@ class Restrictions(NamedTuple):
     constraints: tuple[Array, Array] | None  # (p, n) and (..., p)
     #: Of each side of the bounds and of C, where it was given by name.
     labels: tuple[tuple[str, ...] | None, ...]
+    #: The precision in which C and d were given.
+    eps: tuple[float, float]
 
     @classmethod
     def read(
@@ -37,11 +40,17 @@ class Restrictions(NamedTuple):
             part if one is None else one.values
             for part, one in zip((lower, upper, matrix), named, strict=True)
         )
+        eps = 0.0, 0.0
+        if constraints is not None:
+            check_terms("constraints", max(getattr(matrix, "shape", ()), default=0))
+            matrix, values = (read_numbers(a, "constraints", backend) for a in (matrix, values))
+            eps = _eps_of(matrix), _eps_of(values)
         return cls(
             penalty,
             None if lower is upper is None else _read_bounds(lower, upper, backend),
-            None if constraints is None else _read_constraints(matrix, values, backend),
+            None if constraints is None else _checked_constraints(matrix, values),
             tuple(None if one is None else one.labels for one in named),
+            eps,
         )
 
     def for_terms(self, basis: Basis) -> "Restrictions":
@@ -95,24 +104,35 @@ class Restrictions(NamedTuple):
         self, fits: Regression, constraints: Constraints, crossed: Array
     ) -> tuple[Regression, Array]:
         """With a feasible start and no redundant row; and the signals that have no such start."""
-        backend = backend_of(crossed)
-        eps, given = backend.finfo(fits.samples.dtype).eps, backend.detach(constraints)
-        start, unmet = nearest_to_feasible((given, backend.detach(fits.bounds)), eps=eps)
+        backend, basis = backend_of(crossed), fits.design.basis
+        given, eps = backend.detach(constraints), backend.finfo(fits.samples.dtype).eps
+        nearest = functools.partial(nearest_to_feasible, eps=eps, own_eps=max(self.eps))
+        start, unmet = nearest((given, backend.detach(fits.bounds)))
+        lost = backend.zeros((1,), backend.xp.bool)
+        if basis.changes_basis:
+            lost = cancels_in(
+                backend.detach(basis.without_callables()), given.matrix, eps=self.eps[0]
+            )
+            if lost.shape[0] == 1 and not in_a_task() and _surely_any(lost):
+                raise ValueError(
+                    "constraints on powers of an x so far from zero are lost in rounding; give the "
+                    "Polynomial an origin near the data"
+                )
         infeasible = crossed | unmet
         # It is an error if what the signals share is at fault.
         if self.constraints and self.constraints[1].ndim == 1:
             own_bounds = any(side.ndim > 1 for side in self.bounds or ())
-            shared = nearest_to_feasible((given, None), eps=eps)[1] if own_bounds else infeasible
+            shared = nearest((given, None))[1] if own_bounds else infeasible
             if _surely_any(shared):
                 within = "" if own_bounds or fits.bounds is None else " within the bounds"
                 raise ValueError(f"constraints cannot be met: no coefficients{within} satisfy all")
-        needed = independent_rows(given.matrix, eps=eps)
+        needed = independent_rows(given.matrix, eps=self.eps[0])
         constraints = Constraints(
             backend.keep(needed[..., None], constraints.matrix),
             constraints.values,
             None if fits.bounds is None else start,
         )
-        return fits._replace(constraints=constraints), infeasible
+        return fits._replace(constraints=constraints), infeasible | lost
 
     def snap(self, coef: Array) -> Array:
         """The reported `coef`, exactly on any bound that a change of scale has rounded it off."""
@@ -166,9 +186,15 @@ def _checked_bounds(lower: Array, upper: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _read_constraints(matrix: Any, values: Any, backend: Backend) -> tuple[Array, Array] | None:
-    check_terms("constraints", max(getattr(matrix, "shape", ()), default=0))
-    matrix, values = (read_numbers(part, "constraints", backend) for part in (matrix, values))
+def _eps_of(a: Array) -> float:
+    """Integers are as exact as the widest floats."""
+    backend = backend_of(a)
+    is_float = backend.xp.isdtype(a.dtype, ("real floating", "complex floating"))
+    return backend.finfo(a.dtype if is_float else _widest(backend)).eps
+
+
+def _checked_constraints(matrix: Array, values: Array) -> tuple[Array, Array] | None:
+    backend = backend_of(matrix)
     matrix = matrix[None, :] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or (values.ndim and values.shape[-1] != matrix.shape[0]):
         raise ValueError(

@@ -186,7 +186,8 @@ def _total_from_factor(fit: Any, residual: Array) -> Array:
 
 
 def _set_by_constraints(fit: Any) -> Array:
-    return _is_constrained(fit, identity(fit.coef.shape[-1], fit.coef.dtype, backend_of(fit.coef)))
+    matrix = fit._constraints
+    return _is_constrained(fit, identity(matrix.shape[-1], matrix.dtype, backend_of(matrix)))
 
 
 def _is_constrained(fit: Any, c: Array) -> Array:

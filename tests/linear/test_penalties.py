@@ -249,3 +249,49 @@ def test_bad_penalties(argument, call):
 def test_bad_calls(argument, options):
     with refused(argument):
         lsq.regress(A, Y, **options)
+
+
+@pytest.mark.parametrize(
+    ("degree", "points"), [(4, [2000, 2006, 2013, 2020]), (2, [1.7e9, 1.7e9 + 1e5])]
+)
+def test_single_precision_y_keeps_constraints_that_nearly_coincide(degree, points):
+    basis, values = lsq.Polynomial(degree), np.resize([0.5, 0], len(points))
+    x, y = np.linspace(points[0], points[-1], 40), Y.astype(np.float32)
+    fit = lsq.fit(x, y, basis, constraints=(basis.matrix(points), values))
+    np.testing.assert_allclose(fit(points), [values] * 5, atol=1e-4)
+    np.testing.assert_array_equal(fit.dof, 40 - (degree + 1) + len(points))
+
+
+def test_redundant_constraints_in_single_precision_count_once():
+    matrix = np.r_[A[:2], A[:1] / 3 + A[1:2] / 7]
+    fit = lsq.regress(A, Y, constraints=(np.float32(matrix), np.float32(matrix.sum(axis=1))))
+    np.testing.assert_array_equal(fit.dof, 36)
+
+
+@pytest.mark.parametrize(
+    ("rows", "values", "bounds"),
+    [([[0, 1, 0], [0, 1, 0]], [1, 1.5], None), ([[0, 1, 1]], [-0.5], (0, None))],
+)
+def test_a_large_constraint_hides_no_contradiction(rows, values, bounds):
+    constraints = [[1, 0, 0], *rows], [1e6, *values]
+    with pytest.raises(ValueError, match="cannot be met"):
+        lsq.regress(A[:, :3], Y.astype(np.float32), constraints=constraints, bounds=bounds)
+
+
+def test_constraints_that_cancel_to_nothing_are_not_met(backend):
+    basis, x = lsq.Polynomial(3), np.linspace(0, 1, 40) * [[1], [1e3]] + [[0], [1.7e9]]
+    constraints = basis.matrix(x[1, :1]) / 1e20, np.zeros(1)
+    if not backend.compiles:
+        with pytest.raises(ValueError, match="origin"):
+            backend.fit(x[1], Y, basis, constraints=constraints)
+    backend.assert_equal(
+        backend.fit(x, Y[:2], basis, constraints=constraints).status[1:], Status.INFEASIBLE
+    )
+
+
+def test_a_coefficient_that_constraints_nearly_set_has_an_error():
+    constraints = [[1, 1, 1, 0], [1, 1.00001, 0, 0]], [1, 0]
+    single, double = (
+        lsq.regress(A[:, :4], Y.astype(dtype), constraints=constraints) for dtype in ("f4", "f8")
+    )
+    np.testing.assert_allclose(single.stderr, double.stderr, rtol=1e-4)
