@@ -49,7 +49,7 @@ LIMITS = [
         ("spline", f"fit(x, y, BSpline({{}}), {option})", "9_999", "10**5")
         for option in ("bounds=(0, 1)", "loss='l1'", "refine=True")
     ),
-    ("cov", "fit(x, y, BSpline({}), penalty=Roughness(1)).cov", "9_999"),
+    ("cov", "fit(x, y, BSpline({}, 1), penalty=Ridge(1)).cov", "10_001"),
     *(
         ("design", f"regress(view(8, {{}}{dtype}), y)", "10_001", *ABSURD_LENGTH)
         for dtype in ("", ", dtype=int")

@@ -36,9 +36,11 @@ def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
     return np.stack(arrays, axis) if axis else np.array(arrays)
 
 
-def _cumulative_sum(a: Array, axis: int = 0, include_initial: bool = False) -> Array:
+def _cumulative_sum(
+    a: Array, axis: int = 0, dtype: Any = None, include_initial: bool = False
+) -> Array:
     """NumPy has its own only from 2.1."""
-    sums = np.cumsum(a, axis)
+    sums = np.cumsum(a, axis, dtype)
     return np.insert(sums, 0, 0, axis) if include_initial else sums
 
 
