@@ -19,6 +19,10 @@ def read_without_times(value: Any, name: str) -> Reading:
     return reading
 
 
+def widest_float(backend: Backend) -> DType:
+    return backend.xp.float64 if backend.has_float64() else backend.xp.float32
+
+
 def requested_type(dtype: Any, backend: Backend) -> DType:
     """A `dtype` argument, checked; by default the backend's own float."""
     xp = backend.xp

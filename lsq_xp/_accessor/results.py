@@ -10,13 +10,12 @@ import xarray as xr
 from .._backend import HOST, Array, backend_of, is_foreign, leaves, read
 from .._linalg.status import Status
 from .._result import Fit, storage
-from .._result.distributions import two_sided_p
+from .._result.distributions import P_FOOTPRINT, two_sided_p
 from .._spectral.periodogram import Periodogram
 from . import attributes
 from .arguments import Labelled
 
 _OF_EVERY_FIT = ("term", "coef", "stderr", "rss", "dof", "status")
-_P_FOOTPRINT = 2048  # bytes of working memory for each p-value
 
 
 def check_names(data: Labelled, names: Iterable[str] = _OF_EVERY_FIT) -> None:
@@ -146,7 +145,7 @@ def _p_values(
         t = coef / xp.where(held | (multiplier != 1), math.nan, stderr)
         arrays = (t,) if dof is None else xp.broadcast_arrays(t, dof)
         rows = tuple(xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)
-        p = backend.map_tiles(lambda tile: two_sided_p(*tile), rows, _P_FOOTPRINT)
+        p = backend.map_tiles(lambda tile: two_sided_p(*tile), rows, P_FOOTPRINT)
         return xp.reshape(p, arrays[0].shape)
 
 

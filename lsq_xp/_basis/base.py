@@ -184,11 +184,11 @@ class Basis(Node):
         """The terms that add up to a constant: the built-in one, all those of a spline, or none."""
         if (index := self._constant()) is not None:
             return (index,)
-        return range(len(self) if self._spline_shape() else 0)
+        return range(len(self) if self._is_spline() else 0)
 
-    def _spline_shape(self) -> tuple[int, ...] | None:
-        """The number of terms, if they are those of one spline."""
-        return None
+    def _is_spline(self) -> bool:
+        """Whether the terms are those of one spline."""
+        return False
 
     def _differences(self, order: int, backend: Backend, dtype: DType) -> Array:
         """The matrix `(rows, n)` of Δ^order over each spline's terms; with no spline, over all."""
@@ -196,7 +196,7 @@ class Basis(Node):
         return difference_matrix(len(self), order, backend, dtype) if rows is None else rows
 
     def _spline_differences(self, order: int, backend: Backend, dtype: DType) -> Array | None:
-        if not self._spline_shape():
+        if not self._is_spline():
             return None
         return difference_matrix(len(self), order, backend, dtype)
 

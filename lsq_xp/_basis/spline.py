@@ -118,8 +118,8 @@ class BSpline(Basis):
     def _own_labels(self) -> tuple[str, ...]:
         return tuple(f"B{k}" for k in range(len(self)))
 
-    def _spline_shape(self) -> tuple[int, ...]:
-        return (len(self),)
+    def _is_spline(self) -> bool:
+        return True
 
     def _own_batches(self) -> dict[str, tuple[int, ...]]:
         return super()._own_batches() if self._breakpoints is None else {}

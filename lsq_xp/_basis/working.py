@@ -2,7 +2,8 @@
 
 from typing import TypeVar
 
-from .._backend import Array, DType, Node, backend_of, batch_size, tree_map
+from .._arrays import identity
+from .._backend import Array, Backend, DType, Node, backend_of, batch_size, tree_map
 from .._data import Predictors, Range
 from .._doubled import Doubled
 
@@ -128,6 +129,11 @@ def change_basis(
     noise = 8 * limits.eps * xp.max(xp.abs(rows), axis=-1, keepdims=True)
     shrunk = (units < 1)[:, None, :] & (xp.abs(converted) < limits.tiny)
     return converted, shrunk & (xp.abs(expanded) > noise)
+
+
+def change_of_basis(basis: WorkingBasis, terms: int, dtype: DType, backend: Backend) -> Array:
+    """`(signals or 1, terms, terms)`, whose row k is working term k in the user's terms."""
+    return change_basis(basis, identity(terms, dtype, backend)[None, ...])[0]
 
 
 def change_basis_exactly(reported: Array, basis: WorkingBasis, rows: Array, low: Array) -> Array:

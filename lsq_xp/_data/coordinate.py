@@ -6,7 +6,7 @@ import math
 import operator
 from typing import Any
 
-from .._arrays import working_type
+from .._arrays import widest_float, working_type
 from .._backend import (
     HOST,
     Array,
@@ -112,11 +112,10 @@ def _extremes(numbers: Array) -> tuple[float, float]:
 
 def coordinate_type(readings: list[Reading], backend: Backend, least: DType) -> DType:
     """The precision of x: its own, or `least` if that is more, within what the device holds."""
-    xp = backend.xp
     for reading in readings:
         source = backend_of(reading.numbers)
         if source.finfo(working_type(reading.numbers, source)).bits == 64:
-            return xp.float64 if backend.has_float64() else xp.float32
+            return widest_float(backend)
     return backend.finfo(least).real
 
 

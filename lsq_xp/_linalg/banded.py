@@ -34,11 +34,6 @@ class BandedFactor(Node):
         backend = backend_of(self)
         return tuple(backend.contiguous(batch_last(a[:, 0, :])) for a in self.diagonals)
 
-    def variances(self) -> Array:
-        """The diagonal of (RᵀR)⁻¹, `(signals or 1, n)`."""
-        deviations = batch_first(inverse_roots(self.band(), 1)[0][0])
-        return backend_of(self).cast(deviations * deviations, self.dtype)
-
     def variances_at(self, first: Array, values: Array) -> Array:
         """rowᵀ·(RᵀR)⁻¹·row, `(signals or 1, k)`, for rows that are zero but for a few `values`.
 

@@ -18,7 +18,7 @@ from .sums import error_growth, plain_sum, real_dot
 from .triangular import diagonal_of, matvec, rmatvec
 
 # κ² per term under which the normal equations lose less than a digit, and need no refinement.
-_WELL_CONDITIONED = 8
+WELL_CONDITIONED = 8
 # Refinement mends the solution but not its covariance, which past this κ² falls behind QR's.
 _MAX_COND2 = 1e4
 # The κ²·eps up to which A·S is near enough to orthonormal for a second Cholesky factorisation.
@@ -42,7 +42,7 @@ def solve_normal_equations(problem: LeastSquares) -> tuple[Solution, Array]:
     inverse = inverse_cholesky(gram)
     cond2 = _condition_squared(problem, gram, inverse, total_weight)
     factor, rank = xp.permute_dims(inverse, (2, 1, 0)), backend.full((1,), n, xp.int32)
-    well_conditioned = cond2 * growth <= _WELL_CONDITIONED * n
+    well_conditioned = cond2 * growth <= WELL_CONDITIONED * n
     if problem.b is None:
         return _pseudo_inverse(problem, factor, rank, well_conditioned), xp.zeros_like(cond2 > 0)
 
@@ -51,9 +51,7 @@ def solve_normal_equations(problem: LeastSquares) -> tuple[Solution, Array]:
     rss = b_norm2 - batch_first(sum_of_squares(z, -2))
 
     in_range = is_in_range(b_norm2, problem)
-    max_cond2 = min(
-        _WELL_CONDITIONED * n + _MAX_COND2, (_WELL_CONDITIONED * n + eps**-0.5) / growth
-    )
+    max_cond2 = min(WELL_CONDITIONED * n + _MAX_COND2, (WELL_CONDITIONED * n + eps**-0.5) / growth)
     accepted = in_range & (cond2 < max_cond2)
     inexact = accepted & (~well_conditioned | has_cancelled(rss, b_norm2, problem))
     x, rss = backend.apply_where(
@@ -94,7 +92,7 @@ def solve_cholesky_qr2(problem: LeastSquares, first: Solution) -> Solution:
     x, rss = _refine_once((problem, factor, first.x, first.status == REJECTED))
     # The first factor did its part if the second is close to the identity.
     cond2 = xp.sum(_variances(second), axis=0)
-    status = status_from((~(cond2 <= _WELL_CONDITIONED * n), REJECTED))
+    status = status_from((~(cond2 <= WELL_CONDITIONED * n), REJECTED))
     return first._replace(x=x, factor=factor, rss=rss, residual_norm=xp.sqrt(rss), status=status)
 
 
@@ -178,9 +176,7 @@ def _refine_once(arguments: tuple[LeastSquares, Array, Array, Array]) -> tuple[A
     inverse = xp.permute_dims(factor, (2, 1, 0))
 
     def measure(block: LeastSquares) -> tuple[Array, Array | None]:
-        b, weights = backend.cast(block.b, block.dtype), block.weights
-        negated = weights.zero_gaps(backend.subtract_at(block.matrix.apply(x, like=b), ..., b))
-        weighted = negated if weights.is_binary else weights.diagonal()[:, None, :] * negated
+        negated, weighted = block.misfit(x)
         return real_dot(weighted, negated), block.matrix.adjoint(weighted) if refining else None
 
     rss, gradient = problem.sum_over_blocks(measure)

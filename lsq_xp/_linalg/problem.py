@@ -67,6 +67,12 @@ class LeastSquares(Node):
         """b in the working precision, with zeros at the gaps."""
         return self.weights.zero_gaps(self.backend.cast(self.b, self.dtype))
 
+    def misfit(self, x: Array) -> tuple[Array, Array]:
+        """A·x - b with zeros at the gaps, and W times that."""
+        backend, weights, b = self.backend, self.weights, self.backend.cast(self.b, self.dtype)
+        negated = weights.zero_gaps(backend.subtract_at(self.matrix.apply(x, like=b), ..., b))
+        return negated, negated if weights.is_binary else weights.diagonal()[:, None, :] * negated
+
     def column_floors(self) -> Array:
         """The least root mean square that each column counts as having, `(n,)`."""
         return self.backend.asarray(list(map(float, self.bounded or ())), self.weights.dtype)

@@ -10,6 +10,7 @@ from .._arrays import batch_first, batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of
 from .._data import Observations
 from .._linalg.active_set import Equalities, solve_by_active_set
+from .._linalg.normal_equations import WELL_CONDITIONED
 from .._linalg.pivoting import Gram, solve_by_pivoting
 from .._linalg.problem import LeastSquares
 from .._linalg.scaling import equilibrate
@@ -19,9 +20,6 @@ from .._linalg.triangular import diagonal_of
 from .._result import Estimate
 from .augmented import Held, augment, pivot_scale
 from .regression import Bounds, Regression
-
-# κ² per term under which the normal equations lose less than a digit, and need no refinement.
-_WELL_CONDITIONED = 8
 
 
 class _Answer(NamedTuple):
@@ -96,7 +94,7 @@ def _by_pivoting(problem: LeastSquares, start: Estimate, bounds: Bounds) -> tupl
     coef = xp.where(free, x / scale, xp.where(x <= lower, *bounds))
 
     solved = solved & xp.all(xp.isfinite(x), axis=-1)
-    inexact = solved & (cond2 > _WELL_CONDITIONED * n)
+    inexact = solved & (cond2 > WELL_CONDITIONED * n)
     tile = problem, gram, scale, free, coef
     coef = backend.apply_where(inexact, _refine_once, tile, coef, problem.footprint(4), cheap=True)
     return xp.minimum(xp.maximum(coef, bounds.lower), bounds.upper), solved
@@ -104,12 +102,7 @@ def _by_pivoting(problem: LeastSquares, start: Estimate, bounds: Bounds) -> tupl
 
 def _refine_once(tile: tuple[LeastSquares, Gram, Array, Array, Array]) -> Array:
     problem, gram, scale, free, coef = tile
-    backend, weights = problem.backend, problem.weights
-    b = backend.cast(problem.b, problem.dtype)
-    negated = weights.zero_gaps(
-        backend.subtract_at(problem.matrix.apply(coef[:, None, :], b), ..., b)
-    )
-    weighted = negated if weights.is_binary else weights.diagonal()[:, None, :] * negated
+    _, weighted = problem.misfit(coef[:, None, :])
     gradient = problem.matrix.adjoint(weighted)[:, 0, :] / scale
     return coef - batch_first(gram.solve(batch_last(gradient), batch_last(free))) / scale
 

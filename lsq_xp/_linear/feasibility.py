@@ -2,10 +2,10 @@
 
 import math
 
-from .._arrays import as_divisor, identity, largest, multiply, vecmat
+from .._arrays import as_divisor, largest, multiply, vecmat
 from .._backend import Array, backend_of, compiled
 from .._basis import WorkingBasis
-from .._basis.working import change_basis
+from .._basis.working import change_of_basis
 from .._linalg.active_set import solve_by_active_set
 from .._linalg.elimination import eliminate
 from .._linalg.problem import default_rtol
@@ -62,11 +62,11 @@ def independent_rows(matrix: Array, *, eps: float) -> Array:
 def cancels_in(basis: WorkingBasis, matrix: Array, *, eps: float) -> Array:
     """Whether the change to the working terms leaves a row of C, known to `eps`, too few digits."""
     backend = backend_of(matrix)
-    xp, unit = backend.xp, identity(matrix.shape[2], matrix.dtype, backend)[None, ...]
+    xp, n = backend.xp, matrix.shape[2]
 
     def of_tile(tile: WorkingBasis) -> Array:
-        change = xp.matrix_transpose(change_basis(tile, unit)[0])
+        change = xp.matrix_transpose(change_of_basis(tile, n, matrix.dtype, backend))
         rounding = eps * largest(multiply(xp.abs(matrix), xp.abs(change)))
         return xp.any(rounding > _MOST_ROUNDING * largest(multiply(matrix, change)), axis=(1, 2))
 
-    return backend.map_tiles(of_tile, basis, 64 * unit.shape[1] * sum(matrix.shape))
+    return backend.map_tiles(of_tile, basis, 64 * n * sum(matrix.shape))

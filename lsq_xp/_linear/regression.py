@@ -2,9 +2,9 @@
 
 from typing import NamedTuple, Self
 
-from .._arrays import identity, multiply, vecmat
+from .._arrays import multiply, vecmat
 from .._backend import Array, DType, Node, backend_of, tree_map
-from .._basis.working import change_basis
+from .._basis.working import change_of_basis
 from .._data import Observations, Range, Samples, fill_gaps
 from .design import Design, LinearProblem
 
@@ -82,8 +82,8 @@ class Regression(Node):
         """Rows `(1, p, n)` that multiply the user's coefficients, for the working ones instead."""
         backend, basis = backend_of(rows), self.design.basis
         if basis.changes_basis:
-            unit = identity(rows.shape[2], rows.dtype, backend)[None, ...]
-            rows = multiply(rows, backend.xp.matrix_transpose(change_basis(basis, unit)[0]))
+            change = change_of_basis(basis, rows.shape[2], rows.dtype, backend)
+            rows = multiply(rows, backend.xp.matrix_transpose(change))
         return backend.cast(rows, self.samples.dtype if dtype is None else dtype)
 
     def penalised(self, coef: Array) -> Array:

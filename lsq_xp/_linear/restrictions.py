@@ -5,8 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._arrays import read_numbers, to_rows
-from .._backend import Array, Backend, DType, backend_of, in_a_task
+from .._arrays import read_numbers, to_rows, widest_float
+from .._backend import Array, Backend, backend_of, in_a_task
 from .._basis import Basis
 from .._checks import check_terms
 from .._data import ByName, by_name, check_labels, in_order, read_parameters
@@ -167,7 +167,9 @@ def _read_bounds(lower: Any, upper: Any, backend: Backend) -> tuple[Array, Array
     def read_side(side: Any, none: float) -> Array:
         if isinstance(side, list | tuple):
             side = [none if entry is None else entry for entry in side]
-        return read_parameters(none if side is None else side, "bounds", backend, _widest(backend))
+        return read_parameters(
+            none if side is None else side, "bounds", backend, widest_float(backend)
+        )
 
     return read_side(lower, -math.inf), read_side(upper, math.inf)
 
@@ -190,7 +192,7 @@ def _eps_of(a: Array) -> float:
     """Integers are as exact as the widest floats."""
     backend = backend_of(a)
     is_float = backend.xp.isdtype(a.dtype, ("real floating", "complex floating"))
-    return backend.finfo(a.dtype if is_float else _widest(backend)).eps
+    return backend.finfo(a.dtype if is_float else widest_float(backend)).eps
 
 
 def _checked_constraints(matrix: Array, values: Array) -> tuple[Array, Array] | None:
@@ -203,7 +205,7 @@ def _checked_constraints(matrix: Array, values: Array) -> tuple[Array, Array] | 
         )
     if matrix.shape[0] == 0:
         return None
-    info = backend.finfo(_widest(backend))
+    info = backend.finfo(widest_float(backend))
     is_complex = any(backend.finfo(a.dtype).is_complex for a in (matrix, values))
     matrix, values = (
         backend.cast(a, info.complex if is_complex else info.real) for a in (matrix, values)
@@ -224,7 +226,7 @@ def _with_penalty(
     fits = _failing(fits, ~sound)._replace(alpha=xp.where(sound, alpha, 1))
     if fits.banded:
         return _needing(fits, fits.order)
-    matrix = penalty._rows(basis, backend, _widest(backend))
+    matrix = penalty._rows(basis, backend, widest_float(backend))
     _check_complex("penalty", matrix, fits)
     fits = _needing(fits, n - matrix.shape[0])
     matrix = matrix if matrix.shape[0] else backend.zeros((1, n), matrix.dtype)
@@ -310,7 +312,3 @@ def _check_complex(name: str, a: Array, fits: Regression) -> None:
 
 def _surely_any(mask: Array) -> bool:
     return backend_of(mask).is_concrete(mask) and backend_of(mask).any(mask)
-
-
-def _widest(backend: Backend) -> DType:
-    return backend.xp.float64 if backend.has_float64() else backend.xp.float32

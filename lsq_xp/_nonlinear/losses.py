@@ -9,7 +9,8 @@ from typing import NamedTuple
 from .._arrays import largest, nonzero, norm, sum_of_squares
 from .._backend import Array, backend_of
 from .._linear.robust import bisquare
-from .._linear.robust.huber import HUBER_K, median_scale
+from .._linear.robust.huber import median_scale
+from .._linear.robust.m_estimator import M_ESTIMATORS
 from .problem import NonlinearTile
 
 # Newton's step only doubles a mean that is far under its count. This share of the count is a step.
@@ -163,10 +164,7 @@ class Sums(NamedTuple):
         loss = loss_at(tile, fitted, limit)
         if limit is None:
             return cls(norm(residual), loss.cost)
-        if tile.settings.loss == "huber":
-            slopes = backend.cast(xp.abs(residual) <= limit, residual.dtype)
-        else:
-            slopes = bisquare.curvature(residual, limit)
+        slopes = M_ESTIMATORS[tile.settings.loss].curvature(residual, limit)
         slopes = backend.keep(used_points(tile), slopes)
         psi = norm(loss.descent), xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1)
         return cls(norm(residual), loss.cost, psi)
@@ -187,7 +185,7 @@ def robust_limit(tile: NonlinearTile, fitted: Array) -> Array | None:
     if not tile.settings.is_robust:
         return None
     backend, loss = backend_of(fitted), tile.settings.loss
-    factor = HUBER_K if loss == "huber" else bisquare.BISQUARE_C
+    factor = M_ESTIMATORS[loss].tuning
     if tile.scale is not None:
         return factor * tile.scale * backend.xp.ones_like(fitted[:, :1])
     scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), used_points(tile), tile.count)

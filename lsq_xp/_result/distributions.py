@@ -13,6 +13,8 @@ from typing import Any
 from .._arrays import squared, working_type
 from .._backend import Array, Step, backend_of, compiled, host
 
+#: Bytes for each p-value, taken high so that the arrays of its many small steps stay in the cache.
+P_FOOTPRINT = 2048
 # After this many steps of the recurrence, the first term that the expansion omits is under 1e-16.
 _RAISE = 16
 # The Taylor series of (sinh(u/2) / (u/2))^(-1/2), in u².

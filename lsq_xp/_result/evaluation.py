@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._arrays import adjoint, identity, multiply, nonzero, norm, per_signal
+from .._arrays import adjoint, multiply, nonzero, norm, per_signal
 from .._backend import Array, backend_of, batch_size, compiled, leaves
 from .._basis import WorkingBasis
 from .._basis.spline import SplineBasis
-from .._basis.working import change_basis
+from .._basis.working import change_basis, change_of_basis
 from .._data import Predictors, fill_gaps
 from .._linalg.banded import BandedFactor
 from .._linalg.problem import default_rtol
@@ -159,7 +159,7 @@ def estimable(rows: tuple[Gram, Array], basis: WorkingBasis, c: Array) -> Array:
         lengths = nonzero(
             xp.sqrt(xp.maximum(xp.real(xp.linalg.diagonal(gram))[:, None, :], floors))
         )
-        terms = change_basis(tile_basis, identity(n, c.dtype, backend)[None, ...])[0]
+        terms = change_of_basis(tile_basis, n, c.dtype, backend)
         own = xp.matrix_transpose(multiply(terms, xp.matrix_transpose(c)[None, ...]))
         solved = multiply(multiply(own, xp.matrix_transpose(factor)), backend.conj(factor))
         size, rounding = norm(own / lengths), default_rtol(n, eps) * norm(solved * lengths)

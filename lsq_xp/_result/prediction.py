@@ -6,7 +6,7 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from .._arrays import from_rows, identity, largest, multiply, nonzero, to_rows, vecmat
+from .._arrays import from_rows, largest, multiply, nonzero, to_rows, vecmat, widest_float
 from .._backend import Array, Backend, Reading, backend_of, common_backend, host, tree_map
 from .._basis import WorkingBasis
 from .._basis.fourier import HarmonicBasis
@@ -15,7 +15,7 @@ from .._basis.polynomial import PowerBasis, ShiftedChebyshevBasis
 from .._basis.product import ProductBasis, factor_terms
 from .._basis.recurrence import Interval, RecurrenceBasis
 from .._basis.spline import SplineBasis
-from .._basis.working import change_basis
+from .._basis.working import change_basis, change_of_basis
 from .._checks import broadcast_shapes
 from .._data import Coordinate, Predictors, place
 from .storage import (
@@ -47,7 +47,7 @@ def predict(
     backend = common_backend(**arrays, **knots)
     batch = broadcast_shapes(**{name: tuple(a.shape[:-1]) for name, a in arrays.items()})
     with backend.active():
-        wide = backend.xp.float64 if backend.has_float64() else backend.xp.float32
+        wide = widest_float(backend)
 
         def as_row(reading: Reading) -> Coordinate:
             return tree_map(lambda a: a[None, :], place(reading, backend, wide))
@@ -107,7 +107,7 @@ def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, powers: list[int
     implied = change_basis(working, stored[:, None, :])[0][:, 0, :]
     sizes = xp.abs(stored)
     if working.changes_basis:
-        matrix = change_basis(working, identity(n, x[0].dtype, backend)[None, ...])[0]
+        matrix = change_of_basis(working, n, x[0].dtype, backend)
         sizes = n * multiply(backend.cast(sizes, matrix.dtype)[:, None, :], xp.abs(matrix))[:, 0, :]
     rounding = _ROUNDINGS * coarser.eps * sizes + coarser.tiny
     edited = ~((coef == implied) | (xp.abs(coef - implied) <= rounding))

@@ -12,11 +12,9 @@ from .._backend import Array, backend_of, common_backend, tree_map
 from .._linalg.problem import default_rtol
 from .._linalg.stacks import solve_stack
 from .._linalg.status import Status, has_failed
-from .distributions import normal_quantile, student_quantile, two_sided_p
+from .distributions import P_FOOTPRINT, normal_quantile, student_quantile, two_sided_p
 from .evaluation import contrast_errors, estimable, standard_errors
 
-# Bytes for each p-value, taken high so that the arrays of its many small steps stay in the cache.
-_P_FOOTPRINT = 2048
 # By the bits of the dtype: a fit of n terms to a constant misses it by less than this times
 # √(n + 2)·eps. Double precision takes longer sums, and can afford a margin.
 _ROUNDINGS = {32: 16, 64: 256}
@@ -59,7 +57,7 @@ def intervals(fit: Any, level: float) -> Array:
     if fit._scaled:
         dof = parts * backend.cast(xp.where(fit.dof > 0, fit.dof, 1), stderr.dtype)
         quantile = functools.partial(student_quantile, level=level)
-        rows = backend.map_differentiable(quantile, xp.reshape(dof, (-1, 1)), _P_FOOTPRINT)
+        rows = backend.map_differentiable(quantile, xp.reshape(dof, (-1, 1)), P_FOOTPRINT)
         half = half * xp.reshape(rows, (*dof.shape, 1))
     else:
         half = half * normal_quantile(level)
@@ -221,7 +219,7 @@ def _p_of(fit: Any, t: Array) -> Array:
     xp, k = backend.xp, t.shape[-1]
     dof = xp.reshape(fit.dof, (-1, 1)) if fit._scaled else None
     rows = xp.reshape(t, (math.prod(t.shape[:-1]), k)), dof
-    p = backend.map_differentiable(lambda tile: two_sided_p(*tile), rows, _P_FOOTPRINT * k)
+    p = backend.map_differentiable(lambda tile: two_sided_p(*tile), rows, P_FOOTPRINT * k)
     return xp.reshape(p, t.shape)
 
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from .._arrays import widest_float
 from .._backend import HOST, Array, Unit, backend_of, read
 from .._basis import (
     Basis,
@@ -144,7 +145,7 @@ def arrays_of(self: Fit) -> tuple[Array, ...]:
     backend, batch = backend_of(self.status), tuple(self.status.shape)
     xp, simple = backend.xp, list(_simple(self._working_basis))
     with backend.active():
-        wide = xp.float64 if backend.has_float64() else xp.float32
+        wide = widest_float(backend)
         parts = list(map(_part, simple))
         knots = (p.knots for p in simple if isinstance(p, SplineBasis))
         squares = squares_of(parts, (k for k in knots if isinstance(k, Coordinate)), wide)

@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import NamedTuple, Self
 
-from ..._arrays import batch_first, batch_last
+from ..._arrays import batch_first, batch_last, widest_float
 from ..._backend import Array, Backend, DType, Node, backend_of, batch_size
 from ..._basis import SplineBasis
 from ..._data import Observations, Samples, uses_any
@@ -180,7 +180,7 @@ def column_dot(a: Array, b: Array) -> Array:
 
 
 def widest_type(dtype: DType, backend: Backend) -> DType:
-    widest = backend.finfo(backend.xp.float64 if backend.has_float64() else backend.xp.float32)
+    widest = backend.finfo(widest_float(backend))
     return widest.complex if backend.finfo(dtype).is_complex else widest.real
 
 

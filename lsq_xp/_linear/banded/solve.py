@@ -1,6 +1,6 @@
 """Runs the two banded solvers over the tiles of a batch, and gives each signal its status."""
 
-from ..._arrays import per_signal
+from ..._arrays import per_signal, widest_float
 from ..._backend import Array, backend_of, compiled, tree_map
 from ..._basis import SplineBasis
 from ..._data import Samples
@@ -10,7 +10,7 @@ from ..._result import Estimate
 from .derivatives import with_derivatives
 from .design import shared_design
 from .normal_equations import solve_normal_equations
-from .problem import BandedProblem, Smoothed, SplineFits, widest_type
+from .problem import BandedProblem, Smoothed, SplineFits
 from .qr import solve_by_qr
 
 
@@ -31,7 +31,7 @@ def solve_banded(
     fits = SplineFits(samples=samples, basis=basis, alpha=weight, design=None, order=order)
     fixed, by_qr = backend.detach(fits), method in ("qr", "svd")
     if not by_qr:
-        real = backend.finfo(widest_type(samples.dtype, backend)).real
+        real = widest_float(backend)
         fixed = fixed._replace(design=shared_design(fixed.samples, fixed.basis, real))
     differentiable = backend.differentiating(fits) and samples.y.shape[0] > 0
     estimate = _solve_fits(fixed, by_qr=by_qr, narrow=not differentiable)
@@ -91,7 +91,7 @@ def _with_status(problem: BandedProblem, found: Smoothed) -> Estimate:
 def _empty(fits: SplineFits) -> Estimate:
     backend, dtype, n = backend_of(fits.samples.y), fits.samples.dtype, fits.basis.terms
     real = backend.finfo(dtype).real
-    band = (backend.zeros((n, 1), widest_type(real, backend)),) * fits.width
+    band = (backend.zeros((n, 1), widest_float(backend)),) * fits.width
     sums, none = backend.zeros((0,), real), backend.zeros((0,), backend.xp.int32)
     coef, factor = backend.zeros((0, n), dtype), BandedFactor.of(band, real)
     estimate = Estimate(coef, factor, sums, sums, none, none, none)
