@@ -24,6 +24,7 @@ LAYERS = [
     "_distributed",
     "fft",
     "_linalg",
+    "_losses",
     "_basis",
     "_result",
     "_linear",

@@ -38,7 +38,8 @@ class Operand(NamedTuple):
 class Progress(NamedTuple):
     """The state of an iteration: trees with a row for each signal."""
 
-    answer: Any  # frozen once its signal is done
+    #: Frozen once its signal is done. A step that never reads it may start from None.
+    answer: Any
     work: Any  # whatever else a step carries over; it may turn to garbage after that
     done: Array
 
@@ -209,9 +210,9 @@ class Executor(Loops):
         for _ in range(limit):
             heed_interrupt()
             left = int(self.xp.count_nonzero(~progress.done))
-            if left <= leave:
+            if left <= leave and progress.answer is not None:
                 break
-            if left <= _SHARE_LEFT * rows.shape[0]:
+            if 0 < left <= _SHARE_LEFT * rows.shape[0]:
                 results, running = record(), self._positions(~progress.done, left)
                 kept = self.take_rows((constants, progress, steps, rows), running)
                 constants, progress, steps, rows = kept
@@ -222,7 +223,7 @@ class Executor(Loops):
         self, step: Callable[..., Progress], constants: Any, progress: Progress, steps: Array
     ) -> tuple[Progress, Array]:
         answer, work, done = step(constants, progress)
-        if self.may_any(progress.done):
+        if progress.answer is not None and self.may_any(progress.done):
             answer = self.where_rows(progress.done, progress.answer, answer)
         steps = steps + self.cast(~progress.done, steps.dtype)
         return Progress(answer, work, done | progress.done), steps

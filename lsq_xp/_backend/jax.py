@@ -169,6 +169,11 @@ class JaxBackend(JaxKernels):
         limit: int,
         leave: int = 0,
     ) -> tuple[Any, Array, Array]:
+        if start.answer is None:
+            # With a blank answer the first step is one like the others, and is compiled with them.
+            shapes = jax.eval_shape(step := jax.jit(step), constants, start).answer
+            start = start._replace(answer=_zeros_like(shapes, start.done.shape[0]))
+            step = functools.partial(_without_answer, step)
         # A compiled loop has fixed shapes, so finished signals stay in it.
         progress, steps = lax.while_loop(
             lambda state: jnp.sum(~state[0].done & (state[1] < limit)) > leave,
@@ -225,6 +230,11 @@ def _constants_of(part: Any) -> Iterator[Array]:
     elif isinstance(part, tuple | list):
         for item in part:
             yield from _constants_of(item)
+
+
+def _without_answer(step: Callable[..., Progress], constants: Any, progress: Progress) -> Progress:
+    """The same arguments as at the start, so that JAX has the trace already."""
+    return step(constants, progress._replace(answer=None))
 
 
 def _with_rows(batch: T, count: int) -> T:

@@ -180,7 +180,7 @@ class TorchBackend(Backend):
         progress, steps = start, self.zeros(start.done.shape, torch.int32)
         for _ in range(limit):
             heed_interrupt()
-            if not self.any(~progress.done):
+            if progress.answer is not None and not self.any(~progress.done):
                 break
             progress, steps = self._advance(step, constants, progress, steps)
         return progress.answer, progress.done, steps
