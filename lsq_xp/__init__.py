@@ -1,8 +1,7 @@
 """Fit many signals in one call, on the array library that the data already lives in."""
 
 from . import fft, models
-from ._approximate.approximate import approximate
-from ._approximate.result import Approximation
+from ._approximate.approximate import Approximation, approximate
 from ._basis import Basis, BSpline, Chebyshev, Fourier, Functions, Legendre, Orthogonal, Polynomial
 from ._linalg.gram_schmidt import gram_schmidt
 from ._linalg.lstsq import lstsq

@@ -11,7 +11,7 @@ from scipy import special
 import lsq_xp as lsq
 from benchmarks import registers
 from lsq_xp._backend import backend_of
-from lsq_xp._compile import cuda, cuda_source, fusion
+from lsq_xp._compile import cuda, fusion
 from lsq_xp._compile.kernel import DOUBLE, SINGLE, Input, Kernel
 from lsq_xp._nonlinear import summary
 
@@ -133,7 +133,7 @@ def test_nvrtc_compiles_for_old_and_new_cards(backend, architecture):
         lambda: backend.call(lsq.curve_fit, decay, *counts(2), START, compile=True, **options),
     ]
     sources = [registers.source_launched_by(call, backend.cupy) for call in calls]
-    sources += [cuda_source.source_of(every_function(kind)) for kind in (SINGLE, DOUBLE)]
+    sources += [cuda.source_of(every_function(kind)) for kind in (SINGLE, DOUBLE)]
     for source in sources:
         assert registers.usage_of(source, architecture).registers > 0
 
@@ -144,7 +144,7 @@ def test_nvrtc_compiles_for_old_and_new_cards(backend, architecture):
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 def test_kernel_agrees_with_array_code(backend, options):
     # The last block of threads is not full, and neither is the last block of each sum.
-    x, y = counts(cuda_source.THREADS + 3, points=300)
+    x, y = counts(cuda.THREADS + 3, points=300)
     y[::3, 5::7] = np.nan
     found, expected = (
         backend.call(lsq.curve_fit, decay, x, y, START, compile=fuse, **options)

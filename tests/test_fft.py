@@ -7,7 +7,7 @@ import pytest
 
 import lsq_xp as lsq
 from lsq_xp import fft as F  # noqa: N812 (short, beside numpy's)
-from lsq_xp._backend import tables
+from lsq_xp._backend import constant_tables
 from lsq_xp._linear import even_grid
 from tests.support import reference
 from tests.support.checks import assert_fit_equals, refused
@@ -139,11 +139,13 @@ def test_a_caller_cannot_spoil_the_tables():
 
 
 def test_the_tables_are_bounded(monkeypatch):
-    monkeypatch.setattr(tables, "_CACHE_BYTES", 20_000)
-    monkeypatch.setattr(tables, "_CACHE", tables._Cache())
+    monkeypatch.setattr(constant_tables, "_CACHE_BYTES", 20_000)
+    monkeypatch.setattr(constant_tables, "_CACHE", constant_tables._Cache())
     for n in range(100, 2000, 100):
         F.roots_of_unity(n)
-        assert 0 < sum(table.nbytes for table, _ in tables._CACHE.entries.values()) <= 20_000
+        assert (
+            0 < sum(table.nbytes for table, _ in constant_tables._CACHE.entries.values()) <= 20_000
+        )
 
 
 @differentiable

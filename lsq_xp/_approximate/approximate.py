@@ -1,4 +1,7 @@
-"""The public `approximate`: a weighted fit on the nodes of a quadrature, refined until it rests."""
+"""The public `approximate` and its result.
+
+It is a weighted fit on the nodes of a quadrature rule, with more nodes until the answer converges.
+"""
 
 import functools
 import math
@@ -9,6 +12,7 @@ from .._arrays import largest, norm, requested_type
 from .._backend import (
     Array,
     DType,
+    Node,
     Reading,
     Unit,
     backend_of,
@@ -18,12 +22,12 @@ from .._backend import (
 )
 from .._basis import Basis, Chebyshev, Fourier
 from .._basis.base import check_basis
-from .._linalg.status import Status, has_failed, is_doubtful
+from .._linalg.status import Status, has_failed, is_doubtful, is_ok
 from .._linalg.warning import warn_of
 from .._linear.fit import fit_quietly
-from .domain import on_domain, read_edges, read_weight, sample, sample_weight
+from .._result import Fit
+from .arguments import on_domain, read_edges, read_weight, sample, sample_weight
 from .quadrature import chebyshev_nodes, double_exponential, midpoints
-from .result import Approximation
 
 _MOST_NODES = 2**17
 _MOST_VALUES = 2**25  # of all the functions and terms together
@@ -32,6 +36,39 @@ _MOST_WORK = 2**35  # nodes × terms²
 _TRACED = 2
 _FEWEST_TRANSFORMED = 32  # terms
 _REMEDY = "the integrals did not reach rounding level; list any jumps and kinks in breakpoints"
+
+
+class Approximation(Node):
+    """The best approximations of a batch of functions. Immutable, callable, and a JAX pytree.
+
+    Attributes
+    ----------
+    coef : array, shape (*batch, n)
+    basis : Basis
+        The basis, with its domain filled in.
+    error : array, shape batch
+        The root of the weighted integral of the squared error.
+    status : integer array, shape batch
+        Each function's `Status`: `NOT_CONVERGED` if its integrals did not reach rounding level.
+    """
+
+    coef: Array
+    basis: Basis
+    error: Array
+    status: Array
+    _fit: Fit | None  # evaluates in the working basis, where `coef` is not in it
+
+    @property
+    def ok(self) -> Array:
+        """Whether each function's status is `OK`."""
+        return is_ok(self.status)
+
+    def __call__(self, x: Any) -> Array:
+        """The approximations at x `(..., m)`. A scalar x has no axis m."""
+        return self.basis.evaluate(self.coef, x) if self._fit is None else self._fit(x)
+
+    def __repr__(self) -> str:
+        return f"Approximation({self.basis}, batch={tuple(getattr(self.status, 'shape', ()))})"
 
 
 class _Attempt(NamedTuple):

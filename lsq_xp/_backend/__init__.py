@@ -2,7 +2,8 @@
 
 from . import host
 from .base import Backend
-from .containers import DAY, DIMENSIONLESS, Reading, Unit, read
+from .constant_tables import constant_table
+from .containers import Reading, data_frame, read
 from .dispatch import (
     backend_of,
     common_backend,
@@ -12,14 +13,12 @@ from .dispatch import (
     requested_backend,
 )
 from .executor import Operand, Progress, slices_of
-from .foreign import is_foreign
-from .frames import data_frame
-from .library import Array, DType
+from .library import Array, DType, is_foreign
 from .loops import Step
 from .numpy import NUMPY as HOST
-from .tables import constant_table
 from .threads import caller_is_waiting, heed_interrupt, in_a_task
 from .tree import Node, batch_size, leaves, tree_map, with_leaves
+from .units import DAY, DIMENSIONLESS, Unit
 
 __all__ = [
     "DAY",

@@ -12,8 +12,7 @@ from dask.tokenize import normalize_token, tokenize
 
 from .base import Backend
 from .executor import Operand
-from .foreign import is_foreign
-from .library import Array
+from .library import Array, is_foreign
 from .threads import as_a_probe, as_a_task
 from .tree import Node, leaves, with_leaves
 

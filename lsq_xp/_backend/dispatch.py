@@ -9,8 +9,7 @@ import array_api_compat as compat
 import numpy as np
 
 from .base import Backend
-from .foreign import is_foreign, unwrapped
-from .library import Array
+from .library import Array, is_foreign, unwrapped
 from .numpy import NUMPY
 from .tree import first_leaf, leaves
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from .base import Backend
 from .dispatch import backend_of
-from .foreign import is_foreign, unwrapped
-from .library import Array, DType
+from .library import Array, DType, is_foreign, unwrapped
 from .numpy import NUMPY
 
 

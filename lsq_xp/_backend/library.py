@@ -1,14 +1,20 @@
-"""An array library on one device: its types, and how it makes arrays."""
+"""An array library on one device: its types, and how it makes arrays.
+
+Also tells which library a value is from. An array is "foreign" if that is not NumPy.
+"""
 
 import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeAlias
 
+import array_api_compat as compat
 import numpy as np
 
 Array: TypeAlias = Any
 DType: TypeAlias = Any
+_ON_HOST = (np.ndarray, np.generic, float, int, list, tuple)
+_WRAPPERS = ("astropy", "pint", "xarray", "pandas")
 
 
 class FloatInfo(NamedTuple):
@@ -83,3 +89,32 @@ class Library:
     def copy(self, a: Array) -> Array:
         """An array that no write to `a` can reach, and the reverse."""
         return self.xp.astype(a, a.dtype, copy=True)
+
+
+def is_foreign(value: object) -> bool:
+    """Whether `value` is an array of a library other than NumPy."""
+    return not isinstance(value, _ON_HOST) and compat.is_array_api_obj(value)
+
+
+def library_of(value: object) -> str:
+    """The library that adds labels, a mask or a unit to `value`, or to its base class; else ""."""
+    return _library_of_class(type(value))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(256)
+def _library_of_class(cls: type) -> str:
+    packages = (str(base.__module__).partition(".")[0] for base in cls.__mro__)
+    return next((package for package in packages if package in _WRAPPERS), "")
+
+
+def unwrapped(value: Any) -> Any:
+    """The array inside a pint quantity or a DataArray in memory, which may be of any library."""
+    library = library_of(value)
+    if library == "pint":
+        return unwrapped(getattr(value, "magnitude", None))
+    # Not `data`, which would load a variable from its file.
+    inner = (
+        getattr(getattr(value, "variable", None), "_data", None) if library == "xarray" else None
+    )
+    is_array = is_foreign(inner) or library_of(inner) == "pint"
+    return unwrapped(inner) if is_array and not value.chunks else value

@@ -103,10 +103,10 @@ def _on_arrays(step: Sweep, carry: Any, sequences: list[Array], way: int) -> lis
     stacks = [np.empty((len(sequences[0]), *a.shape), a.dtype) for a in samples]
 
     outputs = [stack[::way] for stack in stacks]
-    program = _as_program(values, operations, sequences, carried, stored)
-    if program is not None and sweep_kernel.repays_compiling(program, len(sequences[0])):
+    code = _as_step_code(values, operations, sequences, carried, stored)
+    if code is not None and sweep_kernel.repays_compiling(code, len(sequences[0])):
         rows = [a if a.ndim == 1 or a.strides[1] == a.itemsize else a.copy() for a in sequences]
-        sweep_kernel.run(program, values[: len(start)], rows, outputs)
+        sweep_kernel.run(code, values[: len(start)], rows, outputs)
         return stacks
 
     # Each step finds its items, and then its rows of the stacks, in the list of values.
@@ -124,13 +124,13 @@ def _on_arrays(step: Sweep, carry: Any, sequences: list[Array], way: int) -> lis
     return stacks
 
 
-def _as_program(
+def _as_step_code(
     values: list[Any],
     operations: list[_Operation],
     sequences: list[Array],
     carried: list[int],
     stored: list[int],
-) -> sweep_kernel.Program | None:
+) -> sweep_kernel.StepCode | None:
     """The step as a kernel takes it, if it is plain arithmetic in float64 on a row of signals."""
     row, results = np.shape(values[stored[0]]), {operation.result for operation in operations}
     given = range(len(carried) + len(sequences), len(values))
@@ -145,7 +145,7 @@ def _as_program(
         and all(values[k].shape == row for k in stored)
     ):
         shared = tuple(a.ndim == 1 for a in sequences)
-        return sweep_kernel.Program(
+        return sweep_kernel.StepCode(
             shared, constants, tuple(operations), tuple(carried), tuple(stored)
         )
     return None

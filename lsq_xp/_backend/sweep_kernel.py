@@ -20,7 +20,7 @@ INSTRUCTIONS = {np.add: "fadd", np.subtract: "fsub", np.multiply: "fmul", np.div
 _CALLS_BEFORE_COMPILING = 50_000
 
 
-class Program(NamedTuple):
+class StepCode(NamedTuple):
     """One step in float64. Values are numbered: the carry first, then an item of each sequence."""
 
     shared: tuple[bool, ...]  # whether each sequence has one number for all the signals
@@ -30,19 +30,19 @@ class Program(NamedTuple):
     stored: tuple[int, ...]
 
 
-_CALLS = collections.Counter[Program]()
+_CALLS = collections.Counter[StepCode]()
 
 
-def repays_compiling(program: Program, steps: int) -> bool:
-    _CALLS[program] += steps * len(program.operations)
-    return _CALLS[program] > _CALLS_BEFORE_COMPILING and _kernel(program) is not None
+def repays_compiling(code: StepCode, steps: int) -> bool:
+    _CALLS[code] += steps * len(code.operations)
+    return _CALLS[code] > _CALLS_BEFORE_COMPILING and _kernel(code) is not None
 
 
 def run(
-    program: Program, carry: Sequence[Any], sequences: Sequence[Array], stacks: Sequence[Array]
+    code: StepCode, carry: Sequence[Any], sequences: Sequence[Array], stacks: Sequence[Array]
 ) -> None:
     """Fill the `stacks` `(steps, signals)`. Each row of those and the `sequences` is contiguous."""
-    kernel, (steps, signals) = _kernel(program), stacks[0].shape
+    kernel, (steps, signals) = _kernel(code), stacks[0].shape
     assert kernel is not None
     state = [np.full(signals, value, np.float64) for value in carry]
     strided = (word for a in (*sequences, *stacks) for word in (a.ctypes.data, a.strides[0]))
@@ -51,41 +51,39 @@ def run(
 
 
 @functools.cache
-def _kernel(program: Program) -> tuple[Callable[..., None], Any] | None:
+def _kernel(code: StepCode) -> tuple[Callable[..., None], Any] | None:
     """The function, and the engine that keeps it alive."""
     if not has_llvm():
         return None
-    engine = compile_llvm(_source(program), vectorise=True)
+    engine = compile_llvm(_source(code), vectorise=True)
     integer, pointer = ctypes.c_int64, ctypes.c_void_p
-    strided = (pointer, integer) * (len(program.shared) + len(program.stored))
-    signature = ctypes.CFUNCTYPE(
-        None, integer, integer, *[pointer] * len(program.carried), *strided
-    )
+    strided = (pointer, integer) * (len(code.shared) + len(code.stored))
+    signature = ctypes.CFUNCTYPE(None, integer, integer, *[pointer] * len(code.carried), *strided)
     return signature(engine.get_function_address("run")), engine
 
 
-def _source(program: Program) -> str:
+def _source(code: StepCode) -> str:
     """A loop over the steps j, around one over the signals i."""
-    carries, names = len(program.carried), dict[int, str]()
-    for index, value in program.constants:
+    carries, names = len(code.carried), dict[int, str]()
+    for index, value in code.constants:
         names[index] = "0x" + struct.pack(">d", value).hex()
 
     def name(index: int) -> str:
         return names.get(index, f"%v{index}")
 
     parameters, rows, body = [f"ptr noalias %row{k}" for k in range(carries)], [], []
-    shared = (*[False] * carries, *program.shared, *[False] * len(program.stored))
+    shared = (*[False] * carries, *code.shared, *[False] * len(code.stored))
     for k, is_shared in enumerate(shared):
         if k >= carries:
             parameters += [f"ptr noalias %array{k}", f"i64 %stride{k}"]
             rows.append(f"%offset{k} = mul i64 %j, %stride{k}")
             rows.append(f"%row{k} = getelementptr i8, ptr %array{k}, i64 %offset{k}")
         body.append(f"%at{k} = getelementptr double, ptr %row{k}, i64 {0 if is_shared else '%i'}")
-    inputs = carries + len(program.shared)
+    inputs = carries + len(code.shared)
     body += [f"%v{k} = load double, ptr %at{k}, align 1" for k in range(inputs)]
-    for ufunc, left, right, result in program.operations:
+    for ufunc, left, right, result in code.operations:
         body.append(f"%v{result} = {INSTRUCTIONS[ufunc]} double {name(left)}, {name(right)}")
-    targets = *enumerate(program.carried), *enumerate(program.stored, inputs)
+    targets = *enumerate(code.carried), *enumerate(code.stored, inputs)
     body += [f"store double {name(index)}, ptr %at{k}" for k, index in targets]
     return _LOOPS.format(
         parameters=", ".join(parameters), rows="\n".join(rows), body="\n".join(body)

@@ -1,23 +1,37 @@
 """Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
 
 from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real, with_finite_x
-from .images import Axis, check_axes, flatten, grid_of, move_back, move_last, trailing
-from .labels import ByName, by_name, check_labels, in_order
-from .observations import Observations, Samples, uses_any
-from .parameters import read_parameters
-from .ranges import Range, finite_range, own_range, own_ranges, scale_about, valid_range
-from .samples import (
+from .parameters import ByName, by_name, check_labels, in_order, read_parameters
+from .read import (
+    Axis,
     Layout,
     Units,
+    check_axes,
     check_one_predictor,
     check_real_y,
+    flatten,
+    grid_of,
     is_several,
+    move_back,
+    move_last,
     read_predictors,
     read_samples,
     refuse_nan,
+    trailing,
     warn_of_columns,
 )
-from .weights import Weights
+from .samples import (
+    Observations,
+    Range,
+    Samples,
+    Weights,
+    finite_range,
+    own_range,
+    own_ranges,
+    scale_about,
+    uses_any,
+    valid_range,
+)
 
 __all__ = [
     "Axis",

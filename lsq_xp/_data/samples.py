@@ -1,274 +1,275 @@
-"""Checks the data of a call, and lays it out a signal to a row."""
+"""The samples of a fit: which points are valid, what each weighs, and the range of their x.
 
+`Samples` holds a batch as it was given. `Observations.of` takes one tile of it, and finds the mask
+of its valid points and its `Weights`.
+"""
+
+import functools
 import math
-from typing import Any, NamedTuple
+import operator
+from typing import NamedTuple, Self
 
-from .._arrays import read_without_times, samples_last, to_rows, working_type
-from .._backend import (
-    Array,
-    Backend,
-    DType,
-    Reading,
-    Unit,
-    backend_of,
-    host,
-    in_a_task,
-    leaves,
-    read,
-    tree_map,
-)
-from .._checks import broadcast_shapes, check_choice
-from .._warnings import warn
-from .coordinate import Predictors, coordinate_type, on_axis, place, read_real, with_span
-from .images import Axis, check_axes, flatten, grid_of, move_last
-from .observations import Samples, has_nan
-
-#: The unit of each predictor; None for plain numbers.
-Units = tuple[Unit | None, ...]
+from .._arrays import largest, nonzero
+from .._backend import Array, Backend, DType, Node, backend_of, compiled, tree_map
+from .coordinate import Coordinate, Predictors
 
 
-class Layout(NamedTuple):
-    """How the caller's arrays were arranged."""
+class Weights(Node):
+    """The diagonal weight matrix W of each signal, with zeros at its gaps.
 
-    batch: tuple[int, ...]
-    axis: Axis  # of the samples
-    several: bool  # x was a tuple of predictors
-    own_x: bool  # x had batch axes
-    units: Units
-    y_unit: Unit | None
-    #: The lengths of the sample axes, where the rows do not show them: of an image, or no points.
-    grid: tuple[int, ...] = ()
-
-
-def check_one_predictor(layout: Layout, function: str) -> None:
-    """Refuse what makes an image: several axes of samples, or several predictors."""
-    if isinstance(layout.axis, tuple):
-        raise TypeError(
-            f"axis must be an integer for {function}; fit, curve_fit and fit_separable take several"
-        )
-    if layout.several:
-        raise TypeError(f"x is a tuple of predictors, but {function} takes one array")
-
-
-def check_real_y(samples: Samples) -> None:
-    if backend_of(samples.y).finfo(samples.dtype).is_complex:
-        raise TypeError("y must be real for this fit, but it is complex")
-
-
-def is_several(x: Any) -> bool:
-    """Whether x is a tuple of predictors, and not one of numbers."""
-    return isinstance(x, tuple) and not all(map(host.is_plain, x))
-
-
-def read_predictors(
-    x: Any, backend: Backend, least: DType, fitted: Units | None = None, several: bool = False
-) -> tuple[Predictors, tuple[Array, ...], bool, Units]:
-    """x on the backend, the masks of its masked elements, whether it was a tuple, and its units.
-
-    Those are the units in which x was `fitted`, if it has been. After a fit of `several`
-    predictors, a tuple of numbers is one point.
+    Arrays are `(signals or 1, points)`. They stay as given until a block of them is needed.
     """
-    several = isinstance(x, tuple) and (several or is_several(x))
-    names = [f"x[{i}]" for i in range(len(x))] if several else ["x"]
-    readings = list(map(read_real, x if several else [x], names))
-    if fitted is not None and len(fitted) == len(readings):
-        readings = list(map(on_axis, readings, fitted, names, ["the x of the fit"] * len(names)))
-    dtype = coordinate_type(readings, backend, least)
-    masks = tuple([host.move(r.mask, backend) for r in readings if r.mask is not None])
-    predictors = tuple([place(reading, backend, dtype) for reading in readings])
-    return predictors, masks, several, tuple([r.unit and with_span(r) for r in readings])
+
+    #: The validity mask; None if no point is known to be missing.
+    valid: Array | None
+    sigma: Array | None
+    weights: Array | None
+    count: Array  # (signals or 1,), of the valid points
+    dtype: DType
+    _static = ("dtype",)
+
+    @classmethod
+    def identity(cls, points: int, dtype: DType, backend: Backend) -> Self:
+        count = backend.full((1,), points, backend.xp.int32)
+        return cls(valid=None, sigma=None, weights=None, count=count, dtype=dtype)
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every valid point has weight one."""
+        return self.sigma is None and self.weights is None
+
+    def block(self, points: slice) -> Self:
+        return tree_map(lambda a: a[:, points] if a.ndim == 2 else a, self)
+
+    def zero_gaps(self, a: Array) -> Array:
+        """`a` `(signals or 1, k, points)` with zeros at the gaps, even in place of NaN."""
+        return a if self.valid is None else backend_of(a).keep(self.valid[:, None, :], a)
+
+    def diagonal(self) -> Array:
+        """The weights; None if all are one."""
+        backend = backend_of(self.count)
+        if self.is_binary:
+            return None if self.valid is None else backend.cast(self.valid, self.dtype)
+        sigma, weights = self.given()
+        weights = backend.cast(weights if sigma is None else 1 / (sigma * sigma), self.dtype)
+        return weights if self.valid is None else backend.keep(self.valid, weights)
+
+    def sqrt(self, scale: Array | float = 1.0) -> Array:
+        """√weight / `scale`, zero at the gaps in its derivatives too; None if all weigh one.
+
+        Binary weights need no scale, and take none.
+        """
+        if self.is_binary:
+            return self.diagonal()
+        backend = backend_of(self.count)
+        xp, (sigma, weights) = backend.xp, self.given()
+        given = weights if sigma is None else sigma * scale
+        given = given if self.valid is None else xp.where(self.valid, given, 1)
+        values = backend.cast(xp.sqrt(given) / scale if sigma is None else 1 / given, self.dtype)
+        return values if self.valid is None else backend.keep(self.valid, values)
+
+    def normalised_sqrt(self) -> tuple[Array | None, Array | float]:
+        """`sqrt` over its largest value, and that value `(signals or 1, 1)`, as a constant."""
+        if self.is_binary:
+            return self.diagonal(), 1.0
+        scale = nonzero(backend_of(self.count).detach(largest(self.sqrt())))
+        return self.sqrt(scale), scale
+
+    def given(self) -> list[Array]:
+        """sigma and weights, in their own precision where that is more than y's."""
+        backend = backend_of(self.count)
+        return [
+            a if a is None or a.dtype == backend.xp.float64 else backend.cast(a, self.dtype)
+            for a in (self.sigma, self.weights)
+        ]
 
 
-def read_samples(
-    backend: Backend,
-    x: Any,
-    y: Any,
-    *,
-    sigma: Any = None,
-    weights: Any = None,
-    where: Any = None,
-    axis: Any = -1,
-    nan_policy: Any,
-    other_batches: dict[str, tuple[int, ...]] | None = None,
-) -> tuple[Samples, Layout]:
-    """The samples of a call. `other_batches` are the shapes of its per-signal options."""
+class Samples(Node):
+    """The data of a fit as given: every leaf is `(signals or 1, points)`, and y has every row."""
+
+    y: Array
+    x: Predictors
+    sigma: Array | None
+    weights: Array | None
+    where: Array | None
+    masked: tuple[Array, ...]
+    #: Signals that a per-signal option has already made `NONFINITE`, `(signals or 1, 1)`.
+    invalid: Array | None
+    dtype: DType
+    propagate: bool
+    _static = ("dtype", "propagate")
+
+    def only(self, signals: Array) -> Self:
+        """The same samples, with every point of the other signals a gap."""
+        chosen = signals[:, None]
+        return self._replace(where=chosen if self.where is None else chosen & self.where)
+
+    def without(self, points: Array) -> Self:
+        """The same samples, with gaps at those `points` too."""
+        return self._replace(masked=(*self.masked, points))
+
+    def shared(self) -> Self:
+        """One signal of zeros, with only the gaps and weights that all signals share."""
+        if self.y.shape[0] == 1:
+            return self
+
+        def if_shared(a: Array | None) -> Array | None:
+            return a if a is not None and a.shape[0] == 1 else None
+
+        backend = backend_of(self.y)
+        return self._replace(
+            y=backend.xp.broadcast_to(backend.zeros((), self.dtype), (1, self.y.shape[1])),
+            sigma=if_shared(self.sigma),
+            weights=if_shared(self.weights),
+            where=if_shared(self.where),
+            masked=tuple(mask for mask in self.masked if mask.shape[0] == 1),
+            invalid=if_shared(self.invalid),
+        )
+
+    def own_masks(self) -> list[Array]:
+        """The masks that differ between signals, True at the points to use."""
+        masks = [~mask for mask in self.masked if mask.shape[0] != 1]
+        return masks if self.where is None or self.where.shape[0] == 1 else [*masks, self.where]
+
+
+class Observations(NamedTuple):
+    """A tile of signals and the mask of its valid points. Values at the gaps are never read."""
+
+    samples: Samples
+    weights: Weights
+    valid: Array  # (signals, points)
+    invalid: Array  # (signals,); an infinite y is left to show in the arithmetic
+
+    @classmethod
+    def of(cls, samples: Samples, undefined: Array | None = None) -> "Observations":
+        """A signal is invalid if it uses a bad value, or a point where a term is `undefined`."""
+        backend, y = backend_of(samples.y), samples.y
+        wanted, numbers, sound = _conditions(samples)
+        valid = _all_of([*wanted, *numbers, y == y])
+        count = backend.count(valid)
+        sound += [] if undefined is None else [~undefined]
+        invalid = backend.zeros(y.shape[:1], backend.xp.bool)
+        if sound:
+            invalid = uses_any(valid, ~_all_of(sound))
+        if samples.invalid is not None:
+            invalid = invalid | samples.invalid[:, 0]
+        if samples.propagate:
+            invalid = invalid | has_nan(samples)
+        weights = Weights(
+            valid=valid if backend.may_any(count != y.shape[1]) else None,
+            sigma=samples.sigma,
+            weights=samples.weights,
+            count=count,
+            dtype=backend.finfo(samples.dtype).real,
+        )
+        return cls(samples, weights, valid, invalid)
+
+    def y(self) -> Array:
+        """y, with zeros at the gaps."""
+        backend = backend_of(self.valid)
+        y = backend.cast(self.samples.y, self.samples.dtype)
+        return y if self.weights.valid is None else backend.keep(self.valid, y)
+
+    def sqrt_weight(self) -> tuple[Array, Array]:
+        """√weight over its largest value, and that value, both with a row for each signal."""
+        backend, dtype = backend_of(self.valid), self.weights.dtype
+        values, scale = self.weights.normalised_sqrt()
+        values = backend.cast(self.valid, dtype) if values is None else values
+        ones = backend.full((self.valid.shape[0], 1), 1, dtype)
+        return backend.xp.broadcast_to(values, self.valid.shape), scale * ones
+
+
+def uses_any(valid: Array, bad: Array) -> Array:
+    """Whether each signal uses a `bad` point. There are seldom any, and then it need not look."""
+    backend = backend_of(valid)
     xp = backend.xp
-    check_choice("nan_policy", nan_policy, ("omit", "propagate", "raise"))
-    if sigma is not None and weights is not None:
-        raise ValueError("give sigma or weights, not both: weights are 1 / sigma**2")
-    y, y_mask, y_unit = _read_y(y, backend)
-    axes, dtype = check_axes(axis, y.ndim), working_type(y, backend)
-    predictors, x_masks, several, units = read_predictors(x, backend, dtype)
-    if isinstance(axes, int) and any(p.high.ndim == 0 for p in predictors):
-        raise ValueError(f"x must have one value per sample ({y.shape[axes]}), but it is a scalar")
-    sigma, sigma_mask = _read_errors(sigma, "sigma", backend, y_unit)
-    weights, weights_mask = _read_errors(weights, "weights", backend, y_unit)
-    where = _read_where(where, backend)
-    masked = tuple(leaves((y_mask, x_masks, sigma_mask, weights_mask)))
-    given = {"y": y, "sigma": sigma, "weights": weights, "where": where}
-    given |= {f"x[{i}]" if several else "x": p.high for i, p in enumerate(predictors)}
-
-    if isinstance(axes, int):
-        axis, points = axes, y.shape[axes]
-        grid: tuple[int, ...] = () if points else (0,)
-        shapes = {n: _shape_of(n, a, y, axis) for n, a in given.items() if a is not None}
-    else:
-        given = {name: array for name, array in given.items() if array is not None}
-        grid = grid_of(given, axes, y)
-        if not several:
-            _warn_of_stacked_grid(predictors[0].high, y, grid)
-        axis, points = -1, math.prod(grid)
-        shapes = {n: (*move_last(a, axes, n).shape[: -len(axes)], points) for n, a in given.items()}
-        y, predictors, sigma, weights, where, masked = tree_map(
-            lambda a: flatten(a, axes, grid), (y, predictors, sigma, weights, where, masked)
-        )
-    batch = broadcast_shapes(**{n: s[:-1] for n, s in shapes.items()}, **(other_batches or {}))
-    if batch:
-        warn_of_columns(shapes)
-
-    def lay_out(array: Array) -> Array:
-        array = samples_last(array, axis)
-        if array.shape[-1] != points:
-            array = xp.broadcast_to(array, (*array.shape[:-1], points))
-        return to_rows(array, batch)
-
-    samples = Samples(
-        x=predictors,
-        y=None,
-        sigma=sigma,
-        weights=weights,
-        where=where,
-        masked=masked,
-        invalid=None,
-        dtype=dtype,
-        propagate=nan_policy == "propagate",
+    return backend.if_any(
+        bad, lambda: xp.any(valid & bad, axis=-1), lambda: backend.zeros(valid.shape[:1], xp.bool)
     )
-    samples = tree_map(lay_out, samples)
-    samples = samples._replace(y=backend.as_rows(samples_last(y, axis), batch, 1))
-    if points == 0:
-        samples = _with_one_gap(samples, backend)
-    if nan_policy == "raise":
-        refuse_nan(samples, backend)
-    own_x = any(p.high.ndim > 1 for p in predictors)
-    return samples, Layout(batch, axes, several, own_x, units, y_unit, grid)
 
 
-def _read_y(value: Any, backend: Backend) -> tuple[Array, Array | None, Unit | None]:
-    y = read_without_times(value, "y")
-    if y.numbers.ndim == 0:
-        raise ValueError("y must have an axis of samples, but it is a scalar")
-    mask = None if y.mask is None else host.move(y.mask, backend)
-    return host.move(y.numbers, backend), mask, y.unit
+def has_nan(samples: Samples) -> Array:
+    """Whether each signal has a NaN at a point that nothing else removed."""
+    wanted, numbers, _ = _conditions(samples)
+    missing = ~_all_of([*numbers, samples.y == samples.y])
+    return backend_of(missing).xp.any(_all_of([*wanted, missing]), axis=-1)
 
 
-def _read_errors(
-    value: Any, name: str, backend: Backend, y_unit: Unit | None
-) -> tuple[Array | None, Array | None]:
-    if value is None:
-        return None, None
-    errors = read_without_times(value, name)
-    if backend_of(errors.numbers).finfo(errors.numbers.dtype).is_complex:
-        raise TypeError(f"{name} must be real numbers, but its dtype is {errors.numbers.dtype}")
-    if errors.unit is not None and y_unit is not None:
-        errors = _in_unit_of_y(errors, errors.unit, y_unit, name)
-    if isinstance(value, float | int):
-        return host.move_number(value, backend), None
-    array = host.move(errors.numbers, backend)
-    if backend.xp.isdtype(array.dtype, "bool"):
-        array = backend.cast(array, backend.xp.int8)
-    return array, None if errors.mask is None else host.move(errors.mask, backend)
+def _conditions(samples: Samples) -> tuple[list[Array], list[Array], list[Array]]:
+    """Masks of the points not removed on purpose, of those free of NaN, and of sound values."""
+    backend = backend_of(samples.y)
+    xp, wanted = backend.xp, list(map(operator.invert, samples.masked))
+    if samples.where is not None:
+        wanted.append(samples.where)
+    numbers, sound = [], []
+    for x in samples.x:
+        finite = xp.isfinite(x.high)
+        if backend.may_any(~finite):
+            numbers.append(x.high == x.high)
+            sound.append(finite)
+    if (sigma := samples.sigma) is not None:
+        if backend.finfo(sigma.dtype).is_floating:
+            wanted.append(sigma != math.inf)
+            numbers.append(sigma == sigma)
+        sound.append(sigma > 0)
+    if (weights := samples.weights) is not None:
+        wanted.append(weights != 0)
+        numbers.append(weights == weights)
+        sound.append((weights > 0) & xp.isfinite(weights))
+    return wanted, numbers, sound
 
 
-def _in_unit_of_y(errors: Reading, own: Unit, y_unit: Unit, name: str) -> Reading:
-    if name == "weights":
-        # Weights in any other unit, such as exposure times, are only relative.
-        inverse_variance = own.dimension == (y_unit**-2).dimension
-        return (
-            errors.to(y_unit**-2, name, "1 / y²", difference=True) if inverse_variance else errors
-        )
-    if own.name == "mag" and own.dimension != y_unit.dimension:
-        warn(f"sigma is in mag and y in {y_unit.name}, so it is taken as given; convert one.")
-        return errors
-    return errors.to(y_unit, name, "y", difference=True)
+_all_of = functools.partial(functools.reduce, operator.and_)
 
 
-def _read_where(value: Any, backend: Backend) -> Array | None:
-    if value is None:
-        return None
-    where = read(value, "where")
-    if not backend_of(where.numbers).xp.isdtype(where.numbers.dtype, "bool"):
-        raise TypeError(
-            "where must be boolean, True at the points to use, but its dtype is "
-            f"{where.numbers.dtype}; pass a comparison such as `mask == 0`, with any missing "
-            "values filled in"
-        )
-    return host.move(where.numbers if where.mask is None else where.numbers & ~where.mask, backend)
+#: Two columns `(signals or 1, 1)`; (-1, 1) for a signal with no x to measure.
+Range = tuple[Coordinate, Coordinate]
 
 
-def warn_of_columns(shapes: dict[str, tuple[int, ...]]) -> None:
-    """Warn of a column that was meant to run along the samples. Shapes have the samples last."""
-    *batch, points = shapes["y"]
-    for name, (*own, length) in shapes.items():
-        if name == "y" or length != 1 or not 1 < max(own, default=1) == math.prod(own):
-            continue
-        fits = math.prod(broadcast_shapes(y=(*batch,), **{name: (*own,)}))
-        if max(own) == points and fits > math.prod(batch):
-            arrays = name
-        elif points == 1 and name.startswith("x") and own == batch:
-            arrays = f"{name} and y"
-        else:
-            continue
-        warn(
-            f"{name} is a column, whose values lie across the batch and not along the samples, so "
-            f"this is a batch of {fits:,} fits. If you meant otherwise, flatten {arrays}."
-        )
-        return
+@compiled
+def finite_range(x: Coordinate) -> Range:
+    return backend_of(x.high).map_differentiable(_range, x, 16 * x.high.shape[1])
 
 
-def _shape_of(name: str, array: Array, y: Array, axis: int) -> tuple[int, ...]:
-    *batch, length = samples_last(array, axis).shape
-    stretches = length == 1 and array.ndim != 1
-    if length != y.shape[axis] and not stretches:
-        raise ValueError(
-            f"{name} of shape {tuple(array.shape)} has {length} samples, but y of shape "
-            f"{tuple(y.shape)} has {y.shape[axis]} along axis {axis % y.ndim}; they must match"
-            + _likely_remedy(name, tuple(array.shape), tuple(y.shape), axis % y.ndim)
-        )
-    return (*batch, length)
+@compiled
+def valid_range(samples: Samples) -> Range:
+    """The range of x in use: one for all the signals if they share x."""
+    samples = samples.shared() if samples.x[0].high.shape[0] == 1 else samples
+    return own_ranges(samples)
 
 
-def _likely_remedy(name: str, shape: tuple[int, ...], y: tuple[int, ...], axis: int) -> str:
-    if name != "x" and shape == y[:axis] + y[axis + 1 :]:
-        return f". For one value to each signal, give {name} an axis of length one there"
-    if len(shape) == 1 and y.count(shape[0]) == 1:
-        return f". If the samples lie along axis {y.index(shape[0])}, pass that as axis"
-    return ""
+def own_ranges(samples: Samples) -> Range:
+    """The range of the x that each signal of a batch uses."""
+    return backend_of(samples.y).map_differentiable(
+        lambda tile: own_range(Observations.of(tile)), samples, 32 * samples.y.shape[1]
+    )
 
 
-def _warn_of_stacked_grid(x: Array, y: Array, grid: tuple[int, ...]) -> None:
-    """np.mgrid and np.indices give one array, which is one predictor with a batch axis."""
-    if x.ndim == len(grid) + 1 and x.shape[0] == len(grid) and y.shape[-x.ndim :] != x.shape:
-        warn(
-            f"x is one array of shape {tuple(x.shape)}, so it is one predictor for a batch of "
-            f"{len(grid)} fits. For {len(grid)} predictors, as from np.mgrid, pass tuple(x)."
-        )
+def own_range(points: Observations) -> Range:
+    return _range(points.samples.x[0], points.weights.valid)
 
 
-def _with_one_gap(samples: Samples, backend: Backend) -> Samples:
-    """No points at all are the same as one that is missing, which needs no special cases."""
-    padded = tree_map(lambda a: backend.zeros((a.shape[0], 1), a.dtype), samples)
-    return padded._replace(where=backend.zeros((1, 1), backend.xp.bool))
+def scale_about(ends: Range, origin: Coordinate) -> Array:
+    """The furthest that a range lies from `origin`, or 1 if it lies on it; as a constant."""
+    backend, (lower, upper) = backend_of(origin.high), ends
+    furthest = backend.xp.maximum(abs(lower.minus(origin)), abs(upper.minus(origin)))
+    return nonzero(backend.detach(furthest))
 
 
-def refuse_nan(samples: Samples, backend: Backend) -> None:
-    found = backend.map_tiles(has_nan, samples, 32 * samples.y.shape[1])
-    if in_a_task() or not backend.is_concrete(found):
-        raise ValueError(
-            "nan_policy='raise' needs eager arrays, whose values can be read; "
-            "use 'propagate' and test `status`"
-        )
-    if backend.any(found):
-        raise ValueError(
-            f"x, y, sigma or weights hold NaN in {int(backend.count(found)):,} of "
-            f"{found.shape[0]:,} signals, and nan_policy is 'raise'; 'omit' leaves such points out"
-        )
+def _range(x: Coordinate, valid: Array | None = None) -> Range:
+    backend = backend_of(x.high)
+    xp, values = backend.xp, x.values
+    skipped = ~xp.isfinite(values) if valid is None else ~(valid & xp.isfinite(values))
+    any_skipped = backend.may_any(skipped)
+
+    def end(pick: Array, sign: int) -> Coordinate:
+        worst = -sign * math.inf
+        candidates = xp.where(skipped, worst, values) if any_skipped else values
+        high, low = pick(candidates, axis=-1, keepdims=True), None
+        if x.low is not None:
+            tied = xp.where(candidates != high, worst, x.low)
+            low = backend.keep(high != worst, pick(tied, axis=-1, keepdims=True))
+        high = xp.where(high == worst, sign, high) if any_skipped else high
+        return Coordinate(high=high, low=low, dtype=x.dtype)
+
+    return end(xp.min, -1), end(xp.max, 1)

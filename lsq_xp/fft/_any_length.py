@@ -5,8 +5,15 @@ A length with large factors becomes a convolution (Bluestein, IEEE Trans. Audio 
 """
 
 from .._backend import HOST, Array, backend_of, constant_table
-from ._butterflies import mixed_radix, next_power_of_two, next_smooth, radices, radix_2
-from ._tables import chirp, roots
+from ._butterflies import (
+    chirp,
+    mixed_radix,
+    next_power_of_two,
+    next_smooth,
+    radices,
+    radix_2,
+    roots,
+)
 
 
 def transform(rows: Array, sign: int, radix: int | None) -> Array:

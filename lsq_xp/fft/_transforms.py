@@ -1,16 +1,26 @@
-"""The public transforms: their arguments, layout and scaling."""
+"""The public transforms, and their building blocks: roots of unity, DFT matrix, bit reversal."""
 
 from typing import Any
 
-from .._arrays import read_numbers, working_type
-from .._backend import Array, backend_of, common_backend, compiled
+from .._arrays import read_numbers, requested_type, working_type
+from .._backend import (
+    Array,
+    Backend,
+    DType,
+    backend_of,
+    common_backend,
+    compiled,
+    requested_backend,
+)
 from .._checks import check_axis, check_choice, check_integer, length_of
 from .._distributed import distributed
 from ._any_length import inverse_real_transform, real_transform, transform
+from ._butterflies import next_power_of_two, reversed_bits, roots
 
 MAX_LENGTH = 2**30
 _TILE_VECTORS = 16  # enough for the padded stages of Bluestein's transform
 _FORWARD_EXPONENTS = {"backward": 0.0, "ortho": 0.5, "forward": 1.0}
+MAX_MATRIX = 2**15
 
 
 @distributed
@@ -133,3 +143,39 @@ def _apply(x: Array, *, kind: str, n: int, axis: int, scale: float, radix: int |
     footprint = _TILE_VECTORS * n * 2 * backend.finfo(real).itemsize
     rows = backend.map_tiles(transform_tile, backend.as_rows(x, batch, 1), footprint)
     return xp.moveaxis(xp.reshape(rows, (*batch, given)), -1, axis)
+
+
+def roots_of_unity(n: int, *, xp: Any = None, device: Any = None, dtype: DType = None) -> Array:
+    """exp(+2πik/n) for k = 0 … n - 1, in the library `xp`, which is NumPy by default."""
+    n = check_integer("n", n, least=1, most=MAX_LENGTH)
+    backend = requested_backend(xp, device)
+    with backend.active():
+        return backend.copy(roots(backend, _complex_type(backend, dtype), n, n, +1))
+
+
+def dft_matrix(
+    n: int, *, sign: int = -1, xp: Any = None, device: Any = None, dtype: DType = None
+) -> Array:
+    """The n × n matrix exp(sign·2πi·jk/n). By default, its product with x is `fft(x)`."""
+    n = check_integer("n", n, least=1, most=MAX_MATRIX)
+    if check_integer("sign", sign) not in (-1, 1):
+        raise ValueError(f"sign must be -1 or +1, not {sign}")
+    backend = requested_backend(xp, device)
+    with backend.active():
+        xp, k = backend.xp, backend.arange(n)
+        omega = roots(backend, _complex_type(backend, dtype), n, n, sign)
+        return xp.reshape(xp.take(omega, xp.reshape(k[:, None] * k % n, (-1,))), (n, n))
+
+
+def bit_reversal(n: int, *, xp: Any = None, device: Any = None) -> Array:
+    """The indices 0 … n - 1, each with its bits reversed. n is a power of two."""
+    n = check_integer("n", n, least=1, most=MAX_LENGTH)
+    if n != next_power_of_two(n):
+        raise ValueError(f"n must be a power of two, not {n}")
+    backend = requested_backend(xp, device)
+    with backend.active():
+        return backend.copy(reversed_bits(backend, None, n))
+
+
+def _complex_type(backend: Backend, dtype: DType) -> DType:
+    return backend.finfo(requested_type(dtype, backend)).complex
