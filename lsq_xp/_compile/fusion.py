@@ -56,14 +56,6 @@ class Fused:
             start = stop
         return with_leaves(self.result, rows)
 
-    def blank(self, like: Array) -> Any:
-        """Zeros in the shapes of a result, for as many signals as `like` has."""
-        backend = backend_of(like)
-        return tree_map(
-            lambda a: backend.zeros((like.shape[0], *a.shape), getattr(backend.xp, a.dtype)),
-            self.result,
-        )
-
 
 class _Output:
     def __init__(self, shape: tuple[int, ...], dtype: str) -> None:

@@ -30,6 +30,8 @@ class Loss:
     is_least_squares: ClassVar[bool] = False
     #: Whether ψ is continuous. Otherwise the fit is a linear programme.
     is_smooth: ClassVar[bool] = True
+    #: Whether ψ is constant beyond the limit, so that moving an outlier only shifts the cost.
+    has_linear_tails: ClassVar[bool] = False
     #: For a loss with many minima, the convex one from whose optimum the search starts.
     starts_from: ClassVar["Loss | None"] = None
     #: Whether it is the deviance of counts, which is no function of the residual alone.
@@ -112,6 +114,7 @@ class Huber(Loss):
 
     tuning = 1.345  # 95% efficient on normal noise
     least_scale = 2  # at a scale of zero, its steps would gain too little to be seen
+    has_linear_tails = True
 
     def cost(self, residual: Array, limit: Array) -> Array:
         psi = self.weight(residual, limit) * residual

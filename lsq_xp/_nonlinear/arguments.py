@@ -11,7 +11,8 @@ from .._backend import Array, Backend, DType, Unit, backend_of, host, in_a_task,
 from .._checks import broadcast_shapes, check_real
 from .._data import ByName, Layout, Samples, read_parameters
 from .._linear.options import check_max_iter
-from .._linear.robust.clipping import Limits
+from .._losses.clipping import Limits
+from .._losses.table import LOSSES, Loss
 from .._warnings import warn
 from .names import bounds_in_order
 from .problem import Settings
@@ -110,7 +111,7 @@ def read_settings(
     samples: Samples,
     count: int,
     *,
-    loss: str = "l2",
+    loss: Loss = LOSSES["l2"],
     held: Collection[int] = (),
     tol: Any = None,
     max_iter: Any = None,

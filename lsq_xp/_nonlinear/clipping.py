@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend import Array, Progress, backend_of
+from .._backend import Array, backend_of
 from .._linalg.status import Status, has_failed
-from .._linear.robust.clipping import dropped_points
+from .._losses.clipping import Round, clip, dropped_points
 from .losses import covariance_weights, used_points
 from .problem import NonlinearProblem, NonlinearTile, within_bounds
 
@@ -18,50 +18,32 @@ class Attempt(NamedTuple):
     unfinished: Array  # it ran out of steps
 
 
-class _Round(NamedTuple):
-    result: Any
-    unfinished: Array
-    outliers: Array
-    iterations: Array  # of all the rounds so far
-
-
 def fit_with_clipping(
-    fit: Callable[[NonlinearProblem], Attempt], problem: NonlinearProblem, blank: Any
+    fit: Callable[[NonlinearProblem], Attempt], problem: NonlinearProblem
 ) -> tuple[Any, Array]:
-    """The last result of each signal, with its `outliers`, and whether it is unfinished.
+    """The last result of each signal, with any `outliers`, and whether it is unfinished."""
+    if problem.settings.clip is None:
+        result, _, unfinished = fit(problem)
+        return result, unfinished
+    backend, signals = backend_of(problem.start), problem.samples.y.shape[0]
+    xp = backend.xp
 
-    `blank` has the shapes of a result. With it the first round is one like the others, and a
-    compiler sees the fit only once.
-    """
-    backend, (signals, points) = backend_of(problem.start), problem.samples.y.shape
-    xp, no = backend.xp, backend.zeros((signals,), backend.xp.bool)
-
-    def next_round(problem: NonlinearProblem, progress: Progress) -> Progress:
-        last, (start, resumed) = progress.answer, progress.work
-        # Where finished signals stay in the tile, they have no points and so take no steps.
-        samples = problem.samples.without(last.outliers | progress.done[:, None])
-        result, coef, unfinished = fit(rest := problem._replace(samples=samples, start=start))
-        # Outliers may have led the last answer astray, so a failure from there is not final.
-        again = resumed & (result.status != int(Status.OK)) & ~unfinished
+    def one_round(rest: NonlinearProblem, carry: tuple[Array, Array, Array]) -> Round:
+        start, is_warm_start, steps = carry
+        result, coef, unfinished = fit(rest._replace(start=start))
+        ok, steps = result.status == int(Status.OK), steps + result.iterations
+        # Outliers may have spoilt the last answer, so a failure from there is retried from p0.
+        again = is_warm_start & ~ok & ~unfinished
         usable = ~(has_failed(result.status) | unfinished | again)
-        dropped = _dropped(rest, backend.where_rows(usable, coef, start)) & usable[:, None]
-        resumed = result.status == int(Status.OK)
-        steps = last.iterations + result.iterations
-        return Progress(
-            _Round(result, unfinished, last.outliers | dropped, steps),
-            (backend.where_rows(resumed, coef, problem.start), resumed),
-            ~(again | xp.any(dropped, axis=-1)),
-        )
+        dropped = _dropped(rest._replace(start=start), backend.where_rows(usable, coef, start))
+        carry = backend.where_rows(ok, coef, rest.start), ok, steps
+        answer = result._replace(iterations=steps), unfinished
+        return Round(answer, dropped & usable[:, None], carry, again)
 
-    first = _Round(
-        blank, no, backend.zeros((signals, points), xp.bool), xp.zeros_like(no, dtype=xp.int32)
-    )
     start = xp.broadcast_to(problem.start, (signals, problem.start.shape[1]))
-    # Of any two rounds, one drops a point or is the last.
-    last, _, _ = backend.iterate(
-        next_round, problem, Progress(first, (start, no), no), 2 * points + 2
-    )
-    return last.result._replace(outliers=last.outliers, iterations=last.iterations), last.unfinished
+    carry = start, backend.zeros((signals,), xp.bool), backend.zeros((signals,), xp.int32)
+    (result, unfinished), outliers = clip(one_round, problem, carry)
+    return result._replace(outliers=outliers), unfinished
 
 
 def as_in_rounds(problem: NonlinearProblem) -> NonlinearProblem:

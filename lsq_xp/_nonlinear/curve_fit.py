@@ -10,7 +10,8 @@ from .._checks import check_flag, check_terms, length_of
 from .._data import read_samples, with_finite_x
 from .._distributed import distributed
 from .._linear.options import check_loss, place_scale, read_scale
-from .._linear.robust.clipping import read_clip
+from .._losses.clipping import read_clip
+from .._losses.table import LOSSES
 from .._result import Fit
 from .arguments import (
     batches_of,
@@ -27,6 +28,8 @@ from .problem import NonlinearProblem, separable_problem, within_bounds
 from .result import as_fit
 from .start import rounding_of_fixed, with_guesses
 from .summary import solve
+
+_LOSS_NAMES = tuple(name for name, loss in LOSSES.items() if loss.is_smooth)
 
 
 @distributed
@@ -105,9 +108,9 @@ def curve_fit(
     if jac is not None:
         check_callable("jac", jac)
     limits = read_clip(clip)
-    check_loss(loss, scale, ("l2", "huber", "bisquare", "poisson"), limits)
-    if loss == "poisson" and not (sigma is None and weights is None):
-        raise ValueError("loss='poisson' takes neither sigma nor weights: counts set their own")
+    check_loss(loss, scale, _LOSS_NAMES, limits)
+    if LOSSES[loss].of_counts and not (sigma is None and weights is None):
+        raise ValueError(f"loss={loss!r} takes neither sigma nor weights: counts set their own")
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
     progress = check_flag("progress", progress)
     fuse = None if compile is None else check_flag("compile", compile)
@@ -121,7 +124,7 @@ def curve_fit(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
         )
         info = backend.finfo(samples.dtype)
-        if info.is_complex and (loss != "l2" or limits):
+        if info.is_complex and (not LOSSES[loss].is_quadratic or limits):
             option = "clip" if limits else f"loss={loss!r}"
             raise TypeError(f"y must be real for {option}, but it is complex")
         samples, scale = place_scale(scale, samples, layout)
@@ -130,7 +133,7 @@ def curve_fit(
         n = start.shape[1]
         held, names = fixed_indices(model, fixed, n), names_of(model, n)
         settings = read_settings(
-            samples, n, loss=loss, held=held, tol=tol, max_iter=max_iter, clip=limits
+            samples, n, loss=LOSSES[loss], held=held, tol=tol, max_iter=max_iter, clip=limits
         )
         lost = rounding_of_fixed(p0, held, n) if held and info.bits == 32 else None
         given_jac = jac and UserFunction(
@@ -155,7 +158,7 @@ def curve_fit(
         with progress_bar(progress, samples.y.shape[0]) as report:
             curve, solution, fused = solve(problem, absolute_sigma, report, fuse)
         return as_fit(
-            curve, solution, layout, names=names, absolute_sigma=absolute_sigma, loss=loss
+            curve, solution, layout, names=names, absolute_sigma=absolute_sigma, loss=LOSSES[loss]
         )._replace(compiled=fused)
 
 

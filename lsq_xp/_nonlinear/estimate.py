@@ -5,7 +5,7 @@ from .._backend import Array, backend_of, tree_map
 from .._linalg.centring import root_of
 from .._linalg.status import has_failed
 from .._linalg.triangular import rank_of
-from .._linear.robust.bisquare import sigma_h1
+from .._losses.scale import sigma_h1
 from .._result import Estimate
 from .minimise import Outcome
 from .problem import NonlinearProblem
@@ -20,7 +20,7 @@ def estimate_of(problem: NonlinearProblem, outcome: Outcome, absolute_sigma: boo
     rss = residual_norm * residual_norm
     if psi is not None:
         cost, sigma_hat = cost * unit * unit, sigma_h1(*psi, outcome.count, rank)
-    elif loss == "poisson":
+    elif loss.of_counts:
         cost, sigma_hat = cost * unit, 1 / xp.sqrt(unit)
     elif absolute_sigma:
         cost, sigma_hat = rss, 1 / unit

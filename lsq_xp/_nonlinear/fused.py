@@ -74,10 +74,7 @@ def _solve(
             return Attempt(estimate, estimate.coef, unfinished)
 
         # A kernel keeps nothing for each point, so the rounds of clipping are array code.
-        if clips:
-            return fit_with_clipping(fit, tile, kernel.blank(tile.samples.y)[0])
-        estimate, _, unfinished = fit(tile)
-        return estimate, unfinished
+        return fit_with_clipping(fit, tile)
 
     def first_pass(tile: NonlinearProblem) -> tuple[Estimate, Array]:
         found = run(tile, first)

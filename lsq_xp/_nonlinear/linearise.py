@@ -108,7 +108,7 @@ def linearise(
     """The point at θ, and its cost by the measure of the `base`, whose step `expected` a gain."""
     theta = tile.project(theta)
     fitted, columns, steps = tile.with_jacobian(theta, base.steps)
-    slack = next_slack(tile, base.limit, expected) if tile.settings.loss == "poisson" else None
+    slack = next_slack(tile, base.limit, expected) if tile.settings.loss.of_counts else None
     point = _point(tile, theta, units, fitted, columns, steps, slack)
     if base.limit is None:
         return point, point.cost
@@ -131,14 +131,14 @@ def _point(
     slack: Array | None = None,
 ) -> Point:
     backend, n = backend_of(theta), theta.shape[0]
-    if tile.settings.loss == "l2":
+    if tile.settings.loss.is_quadratic:
         sums = gram_of(tile, columns, units, None, residual=tile.y - fitted)
         gram = sums[:n, :n, :]
         return Point(theta, sums[n, n, :], gram, sums[:n, n, :], diagonal_of(gram), steps)
     limit = robust_limit(tile, fitted) if slack is None else slack
     if limit is None:
         limit = next_slack(tile, None, None)
-    size = curve_size(tile, fitted) if tile.settings.is_robust else None
+    size = curve_size(tile, fitted) if tile.settings.loss.is_robust else None
     loss, jacobian = (
         loss_at(tile, fitted, limit, size),
         _finite(_scaled(tile, columns, units, None)),

@@ -8,9 +8,7 @@ from typing import NamedTuple
 
 from .._arrays import largest, nonzero, norm, sum_of_squares
 from .._backend import Array, backend_of
-from .._linear.robust import bisquare
-from .._linear.robust.huber import median_scale
-from .._linear.robust.m_estimator import M_ESTIMATORS
+from .._losses.scale import median_scale
 from .problem import NonlinearTile
 
 # Newton's step only doubles a mean that is far under its count. This share of the count is a step.
@@ -18,12 +16,9 @@ _POISSON_LEAP = 1 / 64
 # How far under zero the penalty lets a mean fall, as a share of the least count: at first, and
 # then less by this factor whenever a step gains less than that. A stiff wall is slow to follow.
 _FIRST_SLACK, _STIFFENING = 1e-2, 1e-2
-# In roundings of the curve. Exact data may have a median residual of zero, at which Huber's steps
-# would gain too little to be seen, and the bisquare would reject points for their rounding.
-_LEAST_SCALE = {"huber": 2, "bisquare": 16}
 
 
-class Loss(NamedTuple):
+class Objective(NamedTuple):
     cost: Array
     descent: Array  # minus the slope
     curvature: Array | None  # None is one
@@ -34,31 +29,29 @@ class Loss(NamedTuple):
 
 def loss_at(
     tile: NonlinearTile, fitted: Array, limit: Array | None, size: Array | None = None
-) -> Loss:
+) -> Objective:
     """`limit` `(signals, 1)` is that of a robust loss, or the slack of Poisson's.
 
     With the `size` of the curve, Huber's cost leaves out what lies beyond its `_ceiling`.
     """
     backend, loss = backend_of(fitted), tile.settings.loss
     xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
-    if loss == "poisson":
+    if loss.of_counts:
         return _poisson(tile, fitted, residual, final_slack(tile) if limit is None else limit)
     if limit is None:
-        return Loss(sum_of_squares(residual, -1), residual, None)
+        return Objective(sum_of_squares(residual, -1), residual, None)
     # The curvature is that of reweighted least squares, whose parabola lies above the loss.
-    if loss == "bisquare":
-        share, costs = bisquare.weight(residual, limit), bisquare.cost(residual, limit)
-        # A point at which the model is not finite is no outlier: the step to it must fail.
-        cost = xp.sum(xp.where(xp.isfinite(residual), costs, math.nan), axis=-1)
-        return Loss(cost, share * residual, share)
-    inside = xp.abs(residual) <= limit
-    share = xp.where(inside, 1, limit / xp.where(inside, 1, xp.abs(residual)))
-    descent = share * residual
+    weight = loss.weight(residual, limit)
+    descent = weight * residual
     if size is not None and may_pass_ceiling(tile, size, limit):
         y, ceiling = tile.sqrt_weight * tile.y, _ceiling(size, limit)
-        drawn_in = xp.where(y > 0, ceiling, -ceiling) - tile.sqrt_weight * fitted
-        residual = xp.where(xp.abs(y) > ceiling, drawn_in, residual)
-    return Loss(backend.dot(descent, 2 * residual - descent, -1), descent, share)
+        clamped = xp.where(y > 0, ceiling, -ceiling) - tile.sqrt_weight * fitted
+        residual = xp.where(xp.abs(y) > ceiling, clamped, residual)
+    costs = loss.cost(residual, limit)
+    if not loss.is_convex:
+        # A bounded loss would take a model that is not finite for an outlier, and accept the step.
+        costs = xp.where(xp.isfinite(residual), costs, math.nan)
+    return Objective(xp.sum(costs, axis=-1), descent, weight)
 
 
 def curve_size(tile: NonlinearTile, fitted: Array) -> Array:
@@ -73,7 +66,9 @@ def _ceiling(size: Array, limit: Array) -> Array:
 
 def may_pass_ceiling(tile: NonlinearTile, size: Array, limit: Array) -> bool:
     """In the tile's unit, no y is over one."""
-    return tile.settings.loss == "huber" and backend_of(size).may_any(_ceiling(size, limit) < 1)
+    return tile.settings.loss.has_linear_tails and backend_of(size).may_any(
+        _ceiling(size, limit) < 1
+    )
 
 
 def robust_cost(
@@ -90,7 +85,7 @@ def robust_cost(
     return cost - 2 * limit[:, 0] * xp.sum(higher - lower, axis=-1)
 
 
-def _poisson(tile: NonlinearTile, fitted: Array, residual: Array, slack: Array) -> Loss:
+def _poisson(tile: NonlinearTile, fitted: Array, residual: Array, slack: Array) -> Objective:
     """The deviance, with the curvature y / μ² of Laurence and Chromy, Nature Methods 7 (2010).
 
     Fisher's 1 / μ would hold a mean near zero still. Where y is zero the deviance is 2μ, and a
@@ -114,7 +109,7 @@ def _poisson(tile: NonlinearTile, fitted: Array, residual: Array, slack: Array) 
     descent = xp.where(counted, excess, -1 - stiffness * below)
     curvature = y / positive / xp.maximum(positive, _POISSON_LEAP * y)
     curvature, metric = xp.where(below < 0, stiffness, curvature), 1 / xp.maximum(y, tile.least)
-    return Loss(cost, descent, curvature, metric, sum_of_squares(below, -1))
+    return Objective(cost, descent, curvature, metric, sum_of_squares(below, -1))
 
 
 def final_slack(tile: NonlinearTile) -> Array:
@@ -140,7 +135,7 @@ def has_underflowed(tile: NonlinearTile, fitted: Array) -> Array:
     """Whether a count has a mean too small for the deviance to follow, or an outlier has left
     the squares of the other residuals no room in the tile's unit.
     """
-    if tile.settings.is_robust:
+    if tile.settings.loss.is_robust:
         info = backend_of(fitted).finfo(fitted.dtype)
         return curve_size(tile, fitted)[:, 0] < info.tiny**0.5 / info.eps
     lost = (tile.y > 0) & (tile.sqrt_weight * fitted < _least_mean(fitted))
@@ -159,12 +154,12 @@ class Sums(NamedTuple):
     def of(cls, tile: NonlinearTile, fitted: Array) -> "Sums":
         backend, limit = backend_of(fitted), robust_limit(tile, fitted)
         xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
-        if tile.settings.loss == "poisson":
+        if tile.settings.loss.of_counts:
             fitted = backend.keep(fitted > 0, fitted)
         loss = loss_at(tile, fitted, limit)
         if limit is None:
             return cls(norm(residual), loss.cost)
-        slopes = M_ESTIMATORS[tile.settings.loss].curvature(residual, limit)
+        slopes = tile.settings.loss.curvature(residual, limit)
         slopes = backend.keep(used_points(tile), slopes)
         psi = norm(loss.descent), xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1)
         return cls(norm(residual), loss.cost, psi)
@@ -172,7 +167,7 @@ class Sums(NamedTuple):
 
 def covariance_weights(tile: NonlinearTile, fitted: Array) -> Array | None:
     """Fisher's weights for Poisson's loss. The others have the covariance of least squares."""
-    if tile.settings.loss != "poisson":
+    if not tile.settings.loss.of_counts:
         return None
     backend, mean = backend_of(fitted), tile.sqrt_weight * fitted
     # A mean of zero would pin the parameters down further than the sums can tell.
@@ -182,15 +177,14 @@ def covariance_weights(tile: NonlinearTile, fitted: Array) -> Array | None:
 
 def robust_limit(tile: NonlinearTile, fitted: Array) -> Array | None:
     """Where Huber's loss turns linear or the bisquare flat, `(signals, 1)`; None for the others."""
-    if not tile.settings.is_robust:
-        return None
     backend, loss = backend_of(fitted), tile.settings.loss
-    factor = M_ESTIMATORS[loss].tuning
+    if loss.tuning is None:
+        return None
     if tile.scale is not None:
-        return factor * tile.scale * backend.xp.ones_like(fitted[:, :1])
+        return loss.tuning * tile.scale * backend.xp.ones_like(fitted[:, :1])
     scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), used_points(tile), tile.count)
-    least = _LEAST_SCALE[loss] * backend.finfo(fitted.dtype).eps * curve_size(tile, fitted)
-    return factor * nonzero(backend.xp.where(scale < least, least, scale))
+    least = loss.least_scale * backend.finfo(fitted.dtype).eps * curve_size(tile, fitted)
+    return loss.tuning * nonzero(backend.xp.where(scale < least, least, scale))
 
 
 def used_points(tile: NonlinearTile) -> Array:

@@ -44,16 +44,14 @@ class Outcome(NamedTuple):
     outliers: Array | None = None  # the points that clipping dropped
 
 
-def blank_outcome(
-    signals: int, n: int, real: DType, backend: Backend, robust: bool = False
-) -> Outcome:
+def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcome:
     """Zeros in the shapes of an outcome."""
 
     def zeros(*shape: int, dtype: DType = real) -> Array:
         return backend.zeros((signals, *shape), dtype)
 
     flag, integers = backend.xp.bool, (zeros(dtype=backend.xp.int32) for _ in range(3))
-    sums = Sums(zeros(), zeros(), (zeros(), zeros(), zeros()) if robust else None)
+    sums = Sums(zeros(), zeros())
     head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), sums, zeros(), zeros()
     return Outcome._make([*head, *integers, zeros(dtype=flag), None])
 
@@ -80,7 +78,7 @@ def minimise(problem: NonlinearProblem, report: Callable[[int], object] | None =
             return outcome
         # They start again, and take the same steps: that costs less than to keep every state.
         postponed, settings = outcome.unfinished, problem.settings
-        if settings.clip is None and settings.loss != "bisquare":  # which count several descents
+        if settings.clip is None and settings.loss.is_convex:  # the others count several descents
             postponed = postponed & (outcome.iterations < settings.max_iter)
         return backend.apply_where(postponed, _fit_tile, problem, outcome, size)
 
@@ -92,12 +90,7 @@ def _fit_tile(problem: NonlinearProblem, stragglers: int | None = None) -> Outco
         outcome = descend(rows, batch_size(rows) // stragglers if stragglers else 0)
         return Attempt(outcome, rows.with_fixed(outcome.theta), outcome.unfinished)
 
-    backend, settings, start = backend_of(problem.start), problem.settings, problem.start
-    if settings.clip is None:
-        return fit(problem).result
-    shape = batch_size(problem), len(settings.free)
-    blank = blank_outcome(*shape, start.dtype, backend, settings.is_robust)
-    return fit_with_clipping(fit, problem, blank)[0]
+    return fit_with_clipping(fit, problem)[0]
 
 
 def descend(
@@ -109,15 +102,13 @@ def descend(
     """The fits of a tile, but for the slowest `leave`. A kernel passes its own `limit` and x."""
     tile, settings = NonlinearTile.of(problem, x), problem.settings
     backend, limit = backend_of(tile.y), settings.max_iter if limit is None else limit
-    if settings.loss != "bisquare":
-        end = _search(tile, limit, leave)
-    else:
-        # The bisquare has many optima. The one wanted is that nearest to Huber's.
-        huber = _search(tile._replace(settings=settings._replace(loss="huber")), limit, leave)
-        start = problem.with_fixed(batch_first(huber.best.point.theta))
-        tile = tile._replace(start=backend.where_rows(has_failed(huber.status), tile.start, start))
-        end = _search(tile, limit, leave, skip=~huber.done)
-        end = end._replace(done=end.done & huber.done, steps=end.steps + huber.steps)
+    first, *later = (settings._replace(loss=loss) for loss in settings.loss.stages)
+    end = _search(tile._replace(settings=first), limit, leave)
+    for stage in later:
+        start = problem.with_fixed(batch_first(end.best.point.theta))
+        tile = tile._replace(start=backend.where_rows(has_failed(end.status), tile.start, start))
+        before, end = end, _search(tile._replace(settings=stage), limit, leave, skip=~end.done)
+        end = end._replace(done=end.done & before.done, steps=end.steps + before.steps)
     outcome = _judge(tile, end.best, end.units, end.status, end.done, problem.rounding)
     return outcome._replace(iterations=end.steps, unfinished=~end.done)
 
@@ -157,7 +148,7 @@ def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
 
 def _tolerance(tile: NonlinearTile) -> float:
     # Reweighting takes steps that are only a part of the way that is left.
-    return tile.settings.tol / (16 if tile.settings.is_robust else 1)
+    return tile.settings.tol / (16 if tile.settings.loss.is_robust else 1)
 
 
 def _as_rows(tree: Any) -> Any:
@@ -188,15 +179,15 @@ def _judge(
     # The rank needs a margin over the rounding of the sums; single precision has little to spare.
     margin = 16 if backend.finfo(gram.dtype).bits == 64 else 2
     sums = Sums(xp.sqrt(point.cost), point.cost)
-    if tile.settings.loss != "l2":
+    if not tile.settings.loss.is_quadratic:
         fitted, columns, _ = tile.with_jacobian(point.theta, point.steps)
         sums = Sums.of(tile, fitted)
         gram = gram_of(tile, columns, units, covariance_weights(tile, fitted))
         optimal = optimal & ~has_underflowed(tile, fitted)
-        if tile.settings.loss == "bisquare":
+        if not tile.settings.loss.is_convex:
             # The points that keep a weight must determine the parameters by themselves.
             steady = steady & (rank_of(factor_free(point.gram, None, margin)) == n)
-        if tile.settings.loss == "poisson":
+        if tile.settings.loss.of_counts:
             # With no counts at all, the penalty alone has shaped the curve.
             steady = steady & ((tile.y_norm2 > 0) | (point.violation == 0))
     inverse = factor_free(gram, None, margin)

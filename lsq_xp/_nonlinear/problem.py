@@ -10,8 +10,9 @@ from .._linalg.matrices import Matrix
 from .._linalg.problem import LeastSquares, default_rtol
 from .._linalg.solve import solve
 from .._linalg.subnormals import lost_to_flushing
-from .._linear.robust.clipping import Limits
-from .._linear.robust.orthonormal import least_nonzero
+from .._losses.clipping import Limits
+from .._losses.scale import least_nonzero
+from .._losses.table import Loss
 from .curve import Curve
 from .differences import Line, central_difference
 
@@ -20,15 +21,11 @@ Column = tuple[Array | None, Array]
 
 
 class Settings(NamedTuple):
-    loss: str
+    loss: Loss
     free: tuple[int, ...]  # the parameters that are not fixed
     tol: float
     max_iter: int
     clip: Limits | None = None
-
-    @property
-    def is_robust(self) -> bool:
-        return self.loss in ("huber", "bisquare")
 
 
 class NonlinearProblem(Node):
@@ -111,12 +108,12 @@ class NonlinearTile(Node):
         peak = xp.where(invalid[:, None], 1, peak)
         sqrt_weight, least = sqrt_weight * (1 / peak), None
         y_norm2 = sum_of_squares(sqrt_weight * y, -1)
-        if problem.settings.loss == "poisson":
+        if problem.settings.loss.of_counts:
             counts, eps = backend.detach(y) / peak, backend.finfo(y.dtype).eps
             invalid, y_norm2 = invalid | xp.any(y < 0, axis=1), xp.sum(counts, axis=1)
             least = xp.min(xp.where(counts > 0, counts, 1), axis=1, keepdims=True)
             least = xp.where(least < eps * eps, eps * eps, least)  # its reciprocal stays in range
-        elif problem.settings.is_robust:
+        elif problem.settings.loss.is_robust:
             least = least_nonzero(backend.detach(xp.abs(sqrt_weight * y)))[:, None]
         return cls(
             curve=problem.curve,

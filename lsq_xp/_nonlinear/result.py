@@ -8,6 +8,7 @@ from .._basis import WorkingBasis
 from .._data import Layout
 from .._linalg.status import mark_out_of_range
 from .._linalg.warning import warn_of
+from .._losses.table import LOSSES, Loss
 from .._result import Estimate, Fit, assemble
 from .curve import Curve
 
@@ -24,7 +25,7 @@ def as_fit(
     *,
     names: Sequence[str],
     absolute_sigma: bool,
-    loss: str = "l2",
+    loss: Loss = LOSSES["l2"],
 ) -> Fit:
     working = solution.coef
     if convert is not None:
@@ -45,8 +46,8 @@ def as_fit(
         _working_basis=basis,
         _working_coef=working,
         _names=tuple(names),
-        _scaled=loss == "l2" and not absolute_sigma,
-        _poisson=loss == "poisson",
+        _scaled=loss.is_quadratic and not absolute_sigma,
+        _poisson=loss.of_counts,
     )
 
 
