@@ -12,7 +12,7 @@ from ._linear.fit import fit
 from ._linear.penalties import Ridge, Roughness
 from ._linear.regress import regress
 from ._nonlinear.curve_fit import curve_fit, fit_separable
-from ._nonlinear.exponential.fit import fit_exponential
+from ._nonlinear.exponential import fit_exponential
 from ._nonlinear.sinusoid import fit_sinusoid
 from ._result import Fit
 from ._spectral.periodogram import Periodogram, periodogram

@@ -21,8 +21,8 @@ from ._data import is_several
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit
 from ._linear.regress import regress
+from ._nonlinear.arguments import names_of
 from ._nonlinear.curve_fit import curve_fit
-from ._nonlinear.names import names_of
 from ._result.names import unique
 from ._spectral.periodogram import periodogram
 

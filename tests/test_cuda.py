@@ -13,7 +13,7 @@ from benchmarks import registers
 from lsq_xp._backend import backend_of
 from lsq_xp._compile import cuda, fusion
 from lsq_xp._compile.kernel import DOUBLE, SINGLE, Input, Kernel
-from lsq_xp._nonlinear import summary
+from lsq_xp._nonlinear import solver
 
 pytestmark = pytest.mark.only("cupy")
 simulated = pytest.mark.only("cupy-sim")
@@ -176,7 +176,7 @@ def test_fit_is_one_launch_on_the_inputs_device_and_seldom_waits(backend, dtype)
 @simulated
 def test_failed_kernel_warns_and_leaves_the_fit_to_array_code(backend, monkeypatch, error):
     monkeypatch.setattr(fusion, "_kept", OrderedDict())
-    monkeypatch.setattr(summary, "is_worthwhile", lambda _: True)
+    monkeypatch.setattr(solver, "is_worthwhile", lambda _: True)
     if error == "compile":
         source_of = cuda.source_of
         monkeypatch.setattr(cuda, "source_of", lambda kernel: source_of(kernel) + "#error broken")

@@ -19,7 +19,7 @@ class Backend(Executor):
     #: The module of `_compile` that makes kernels for its arrays, if any does.
     compiler: str | None = None
     #: Whether each signal of a kernel has a thread of its own, and so waits for few others.
-    has_lone_lanes = False
+    has_thread_per_signal = False
 
     def on_compiler(self, function: Callable[[Any], T], tree: Any) -> T:
         """`function(tree)`, on the arrays that `compiler` takes."""

@@ -32,7 +32,7 @@ def on_one_device(tree: T) -> T:
 class CupyBackend(Backend):
     _on_host = False
     compiler = "cuda"
-    has_lone_lanes = True
+    has_thread_per_signal = True
 
     @classmethod
     def of(cls, array: Array) -> "CupyBackend":

@@ -1,28 +1,193 @@
-"""Reads the starts, bounds and stopping rules of a nonlinear fit."""
+"""Reads the arguments of a nonlinear fit: its plan, starts, bounds and fixed parameters.
 
+Those given by name are put in the order of the model's signature. A start that is left out comes
+from the model's `guess`.
+"""
+
+import inspect
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import NoneType
 from typing import Any
 
-from .._arrays import to_rows, working_type
-from .._backend import Array, Backend, DType, Unit, backend_of, host, in_a_task, read
-from .._checks import broadcast_shapes, check_real
-from .._data import ByName, Layout, Samples, read_parameters
+from .._arrays import read_numbers, to_rows, working_type
+from .._backend import (
+    HOST,
+    Array,
+    Backend,
+    DType,
+    Unit,
+    backend_of,
+    compiled,
+    host,
+    in_a_task,
+    is_foreign,
+    read,
+    tree_map,
+)
+from .._checks import broadcast_shapes, check_integer, check_real, length_of
+from .._data import ByName, Layout, Observations, Samples, by_name, read_parameters, with_finite_x
 from .._linear.options import check_max_iter
 from .._losses.clipping import Limits
 from .._losses.table import LOSSES, Loss
 from .._warnings import warn
-from .names import bounds_in_order
-from .problem import Settings
+from .problem import NonlinearProblem, Plan
 
 MOST_STEPS = 2000
+_OPEN_ENDS = -math.inf, math.inf
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_VECTORS = 24  # of points, that a built-in guess holds at once
 
 
 def check_callable(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name} must be a callable, not {value!r:.60}")
+
+
+def read_plan(
+    samples: Samples,
+    count: int,
+    *,
+    absolute_sigma: bool,
+    loss: Loss = LOSSES["l2"],
+    held: Collection[int] = (),
+    tol: Any = None,
+    max_iter: Any = None,
+    clip: Limits | None = None,
+) -> Plan:
+    if len(held) == count:
+        raise ValueError("fixed holds every parameter, which leaves nothing to fit")
+    if tol is None:
+        tol = backend_of(samples.y).finfo(samples.dtype).eps ** 0.8
+    elif not 0 <= (tol := check_real("tol", tol)) < 1:
+        raise ValueError(f"tol must be at least 0 and under 1, but it is {tol}")
+    free = tuple(k for k in range(count) if k not in held)
+    return Plan(loss, free, tol, check_max_iter(max_iter) or MOST_STEPS, clip, absolute_sigma)
+
+
+@contextmanager
+def progress_bar(wanted: bool, signals: int) -> Iterator[Any]:
+    """Yields what to call with each number of finished signals, or None."""
+    if not wanted or in_a_task():
+        yield None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        raise ImportError(
+            'progress=True needs tqdm: install it, or lsq_xp\'s extra "progress"'
+        ) from None
+    with tqdm(total=signals, unit="signal") as bar:
+        yield bar.update
+        bar.update(signals - bar.n)
+
+
+# Parameters by name
+
+
+def defaults_of(model: Callable[..., Any]) -> dict[str, Any]:
+    """The model's named arguments after x, each with its default or None."""
+    try:
+        _x, *parameters = inspect.signature(model).parameters.values()
+    except (TypeError, ValueError):
+        return {}
+    named = (p for p in parameters if p.kind in _POSITIONAL)
+    return {p.name: None if p.default is p.empty else p.default for p in named}
+
+
+def names_of(model: Callable[..., Any], count: int) -> list[str]:
+    names = list(defaults_of(model))[:count]
+    return names if len(names) == count else [f"p{k}" for k in range(count)]
+
+
+def start_in_order(model: Callable[..., Any], p0: Any) -> tuple[Any, tuple[int, ...]]:
+    """p0 as an array or a list, and the parameters that are left to the model's `guess`."""
+    p0 = _by_label(p0, defaults_of(model))
+    if p0 is not None and not isinstance(p0, Mapping):
+        if isinstance(p0, list | tuple) and any(entry is None for entry in p0):
+            raise TypeError("p0 holds None; give a dict by name to leave a parameter out")
+        return p0, ()
+    defaults, can_guess = defaults_of(model), callable(getattr(model, "guess", None))
+    if not defaults:
+        raise TypeError(
+            "p0 must be a list or an array, since the model does not name its parameters"
+        )
+    if p0 is None:
+        start = dict.fromkeys(defaults) if can_guess else defaults
+    else:
+        start = defaults | _known("p0", p0, list(defaults))
+    missing = tuple(k for k, value in enumerate(start.values()) if value is None)
+    if missing and not can_guess:
+        names = ", ".join(list(start)[k] for k in missing)
+        raise TypeError(f"p0 needs a start for {names}: the model has no default and no guess")
+    return [math.nan if value is None else value for value in start.values()], missing
+
+
+def bounds_in_order(model: Callable[..., Any], bounds: Any, count: int) -> Any:
+    """A pair (lower, upper), from one, from a dict of pairs, or from SciPy's `Bounds`."""
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return tuple(side[0] if side.shape == (1,) else side for side in (bounds.lb, bounds.ub))
+    if getattr(bounds, "shape", ())[:1] == (2,):
+        return bounds[0, ...], bounds[1, ...]
+    names = names_of(model, count)
+    if isinstance(bounds, list | tuple) and len(bounds) == 2:
+        sides = (_by_label(side, names) for side in bounds)
+        return tuple(
+            list((dict.fromkeys(names, open_end) | _known("bounds", side, names)).values())
+            if isinstance(side, Mapping)
+            else side
+            for side, open_end in zip(sides, _OPEN_ENDS, strict=True)
+        )
+    if not isinstance(bounds, Mapping):
+        return bounds
+    pairs = dict.fromkeys(names, (None, None)) | _known("bounds", bounds, names)
+    for name, pair in pairs.items():
+        if (
+            length_of(pair) if isinstance(pair, list | tuple) else getattr(pair, "shape", ())
+        ) not in (2, (2,)):
+            raise ValueError(f"bounds of {name} must be a pair (lower, upper), not {pair!r:.60}")
+    return tuple(
+        [open_end if pair[side] is None else pair[side] for pair in pairs.values()]
+        for side, open_end in enumerate(_OPEN_ENDS)
+    )
+
+
+def fixed_indices(model: Callable[..., Any], fixed: Any, count: int) -> set[int]:
+    names = names_of(model, count)
+
+    def index_of(entry: Any) -> int:
+        if isinstance(entry, str):
+            _known("fixed", {entry: None}, names)
+            return names.index(entry)
+        return check_integer("each index in fixed", entry, -count, count - 1) % count
+
+    try:
+        if isinstance(fixed, Mapping):
+            raise TypeError
+        return set(map(index_of, [fixed] if isinstance(fixed, str) else fixed))
+    except TypeError:
+        raise TypeError(
+            f"fixed must list names or indices (their values go in p0), not {fixed!r:.60}"
+        ) from None
+
+
+def _by_label(value: Any, names: Collection[str]) -> Any:
+    """A Series or DataFrame as a dict, if its labels are among the names. Others go by position."""
+    if (named := by_name(value)) is None:
+        return value
+    return dict(named) if set(named.labels) <= set(names) else named.values
+
+
+def _known(argument: str, given: Mapping[Any, Any], names: list[str]) -> dict[str, Any]:
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(
+            f"{argument} names {unknown[0]!r}, but the parameters are {', '.join(names)}"
+        )
+    return dict(given)
+
+
+# Starts and bounds as arrays
 
 
 def read_start(model: Any, p0: Any, bounds: Any, y: Any, backend: Backend) -> dict[str, Array]:
@@ -107,38 +272,54 @@ def lay_out(arrays: dict[str, Array], batch: tuple[int, ...], dtype: DType) -> l
     return [*rows, None, None][:3]
 
 
-def read_settings(
-    samples: Samples,
-    count: int,
-    *,
-    loss: Loss = LOSSES["l2"],
-    held: Collection[int] = (),
-    tol: Any = None,
-    max_iter: Any = None,
-    clip: Limits | None = None,
-) -> Settings:
-    if len(held) == count:
-        raise ValueError("fixed holds every parameter, which leaves nothing to fit")
-    if tol is None:
-        tol = backend_of(samples.y).finfo(samples.dtype).eps ** 0.8
-    elif not 0 <= (tol := check_real("tol", tol)) < 1:
-        raise ValueError(f"tol must be at least 0 and under 1, but it is {tol}")
-    free = tuple(k for k in range(count) if k not in held)
-    return Settings(loss, free, tol, check_max_iter(max_iter) or MOST_STEPS, clip)
+def with_guesses(problem: NonlinearProblem, guess: Any, missing: Sequence[int]) -> NonlinearProblem:
+    """The problem with the `missing` starts from the model's `guess`, moved within bounds."""
+    backend, (_, n) = backend_of(problem.start), problem.start.shape
+    xp, samples = backend.xp, backend.detach(problem.samples)
+    # A user's guess may close over something that changes, so only ours are compiled and cached.
+    run = compiled(_guesses) if getattr(guess, "takes_batches", False) else _guesses
+    if samples.y.shape[0] == 0:
+        guesses = backend.zeros((0, n), problem.start.dtype)
+    else:
+        guesses = run(samples, guess=guess, n=n, several=problem.model.function.several)
+    if problem.lower is not None:
+        guesses = xp.minimum(xp.maximum(guesses, problem.lower), problem.upper)
+    is_missing = backend.asarray([k in missing for k in range(n)])
+    return problem._replace(start=xp.where(is_missing, guesses, problem.start))
 
 
-@contextmanager
-def progress_bar(wanted: bool, signals: int) -> Iterator[Any]:
-    """Yields what to call with each number of finished signals, or None."""
-    if not wanted or in_a_task():
-        yield None
-        return
-    try:
-        from tqdm.auto import tqdm
-    except ImportError:
-        raise ImportError(
-            'progress=True needs tqdm: install it, or lsq_xp\'s extra "progress"'
-        ) from None
-    with tqdm(total=signals, unit="signal") as bar:
-        yield bar.update
-        bar.update(signals - bar.n)
+def _guesses(samples: Samples, *, guess: Any, n: int, several: bool) -> Array:
+    backend = backend_of(samples.y)
+    xp, dtype = backend.xp, backend.finfo(samples.dtype).real
+
+    def call(x: tuple[Array, ...], y: Array) -> Array:
+        found = guess(x if several else x[0], y)
+        shape = (len(found),) if isinstance(found, list | tuple) else getattr(found, "shape", ())
+        if (count := math.prod(shape)) != n:
+            raise ValueError(f"guess must return the model's {n} parameters, not {count}")
+        values = (backend.cast(read_numbers(found[k], "guess", backend), dtype) for k in range(n))
+        return xp.stack([xp.broadcast_to(value, y.shape[:-1]) for value in values], axis=-1)
+
+    def of_tile(tile: Samples) -> Array:
+        x, points = tuple(p.values for p in with_finite_x(tile.x)), Observations.of(tile)
+        y = xp.where(points.valid, backend.cast(tile.y, tile.dtype), math.nan)
+        if getattr(guess, "takes_batches", False):
+            return call(x, y)
+        return backend.map_rows(lambda row: call(*tree_map(backend.copy, row)), (x, y))
+
+    return backend.map_tiles(of_tile, samples, 8 * _VECTORS * samples.y.shape[1])
+
+
+def rounding_of_fixed(p0: Any, fixed: set[int], count: int) -> Array | None:
+    """What single precision loses of each fixed parameter, `(..., count)`; None if nothing."""
+    errors = []
+    for k in range(count):
+        given = read(p0[k] if isinstance(p0, list | tuple) else p0, "p0").numbers
+        if k not in fixed or is_foreign(given):
+            errors.append(HOST.xp.zeros(()))
+            continue
+        given = given if isinstance(p0, list | tuple) or not given.ndim else given[..., k]
+        low = host.split(given, None, 32)[1]
+        errors.append(HOST.xp.zeros(()) if low is None else low)
+    stacked = HOST.xp.stack(HOST.xp.broadcast_arrays(*errors), axis=-1)
+    return stacked if stacked.any() else None

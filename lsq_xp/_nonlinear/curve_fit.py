@@ -16,18 +16,21 @@ from .._result import Fit
 from .arguments import (
     batches_of,
     check_callable,
+    fixed_indices,
     lay_out,
+    names_of,
     progress_bar,
-    read_settings,
+    read_plan,
     read_start,
+    rounding_of_fixed,
+    start_in_order,
     warn_of_other_units,
+    with_guesses,
 )
-from .curve import Curve
-from .names import fixed_indices, names_of, start_in_order
-from .problem import NonlinearProblem, separable_problem, within_bounds
-from .result import as_fit
-from .start import rounding_of_fixed, with_guesses
-from .summary import solve
+from .model import Model
+from .problem import NonlinearProblem, within_bounds
+from .solver import as_fit, solve
+from .variable_projection import separable_problem
 
 _LOSS_NAMES = tuple(name for name, loss in LOSSES.items() if loss.is_smooth)
 
@@ -102,7 +105,7 @@ def curve_fit(
     Returns
     -------
     Fit
-        A signal that stalled or ran away is never `OK`.
+        A signal that stalled or diverged is never `OK`.
     """
     check_callable("model", model)
     if jac is not None:
@@ -132,23 +135,30 @@ def curve_fit(
         warn_of_other_units(layout, p0=p0, bounds=bounds)
         n = start.shape[1]
         held, names = fixed_indices(model, fixed, n), names_of(model, n)
-        settings = read_settings(
-            samples, n, loss=LOSSES[loss], held=held, tol=tol, max_iter=max_iter, clip=limits
+        plan = read_plan(
+            samples,
+            n,
+            loss=LOSSES[loss],
+            held=held,
+            tol=tol,
+            max_iter=max_iter,
+            clip=limits,
+            absolute_sigma=absolute_sigma,
         )
         lost = rounding_of_fixed(p0, held, n) if held and info.bits == 32 else None
         given_jac = jac and UserFunction(
             jac, "jac", layout.several, listed=True, unit=layout.y_unit
         )
         function = UserFunction(model, "model", layout.several, unit=layout.y_unit)
-        curve = Curve.of(function, given_jac, complex_values=info.is_complex)
+        wrapped = Model.of(function, given_jac, complex_values=info.is_complex)
         problem = NonlinearProblem(
-            curve=curve,
+            model=wrapped,
             samples=samples,
             start=start,
             lower=lower,
             upper=upper,
             scale=scale,
-            settings=settings,
+            plan=plan,
             rounding=None
             if lost is None
             else lay_out({"p0": host.move(lost, backend)}, layout.batch, info.real)[0],
@@ -156,10 +166,8 @@ def curve_fit(
         if guessed:
             problem = with_guesses(problem, model.guess, guessed)  # type: ignore[attr-defined]
         with progress_bar(progress, samples.y.shape[0]) as report:
-            curve, solution, fused = solve(problem, absolute_sigma, report, fuse)
-        return as_fit(
-            curve, solution, layout, names=names, absolute_sigma=absolute_sigma, loss=LOSSES[loss]
-        )._replace(compiled=fused)
+            wrapped, solution, fused = solve(problem, report, fuse)
+        return as_fit(wrapped, solution, layout, names=names, plan=plan)._replace(compiled=fused)
 
 
 @distributed
@@ -219,12 +227,14 @@ def fit_separable(
             (tuple(p.values for p in with_finite_x(x)), tuple(theta[:, k, None] for k in range(n)))
         )
         linear = _count_terms(function, probe)
-        curve = Curve.of(function, linear=linear, complex_values=info.is_complex)
-        settings = read_settings(samples, linear + n, tol=tol, max_iter=max_iter)
-        problem = separable_problem(curve, samples, settings, start, lower, upper)
-        curve, solution, _ = solve(problem, absolute_sigma)
+        wrapped = Model.of(function, linear=linear, complex_values=info.is_complex)
+        plan = read_plan(
+            samples, linear + n, tol=tol, max_iter=max_iter, absolute_sigma=absolute_sigma
+        )
+        problem = separable_problem(wrapped, samples, plan, start, lower, upper)
+        wrapped, solution, _ = solve(problem)
         names = [f"c{k}" for k in range(linear)] + names_of(columns, n)
-        return as_fit(curve, solution, layout, names=names, absolute_sigma=absolute_sigma)
+        return as_fit(wrapped, solution, layout, names=names, plan=plan)
 
 
 def _count_terms(columns: UserFunction, probe: Arguments) -> int:

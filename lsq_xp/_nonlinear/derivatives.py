@@ -12,12 +12,36 @@ from .._linalg.cholesky import inverse_cholesky
 from .._linalg.matrices import Matrix
 from .._linalg.status import has_failed
 from .._linalg.triangular import matvec, rmatvec
-from .linearise import factor_free
-from .losses import covariance_weights, loss_at, robust_limit
-from .minimise import Outcome
+from .levenberg_marquardt import factor_free
+from .minimise import footprint
+from .objective import covariance_weights, objective_at, robust_limit
+from .outcome import Outcome, Sums
 from .problem import NonlinearProblem, NonlinearTile
 
 _ORDERS = 2
+
+
+def attach_derivatives(problem: NonlinearProblem, outcome: Outcome) -> Outcome:
+    """The same outcome, found from a detached problem, as a differentiable function of this one."""
+    backend = backend_of(problem.start)
+    if not backend.traces_closures():
+        return outcome
+    if outcome.outliers is not None:
+        problem = problem._replace(samples=problem.samples.without(outcome.outliers))
+    return backend.map_differentiable(_attach_to_tile, (problem, outcome), footprint(problem))
+
+
+def _attach_to_tile(both: tuple[NonlinearProblem, Outcome]) -> Outcome:
+    (problem, outcome), backend = both, backend_of(both[1])
+    theta, inverse = batch_last(outcome.theta), batch_last(outcome.inverse)
+    # Only the model's values show whether it closes over something that is being differentiated.
+    if not backend.differentiating((problem, NonlinearTile.of(problem).evaluate(theta))):
+        return outcome
+    tile = _safe_tile(problem, outcome)
+    theta, inverse = backend.custom_jvp((theta, inverse), _newton_steps(tile, outcome))
+    sums = Sums.of(tile, tile.evaluate(theta))
+    theta, inverse, total = batch_first(theta), batch_first(inverse), tile.total_squares()
+    return outcome._replace(theta=theta, inverse=inverse, sums=sums, total=total, unit=tile.unit)
 
 
 class _SafeTile(NonlinearTile):
@@ -38,31 +62,31 @@ class _SafeTile(NonlinearTile):
         return [backend_of(c).xp.where(self.singular, self.slopes[k, ...], c) for k, c in columns]
 
 
-def safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
+def _safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
     """The tile with no point at which the model, or its Jacobian, could put NaN in a gradient."""
     backend, good = backend_of(problem.start), ~has_failed(outcome.status)
     xp, theta = backend.xp, batch_last(outcome.theta)
     tile = NonlinearTile.of(problem._replace(samples=problem.samples.only(good)))
-    still, x = backend.detach(tile)._replace(valid=None), tile.x
-    values, slopes = backend.detach((still.evaluate(theta), xp.stack(still.exact_jacobian(theta))))
+    constant, x = backend.detach(tile)._replace(valid=None), tile.x
+    values, slopes = backend.detach(
+        (constant.evaluate(theta), xp.stack(constant.exact_jacobian(theta)))
+    )
     regular = xp.isfinite(values) & xp.all(xp.isfinite(slopes), axis=0)
     if backend.may_any(~regular):
-        points = regular[:, : regular.shape[1] // (1 + tile.curve.complex_values)]
+        points = regular[:, : regular.shape[1] // (1 + tile.model.complex_values)]
         filled = fill_gaps(tuple(Coordinate(high=p, low=None, dtype=p.dtype) for p in x), points)
-        x, singular = (
-            tuple(p.high for p in filled),
-            ~regular if tile.valid is None else ~regular & tile.valid,
-        )
+        x = tuple(p.high for p in filled)
+        singular = ~regular if tile.valid is None else ~regular & tile.valid
         values, slopes = (backend.keep(xp.isfinite(a), a) for a in (values, slopes))
         tile = _SafeTile(**vars(tile), singular=singular, at=theta, values=values, slopes=slopes)
     return tile._replace(x=tree_map(lambda a: xp.where(good[:, None], a, backend.detach(a)), x))
 
 
-def moving_solution(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array]:
+def _newton_steps(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array]:
     """θ and S, equal to the outcome's but for rounding, as functions of the tile."""
     backend, n = backend_of(tile.y), outcome.theta.shape[1]
-    xp, still = backend.xp, backend.detach(tile)
-    theta, units, held = tree_map(batch_last, (outcome.theta, outcome.units, outcome.active))
+    xp, constant = backend.xp, backend.detach(tile)
+    theta, units, active = tree_map(batch_last, (outcome.theta, outcome.units, outcome.active))
 
     def jacobian(tile: NonlinearTile, theta: Array) -> Array:
         columns = enumerate(tile.exact_jacobian(theta) or ())
@@ -73,26 +97,28 @@ def moving_solution(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array
         return factor_free(Matrix(columns=jacobian(tile, theta)).gram(weights), free)
 
     # Everything is in the coordinates in which the Gram matrix is I, so the Hessian is near I.
-    basis = backend.detach(factor(still, theta, ~held))
+    basis = backend.detach(factor(constant, theta, ~active))
 
     def gradient(tile: NonlinearTile, theta: Array) -> Array:
         fitted = tile.evaluate(theta)
-        descent = loss_at(tile, fitted, robust_limit(tile, fitted)).descent
+        descent = objective_at(tile, fitted, robust_limit(tile, fitted)).descent
         return rmatvec(
             basis, batch_last(backend.dot(jacobian(tile, theta), descent[:, None, :], -1))
         )
 
     def along(*moves: Array) -> Array:
-        return batch_first(gradient(still, theta + units * matvec(basis, xp.stack(moves)[..., 0])))
+        return batch_first(
+            gradient(constant, theta + units * matvec(basis, xp.stack(moves)[..., 0]))
+        )
 
     zeros = [backend.zeros((theta.shape[1], 1), theta.dtype) for _ in range(n)]
     hessian = backend.detach(xp.permute_dims(xp.stack(backend.jacobian(along, zeros)), (2, 0, 1)))
     hessian = backend.keep(xp.isfinite(hessian), hessian)
     square = batch_last(backend.matmul(xp.permute_dims(hessian, (2, 1, 0)), batch_first(hessian)))
-    inverse, rest = inverse_cholesky(square), backend.detach(gradient(still, theta))
+    inverse, rest = inverse_cholesky(square), backend.detach(gradient(constant, theta))
 
     if (bounds := tile.bounds()) is not None:
-        theta = xp.where(held, xp.where(theta <= bounds[0], *bounds), theta)
+        theta = xp.where(active, xp.where(theta <= bounds[0], *bounds), theta)
     for _ in range(_ORDERS):
         move = matvec(inverse, rmatvec(inverse, rmatvec(hessian, gradient(tile, theta) - rest)))
         theta = theta - units * matvec(basis, move)

@@ -1,214 +1,421 @@
-"""One step of Levenberg-Marquardt, as a pure function of its state. The batch is last.
+"""Levenberg-Marquardt, for a tile of signals that each have their own damping. The batch is last.
 
 A step solves (G + λD)·δ = g, where D follows the diagonal of G (Moré, The Levenberg-Marquardt
-algorithm: implementation and theory, 1978). λ follows Nielsen's rule (Madsen, Nielsen and Tingleff,
-Methods for Non-Linear Least Squares Problems, section 3.2). A parameter that presses against its
-bound is held there, and the step of the others is projected on the bounds.
+algorithm: implementation and theory, 1978). Its gain is the reduction of the cost, and λ follows
+the ratio of the actual to the predicted gain by Nielsen's rule (Madsen, Nielsen and Tingleff,
+Methods for Non-Linear Least Squares Problems, section 3.2). A parameter whose bound is active is
+held there, and the step of the others is projected on the bounds.
 
-In a curved valley a step runs up the side. It then gets one second-order correction, at right
-angles to it, before it is judged (Nocedal and Wright, Numerical Optimization, section 15.6).
+A straight step leaves the floor of a curved valley, and gains less than predicted. It then gets one
+second-order correction, at right angles to it, before it is accepted or rejected (Nocedal and
+Wright, Numerical Optimization, section 15.6).
 
-`stopping` has the tests that end the search.
+A point is optimal if the undamped Gauss-Newton step from it would gain no more than `tol` of the
+cost. That test, gᵀG⁻¹g ≤ tol·cost, is the same in any units and about any origin (Bates and Watts,
+A relative offset orthogonality convergence criterion, Technometrics 23, 1981).
+A search also ends when its gains are lost in the rounding of the cost, or when it diverges.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._arrays import identity, sum_of_squares
-from .._backend import Array, backend_of, tree_map
+from .._arrays import batch_first, batch_last, identity, sum_of_squares
+from .._backend import Array, Progress, backend_of, tree_map
+from .._linalg.cholesky import semidefinite_inverse_cholesky
+from .._linalg.status import Status, has_failed, status_from
 from .._linalg.triangular import diagonal_of, matvec, rmatvec
-from .linearise import Constants, Point, factor_free, free_parameters
-from .stopping import Mark, cost_noise, has_drifted, rounding_floor, watch
+from .objective import Iterate, linearise, starting_point
+from .problem import NonlinearTile
 
 # These did best on NIST's problems and in the study `convergence` of the benchmarks.
 _FIRST_DAMPING = 0.3
-_MOST_RELIEF = 0.1  # the least that a good step multiplies λ by
-_MEMORY = 0.5  # how fast D may shrink: a column that fades at once lets its parameter run off
+_LEAST_FACTOR = 0.1  # the least that a good step multiplies λ by
+_MEMORY = 0.5  # how fast D may shrink: a parameter whose column vanishes must stay damped
 _FORGET = 1e-2  # if the cost falls by more than this factor, D may follow it
-_GOOD_GAIN = 0.75  # of the gain expected; a step with less is corrected
-_LONGEST_CORRECTION = 0.5  # beside its step, of which it is the second order
-# A move that changes the model by this many times the residual was not foreseen by its column.
-_LEAP = 100.0
-# Steps too small for the cost to judge, after which the gradient is taken to be noise as well.
-_MOST_UNJUDGED = 10
+_GOOD_GAIN = 0.75  # of the predicted gain; a step with less is corrected
+_LONGEST_CORRECTION = 0.5  # relative to its step; a longer one is not of second order
+# A step is refused if a column grows by this factor, and the move of its parameter changes the
+# model by this many residual norms. The column was then too small to damp that move.
+_LONGEST_MOVE = 100.0
+# After so many steps that gain less than the rounding of the cost, the gradient is noise as well.
+_MOST_STEPS_BELOW_NOISE = 10
+
+_WINDOW = 20  # steps; most signals converge within one
+# Of the variance of one point. A smaller gain is a move of under a third of a standard error.
+_STAGNANT_GAIN = 0.1
+# If the squared length of a column changes by this factor over a move that gains so little, the
+# standard errors mean nothing.
+_DRIFT = 2.0
+# Of the variance of one point: the gain of a move by a hundredth of a standard error.
+_NEGLIGIBLE = 1e-4
+
+
+class Constants(NamedTuple):
+    """What stays the same from one iterate to the next."""
+
+    units: Array
+    bounds: tuple[Array, Array] | None
+    y_norm2: Array
+    count: Array  # of the points, as floats
+    damped: Array  # (n, 1): False for the linear parameters, which are projected out
+
+    @classmethod
+    def of(cls, tile: NonlinearTile, units: Array) -> "Constants":
+        backend = backend_of(units)
+        damped = backend.arange(units.shape[0])[:, None] >= tile.model.linear
+        return cls(
+            units, tile.bounds(), tile.y_norm2, backend.cast(tile.count, units.dtype), damped
+        )
 
 
 class Best(NamedTuple):
-    point: Point
+    """The iterate of least cost so far."""
+
+    point: Iterate
     optimal: Array  # the test held here, or at the point before, whose cost was no lower
-    steady: Array  # the last step left the Jacobian much as it was
+    stable: Array  # the last step left the Jacobian much as it was
 
 
-class Search(NamedTuple):
+class _Checkpoint(NamedTuple):
+    """Where a signal stood at the end of its last window of steps."""
+
+    cost: Array
+    gain: Array  # in that window
+    stagnant: Array
+    lengths: Array  # when it began to stagnate
+    steps: Array  # since the end of that window
+
+    @classmethod
+    def at(cls, start: Iterate) -> "_Checkpoint":
+        xp = backend_of(start.cost).xp
+        zero = xp.zeros_like(start.cost)
+        return cls(start.cost, zero + xp.inf, zero > 0, start.lengths, zero)
+
+
+class _Search(NamedTuple):
     trial: Array
-    expected: Array  # the gain that the linear model promises for the step
+    predicted: Array  # the gain that the quadratic model predicts for the step
     corrected: Array
-    held_back: Array  # the step is negligible, but perhaps only because it is damped
+    overdamped: Array  # the step is negligible, but perhaps only because it is damped
     damping: Array  # λ
     growth: Array  # what λ is multiplied by if the step fails
     scale: Array  # D
-    unjudged: Array
-    mark: Mark
+    steps_below_noise: Array  # whose predicted gain was under the rounding error of the cost
+    checkpoint: _Checkpoint
 
 
-def begin(point: Point, constants: Constants, tol: float) -> tuple[Best, Search]:
+class Minimum(NamedTuple):
+    """Where a search ended. The batch is last."""
+
+    best: Best
+    units: Array
+    status: Array  # what was wrong from the start
+    done: Array
+    steps: Array
+
+
+def levenberg_marquardt(
+    tile: NonlinearTile, limit: Any, leave: int, skip: Array | bool = False
+) -> Minimum:
+    """Up to `limit` steps for each signal. It may stop once only `leave` signals are left."""
+    backend, (point, units) = backend_of(tile.y), starting_point(tile)
+    status = status_from(
+        (~backend.xp.isfinite(point.cost), Status.NONFINITE),
+        (tile.count < len(tile.plan.free), Status.TOO_FEW_POINTS),
+        (tile.invalid, Status.NONFINITE),
+    )
+    best, search = to_batch_first(_begin(point, Constants.of(tile, units), _tolerance(tile)))
+    start = Progress(best, search, has_failed(status) | skip)
+    best, done, steps = backend.iterate(_step, (tile, batch_first(units)), start, limit, leave)
+    return Minimum(_to_batch_last(best), units, status, done, steps)
+
+
+def _step(given: tuple[NonlinearTile, Array], progress: Progress) -> Progress:
+    tile = given[0]
+    units, best, search = _to_batch_last((given[1], progress.answer, progress.work))
+    # A finished signal may have any trial, but the model is called only at admissible ones.
+    trial = backend_of(units).xp.where(progress.done, best.point.theta, search.trial)
+    found, cost = linearise(tile, trial, units, best.point, search.predicted)
+    updated = _update(best, search, found, cost, Constants.of(tile, units), _tolerance(tile))
+    return Progress(*to_batch_first(updated))
+
+
+def _tolerance(tile: NonlinearTile) -> float:
+    # Reweighting converges linearly, so the gain of one step understates what is left to gain.
+    return tile.plan.tol / (16 if tile.plan.loss.is_robust else 1)
+
+
+def to_batch_first(tree: Any) -> Any:
+    return tree_map(lambda a: a if a.ndim == 1 else batch_first(a), tree)
+
+
+def _to_batch_last(tree: Any) -> Any:
+    contiguous = backend_of(tree).contiguous
+    return tree_map(lambda a: a if a.ndim == 1 else contiguous(batch_last(a)), tree)
+
+
+# One step
+
+
+def _begin(point: Iterate, constants: Constants, tol: float) -> tuple[Best, _Search]:
     xp = backend_of(point.cost).xp
     zero, no = xp.zeros_like(point.cost), point.cost < -xp.inf
-    search = Search(
-        point.theta,
-        zero,
-        no,
-        no,
-        zero + _FIRST_DAMPING,
-        zero + 2,
-        point.lengths,
-        zero,
-        Mark.at(point),
+    search = _Search(
+        trial=point.theta,
+        predicted=zero,
+        corrected=no,
+        overdamped=no,
+        damping=zero + _FIRST_DAMPING,
+        growth=zero + 2,
+        scale=point.lengths,
+        steps_below_noise=zero,
+        checkpoint=_Checkpoint.at(point),
     )
     optimal, search = _propose(point, search, constants, tol)
     return Best(point, optimal, no), search
 
 
-def step(
-    best: Best, search: Search, found: Point, cost: Array, constants: Constants, tol: float
-) -> tuple[Best, Search, Array]:
-    """Judge the trial, which was `found` to have that `cost`, and propose the next, unless done."""
+def _update(
+    best: Best, search: _Search, found: Iterate, cost: Array, constants: Constants, tol: float
+) -> tuple[Best, _Search, Array]:
+    """Accept or reject the trial `found`, propose the next, and say which signals are done."""
     backend, base = backend_of(cost), best.point
-    xp, gain, noise = backend.xp, base.cost - cost, cost_noise(base, constants)
+    xp, gain, noise = backend.xp, base.cost - cost, _cost_noise(base, constants)
     taken = (found.theta - base.theta) / constants.units
-    leapt, faded = _column_changes(base, found, taken, search.scale, constants)
-    sound = xp.isfinite(cost + xp.sum(diagonal_of(found.gram) + found.gradient, axis=0))
-    sound = sound & ~xp.any(leapt | faded, axis=0)
-    unjudged, nudged = search.expected <= noise, best.optimal & _is_flat_at_zero(base, constants)
-    # A nudge is kept only if it has given its parameter a slope.
-    awoke = xp.any(nudged & (found.lengths > 0), axis=0)
-    sound = sound & (awoke | ~xp.any(nudged, axis=0))
+    too_long, vanished = _inadmissible_moves(base, found, taken, search.scale, constants)
+    admissible = xp.isfinite(cost + xp.sum(diagonal_of(found.gram) + found.gradient, axis=0))
+    admissible = admissible & ~xp.any(too_long | vanished, axis=0)
+    below_noise = search.predicted <= noise
+    perturbed = best.optimal & _is_flat_at_zero(base, constants)
+    # A perturbation is kept only if it has given its parameter a slope.
+    gained_slope = xp.any(perturbed & (found.lengths > 0), axis=0)
+    admissible = admissible & (gained_slope | ~xp.any(perturbed, axis=0))
 
-    poor = sound & (gain < _GOOD_GAIN * search.expected)
-    poor = poor & ~(search.corrected | unjudged | best.optimal)
+    poor = admissible & (gain < _GOOD_GAIN * search.predicted)
+    poor = poor & ~(search.corrected | below_noise | best.optimal)
     corrected, helps = backend.if_any(
         poor,
         lambda: _correction(found, taken, gain, search, constants),
         lambda: (found.theta, poor),
     )
     correct = poor & helps
-    accepted = sound & ~correct & ((gain > 0) | (unjudged & (gain >= -noise)))
+    accepted = admissible & ~correct & ((gain > 0) | (below_noise & (gain >= -noise)))
 
     # Rounding may show a gain as a loss, but the cost on record never rises.
     found = found._replace(cost=found.cost + backend.keep(gain < 0, gain))
     point = tree_map(lambda new, old: xp.where(accepted, new, old), found, base)
-    scale = xp.where(leapt & (gain > 0), found.lengths, search.scale)
-    damping, growth = _adjusted(search, gain / search.expected, accepted, unjudged)
+    scale = xp.where(too_long & (gain > 0), found.lengths, search.scale)
+    damping, growth = _next_damping(search, gain / search.predicted, accepted, below_noise)
     memory = xp.where(abs(cost) < _FORGET * base.cost, abs(cost) / base.cost, _MEMORY)
-    mark, ran_away = watch(search.mark, point, constants)
+    checkpoint, diverged = _check_divergence(search.checkpoint, point, constants)
+    counted = backend.cast(below_noise & _is_final(base), gain.dtype)
     following = search._replace(
         corrected=correct,
         damping=xp.where(correct, search.damping, damping),
         growth=xp.where(correct, search.growth, growth),
         scale=xp.where(accepted, xp.maximum(memory * scale, found.lengths), scale),
-        unjudged=search.unjudged + backend.cast(unjudged & _is_final(base), gain.dtype),
-        mark=mark,
+        steps_below_noise=search.steps_below_noise + counted,
+        checkpoint=checkpoint,
     )
     optimal, following = _propose(point, following, constants, tol)
     following = following._replace(trial=xp.where(correct, corrected, following.trial))
 
     # The step from an optimum is still taken: it adds digits, and shows whether the optimum is one
     # that the parameters only approach without end.
-    steady = ~has_drifted(base.lengths, found.lengths, constants)
-    converged = best.optimal & (steady | unjudged) & ~(awoke & accepted)
-    stalled = (following.unjudged >= _MOST_UNJUDGED) | ~xp.isfinite(following.expected)
-    return Best(point, converged | optimal, steady), following, converged | stalled | ran_away
+    stable = ~_has_drifted(base.lengths, found.lengths, constants)
+    converged = best.optimal & (stable | below_noise) & ~(gained_slope & accepted)
+    stalled = following.steps_below_noise >= _MOST_STEPS_BELOW_NOISE
+    stalled = stalled | ~xp.isfinite(following.predicted)
+    return Best(point, converged | optimal, stable), following, converged | stalled | diverged
 
 
 def _propose(
-    point: Point, search: Search, constants: Constants, tol: float
-) -> tuple[Array, Search]:
+    point: Iterate, search: _Search, constants: Constants, tol: float
+) -> tuple[Array, _Search]:
     """Whether the point is optimal, and the search with the step from it."""
     backend = backend_of(search.damping)
     penalty = backend.keep(constants.damped, search.damping * search.scale)
-    trial, expected, promised, inverse = _damped_step(point, penalty, constants)
-    # With τ the trace of (G + λD)⁻¹λD, the undamped step gains at most promised / (1 - τ).
+    trial, predicted, g_dot_step, inverse = _damped_step(point, penalty, constants)
+    # With τ the trace of (G + λD)⁻¹λD, the undamped step gains at most gᵀδ / (1 - τ).
     damped = backend.dot(sum_of_squares(inverse, -2), penalty, -2) > 0.5
-    small = promised <= tol * abs(point.cost) + rounding_floor(point, constants)
-    held_back = damped & (small | (promised <= cost_noise(point, constants)))
+    small = g_dot_step <= tol * abs(point.cost) + _rounding_floor(point, constants)
+    overdamped = damped & (small | (g_dot_step <= _cost_noise(point, constants)))
     optimal = small & ~damped & _is_final(point)
-    # A parameter that enters as its square has no slope at zero, even on a maximum.
-    nudge = backend.finfo(trial.dtype).eps ** 0.5
+    # A parameter that enters as its square has no slope at zero, even on a maximum, so it is
+    # perturbed before the point is accepted as optimal.
+    size = backend.finfo(trial.dtype).eps ** 0.5
     if constants.bounds is not None:
-        nudge = backend.xp.minimum(backend.xp.full_like(trial, nudge), constants.bounds[1])
-    trial = trial + backend.keep(
-        optimal & _is_flat_at_zero(point, constants), nudge + 0 * point.lengths
-    )
-    return optimal, search._replace(trial=trial, expected=expected, held_back=held_back)
+        size = backend.xp.minimum(backend.xp.full_like(trial, size), constants.bounds[1])
+    perturbed = optimal & _is_flat_at_zero(point, constants)
+    trial = trial + backend.keep(perturbed, size + 0 * point.lengths)
+    return optimal, search._replace(trial=trial, predicted=predicted, overdamped=overdamped)
 
 
-def _is_final(point: Point) -> Array | bool:
+def _is_final(point: Iterate) -> Array | bool:
     return True if point.is_final is None else point.is_final
 
 
-def _is_flat_at_zero(point: Point, constants: Constants) -> Array:
+def _is_flat_at_zero(point: Iterate, constants: Constants) -> Array:
     return (point.theta == 0) & (point.lengths == 0) & constants.damped
 
 
-def _damped_step(point: Point, penalty: Array, constants: Constants) -> tuple[Array, ...]:
-    """The end of the step, its gain by the linear model, gᵀδ, and the factor S of its matrix."""
+def _damped_step(point: Iterate, penalty: Array, constants: Constants) -> tuple[Array, ...]:
+    """The end of the step, its predicted gain, gᵀδ, and the factor S of its matrix."""
     backend, n = backend_of(penalty), penalty.shape[0]
     xp, matrix = backend.xp, point.gram + identity(n, penalty.dtype, backend)[..., None] * penalty
     inverse = factor_free(matrix, free_parameters(point, constants))
     z = rmatvec(inverse, point.gradient)
-    move, promised = matvec(inverse, z), sum_of_squares(z, -2)
+    move, g_dot_step = matvec(inverse, z), sum_of_squares(z, -2)
     trial = point.theta + move * constants.units
     if constants.bounds is None:
-        return trial, promised + backend.dot(move * move, penalty, -2), promised, inverse
+        return trial, g_dot_step + backend.dot(move * move, penalty, -2), g_dot_step, inverse
     inside = xp.minimum(xp.maximum(trial, constants.bounds[0]), constants.bounds[1])
     move = xp.where(inside == trial, move, (inside - point.theta) / constants.units)
-    expected = backend.dot(move, 2 * point.gradient - matvec(point.gram, move), -2)
-    # A step that its projection has turned uphill is held to its promise, fails, and is damped.
-    return inside, xp.where(expected > 0, expected, promised), promised, inverse
+    predicted = backend.dot(move, 2 * point.gradient - matvec(point.gram, move), -2)
+    # Projection may turn a step uphill. With gᵀδ as its predicted gain, it fails and λ grows.
+    return inside, xp.where(predicted > 0, predicted, g_dot_step), g_dot_step, inverse
 
 
 def _correction(
-    found: Point, taken: Array, gain: Array, search: Search, constants: Constants
+    found: Iterate, taken: Array, gain: Array, search: _Search, constants: Constants
 ) -> tuple[Array, Array]:
-    """The corrected trial, and whether it is near and promises to restore the gain."""
+    """The corrected trial, and whether it is near and is predicted to restore the gain."""
     backend = backend_of(gain)
     xp, scale = backend.xp, backend.keep(constants.damped, search.scale)
     length = backend.dot(taken * taken, scale, -2)
     along = scale * taken / xp.sqrt(length)
     across = found._replace(gram=found.gram + along[:, None, :] * along)
     # Between λ and 1, so that it moves only in the directions that are steeper than the valley.
-    trial, expected, _, _ = _damped_step(across, xp.sqrt(search.damping) * scale, constants)
+    trial, predicted, _, _ = _damped_step(across, xp.sqrt(search.damping) * scale, constants)
     move = (trial - found.theta) / constants.units
     near = backend.dot(move * move, scale, -2) <= _LONGEST_CORRECTION**2 * length
-    return trial, near & (gain + expected > _GOOD_GAIN * search.expected)
+    return trial, near & (gain + predicted > _GOOD_GAIN * search.predicted)
 
 
-def _column_changes(
-    base: Point, found: Point, taken: Array, scale: Array, constants: Constants
+def _inadmissible_moves(
+    base: Iterate, found: Iterate, taken: Array, scale: Array, constants: Constants
 ) -> tuple[Array, Array]:
-    """The parameters that leapt because they had no effect, and those that have lost theirs."""
+    """The parameters that moved too far for want of damping, and those whose column vanished."""
     backend = backend_of(taken)
     xp, eps = backend.xp, backend.finfo(taken.dtype).eps
-    leapt = taken * taken * (found.lengths - _LEAP**2 * scale) > _LEAP**2 * abs(base.cost)
-    # A start that is far too large has to shrink with its columns.
-    faded = (found.lengths < eps * base.lengths) & (found.cost > eps**0.5 * base.cost)
+    too_long = taken * taken * (found.lengths - _LONGEST_MOVE**2 * scale) > _LONGEST_MOVE**2 * abs(
+        base.cost
+    )
+    # Columns may vanish if the cost falls with them, as it does from a start far too large.
+    vanished = (found.lengths < eps * base.lengths) & (found.cost > eps**0.5 * base.cost)
     if constants.bounds is not None:
-        # A bound may take an effect away, as an amplitude of zero does.
-        bounded = (found.theta <= constants.bounds[0]) | (found.theta >= constants.bounds[1])
-        faded = faded & ~xp.any(bounded & (taken != 0), axis=0)
-    return leapt & constants.damped, faded & constants.damped
+        # They may also vanish at a bound: with an amplitude of zero, a width has no effect.
+        at_bound = (found.theta <= constants.bounds[0]) | (found.theta >= constants.bounds[1])
+        vanished = vanished & ~xp.any(at_bound & (taken != 0), axis=0)
+    return too_long & constants.damped, vanished & constants.damped
 
 
-def _adjusted(
-    search: Search, ratio: Array, accepted: Array, unjudged: Array
+def _next_damping(
+    search: _Search, ratio: Array, accepted: Array, below_noise: Array
 ) -> tuple[Array, Array]:
-    """Nielsen's rule for λ, from the share of its expected gain that a step achieved."""
+    """Nielsen's rule for λ, from the share of its predicted gain that a step achieved."""
     backend = backend_of(ratio)
     xp, centred, floor = backend.xp, 2 * ratio - 1, backend.finfo(ratio.dtype).eps ** 2
-    relief = 1 - centred * centred * centred
+    factor = 1 - centred * centred * centred
     # Nielsen's own limit, for a step that has needed a correction.
-    least = xp.where(search.corrected, 1 / 3, xp.full_like(ratio, _MOST_RELIEF))
-    relief = xp.where(relief > least, xp.where(relief > 2, 2, relief), least)
-    # After a step too small to matter, what is left to learn is whether λ was the cause.
-    relief = xp.where(search.held_back, _MOST_RELIEF**3, xp.where(unjudged, 1, relief))
-    damping = search.damping * xp.where(accepted, relief, search.growth)
+    least = xp.where(search.corrected, 1 / 3, xp.full_like(ratio, _LEAST_FACTOR))
+    factor = xp.where(factor > least, xp.where(factor > 2, 2, factor), least)
+    # After a negligible step λ falls sharply, to show whether damping alone made it so small.
+    factor = xp.where(search.overdamped, _LEAST_FACTOR**3, xp.where(below_noise, 1, factor))
+    damping = search.damping * xp.where(accepted, factor, search.growth)
     return xp.where(damping < floor, floor, damping), xp.where(accepted, 2, 2 * search.growth)
+
+
+def free_parameters(point: Iterate, constants: Constants) -> Array | None:
+    """Those outside the active set of bounds; None if there are no bounds."""
+    if constants.bounds is None:
+        return None
+    (lower, upper), theta, gradient = constants.bounds, point.theta, point.gradient
+    return ~(((theta <= lower) & (gradient <= 0)) | ((theta >= upper) & (gradient >= 0)))
+
+
+def factor_free(gram: Array, free: Array | None, margin: float = 1.0) -> Array:
+    """S, with S·Sᵀ the inverse over the `free` parameters, less any that are dependent."""
+    backend, n = backend_of(gram), gram.shape[0]
+    if free is not None and backend.may_any(~free):
+        gram = backend.keep(free[:, None, :] & free, gram)
+    # A fit factorises in six places, and a compiler should see the n³ operations only once.
+    factorise = backend.compile(semidefinite_inverse_cholesky, ())
+    return factorise(gram, backend.full((), margin * n, gram.dtype))
+
+
+# When to stop
+
+
+def _check_divergence(
+    checkpoint: _Checkpoint, point: Iterate, constants: Constants
+) -> tuple[_Checkpoint, Array]:
+    """Whether a signal diverges: its model keeps changing, for ever less gain."""
+    backend, due = backend_of(point.cost), checkpoint.steps >= _WINDOW
+    kept = checkpoint._replace(steps=checkpoint.steps + 1)
+    return backend.if_any(
+        due, lambda: _end_window(kept, due, point, constants), lambda: (kept, due)
+    )
+
+
+def _end_window(
+    checkpoint: _Checkpoint, due: Array, point: Iterate, constants: Constants
+) -> tuple[_Checkpoint, Array]:
+    xp = backend_of(due).xp
+    gain = checkpoint.cost - point.cost
+    stagnant = (gain * constants.count < _STAGNANT_GAIN * point.cost) & (gain < checkpoint.gain)
+    # Slow progress is not divergence while the model could still explain most of the residual.
+    left = gauss_newton_gain(point, constants)
+    stagnant = stagnant & (left < point.cost / 2)
+    twice = stagnant & checkpoint.stagnant
+    new = _Checkpoint(
+        point.cost,
+        gain,
+        stagnant,
+        xp.where(twice, checkpoint.lengths, point.lengths),
+        xp.zeros_like(gain),
+    )
+    diverged = due & twice & _has_drifted(checkpoint.lengths, point.lengths, constants)
+    return tree_map(lambda a, b: xp.where(due, a, b), new, checkpoint), diverged
+
+
+def gauss_newton_gain(point: Iterate, constants: Constants) -> Array:
+    """gᵀG⁻¹g, over the parameters that no bound holds."""
+    inverse = factor_free(point.gram, free_parameters(point, constants))
+    return sum_of_squares(rmatvec(inverse, point.gradient), -2)
+
+
+def negligible_gain(point: Iterate, constants: Constants) -> Array:
+    """The gain that may remain where rounding or a kink ends the search."""
+    return _NEGLIGIBLE * point.cost / constants.count + 4 * _rounding_floor(point, constants)
+
+
+def _has_drifted(before: Array, after: Array, constants: Constants) -> Array:
+    kept = (after <= _DRIFT * before) & (before <= _DRIFT * after)
+    return backend_of(kept).xp.any(~kept & constants.damped, axis=0)
+
+
+def _cost_noise(point: Iterate, constants: Constants) -> Array:
+    """The rounding error of the cost: that of the model times the residual, and of their sum."""
+    backend = backend_of(point.cost)
+    eps, cost = 4 * backend.finfo(point.cost.dtype).eps, abs(point.cost)
+    y_norm2 = _y_norm2(point, constants)
+    products = backend.xp.sqrt(cost * y_norm2 / constants.count)
+    return eps * (2 * products + cost + eps * y_norm2)
+
+
+def _rounding_floor(point: Iterate, constants: Constants) -> Array:
+    """The gain that the rounding of y and of the parameters leaves, even at the optimum."""
+    backend = backend_of(point.cost)
+    eps = backend.finfo(point.cost.dtype).eps
+    half_ulps = eps / 2 * point.theta / constants.units
+    return eps**2 * _y_norm2(point, constants) + backend.dot(
+        half_ulps * half_ulps, diagonal_of(point.gram), -2
+    )
+
+
+def _y_norm2(point: Iterate, constants: Constants) -> Array:
+    """‖y‖², without outliers for a robust loss, which their rounding does not affect."""
+    if point.size is None:
+        return constants.y_norm2
+    xp = backend_of(point.size).xp
+    return xp.minimum(constants.y_norm2, constants.count * point.size * point.size)

@@ -1,49 +1,49 @@
-"""A batch of nonlinear fits, and a tile of it made ready for the solver."""
+"""A batch of nonlinear fits, its plan, and a tile of it made ready for the solver.
+
+A `NonlinearProblem` holds the data as given. A `NonlinearTile` holds some of its signals with the
+gaps filled, and with weights divided by a unit in which the largest |√weight × y| is at most one.
+"""
 
 from typing import NamedTuple
 
-from .._arrays import as_divisor, batch_last, largest, sum_of_squares
+from .._arrays import as_divisor, largest, sum_of_squares
 from .._backend import Array, Node, backend_of
 from .._data import Observations, Samples, with_finite_x
 from .._linalg.centring import total_squares
-from .._linalg.matrices import Matrix
-from .._linalg.problem import LeastSquares, default_rtol
-from .._linalg.solve import solve
 from .._linalg.subnormals import lost_to_flushing
 from .._losses.clipping import Limits
 from .._losses.scale import least_nonzero
 from .._losses.table import Loss
-from .curve import Curve
-from .differences import Line, central_difference
-
-#: A column of the Jacobian, as a factor `(signals, 1)` or None, times an array over the points.
-Column = tuple[Array | None, Array]
+from .model import Model
 
 
-class Settings(NamedTuple):
+class Plan(NamedTuple):
+    """Every decision that needs no values. Compiled code is cached by it."""
+
     loss: Loss
     free: tuple[int, ...]  # the parameters that are not fixed
     tol: float
     max_iter: int
-    clip: Limits | None = None
+    clip: Limits | None
+    absolute_sigma: bool
 
 
 class NonlinearProblem(Node):
     """The leaves have a row for each signal, or one for all."""
 
-    curve: Curve
+    model: Model
     samples: Samples
     start: Array  # (signals or 1, parameters)
     lower: Array | None
     upper: Array | None
     scale: Array | None  # of the residuals, (signals or 1, 1)
-    rounding: Array | None = None  # what `start` misses of the fixed parameters as given
-    settings: Settings
-    _static = ("settings",)
+    rounding: Array | None = None  # the fixed parameters as given, less their rounded `start`
+    plan: Plan
+    _static = ("plan",)
 
     def with_fixed(self, theta: Array) -> Array:
         """All the parameters, from the free ones `(signals, free)`."""
-        backend, free, n = backend_of(theta), self.settings.free, self.start.shape[1]
+        backend, free, n = backend_of(theta), self.plan.free, self.start.shape[1]
         if len(free) == n:
             return theta
         source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
@@ -66,7 +66,7 @@ class NonlinearTile(Node):
     A complex point counts as two: the real parts come first, and then the imaginary ones.
     """
 
-    curve: Curve
+    model: Model
     x: tuple[Array, ...]
     y: Array
     sqrt_weight: Array  # √weight / unit, (signals, points or 1)
@@ -81,8 +81,8 @@ class NonlinearTile(Node):
     lower: Array | None
     upper: Array | None
     scale: Array | None
-    settings: Settings
-    _static = ("settings",)
+    plan: Plan
+    _static = ("plan",)
 
     @classmethod
     def of(cls, problem: NonlinearProblem, x: tuple[Array, ...] | None = None) -> "NonlinearTile":
@@ -95,7 +95,7 @@ class NonlinearTile(Node):
             sqrt_weight, heaviest = points.sqrt_weight()
         elif valid is not None:
             sqrt_weight = backend.cast(valid, heaviest.dtype)
-        if problem.curve.complex_values:
+        if problem.model.complex_values:
             y, count = _as_real(y), 2 * count
             valid, sqrt_weight = (_twice(a, y.shape[1] // 2) for a in (valid, sqrt_weight))
         peak, tiny = backend.detach(largest(y)), backend.finfo(y.dtype).tiny
@@ -108,16 +108,16 @@ class NonlinearTile(Node):
         peak = xp.where(invalid[:, None], 1, peak)
         sqrt_weight, least = sqrt_weight * (1 / peak), None
         y_norm2 = sum_of_squares(sqrt_weight * y, -1)
-        if problem.settings.loss.of_counts:
+        if problem.plan.loss.of_counts:
             counts, eps = backend.detach(y) / peak, backend.finfo(y.dtype).eps
             invalid, y_norm2 = invalid | xp.any(y < 0, axis=1), xp.sum(counts, axis=1)
             least = xp.min(xp.where(counts > 0, counts, 1), axis=1, keepdims=True)
             least = xp.where(least < eps * eps, eps * eps, least)  # its reciprocal stays in range
-        elif problem.settings.loss.is_robust:
+        elif problem.plan.loss.is_robust:
             least = least_nonzero(backend.detach(xp.abs(sqrt_weight * y)))[:, None]
         return cls(
-            curve=problem.curve,
-            x=x or problem.curve.argument(with_finite_x(problem.samples.x)),
+            model=problem.model,
+            x=x or problem.model.argument(with_finite_x(problem.samples.x)),
             y=y,
             sqrt_weight=sqrt_weight,
             unit=(heaviest * peak)[:, 0],
@@ -131,12 +131,12 @@ class NonlinearTile(Node):
             lower=problem.lower,
             upper=problem.upper,
             scale=None if problem.scale is None else problem.scale / heaviest / peak,
-            settings=problem.settings,
+            plan=problem.plan,
         )
 
     def total_squares(self) -> Array:
         """The weighted sum of squares of y about its mean, in the tile's unit."""
-        if not self.curve.complex_values:
+        if not self.model.complex_values:
             return total_squares(self.y, self.sqrt_weight)
         half = self.y.shape[1] // 2
         weight = self.sqrt_weight[:, : min(half, self.sqrt_weight.shape[1])]
@@ -144,7 +144,7 @@ class NonlinearTile(Node):
 
     def free_part(self, rows: Array) -> Array:
         """The θ of `(signals or 1, parameters)`."""
-        return backend_of(rows).xp.stack([rows[:, k] for k in self.settings.free])
+        return backend_of(rows).xp.stack([rows[:, k] for k in self.plan.free])
 
     def bounds(self) -> tuple[Array, Array] | None:
         return (
@@ -152,7 +152,7 @@ class NonlinearTile(Node):
         )
 
     def parameters(self, theta: Array) -> list[Array]:
-        free = self.settings.free
+        free = self.plan.free
         return [
             theta[free.index(k), :, None] if k in free else self.start[:, k : k + 1]
             for k in range(self.start.shape[1])
@@ -160,80 +160,27 @@ class NonlinearTile(Node):
 
     def at_points(self, values: Array) -> Array:
         """Values of the model, laid out as y."""
-        values = _as_real(values) if self.curve.complex_values else values
+        values = _as_real(values) if self.model.complex_values else values
         return values if self.valid is None else backend_of(values).keep(self.valid, values)
 
     def evaluate(self, theta: Array) -> Array:
-        return self.at_points(self.curve.values(self.x, self.parameters(theta)))
+        return self.at_points(self.model.values(self.x, self.parameters(theta)))
 
     def exact_jacobian(self, theta: Array) -> list[Array] | None:
         """From `jac` or the backend's autodiff, if there is either."""
-        backend, free = backend_of(theta), self.settings.free
-        if self.curve.jac is not None:
-            jacobian = self.curve.given_jacobian(self.x, self.parameters(theta))
+        backend, free = backend_of(theta), self.plan.free
+        if self.model.jac is not None:
+            jacobian = self.model.given_jacobian(self.x, self.parameters(theta))
             return [self.at_points(jacobian[k]) for k in free]
         parameters = self.parameters(theta)
 
         # The parameters stay apart. In one array, the others would have tangents of zero, and 0·∞
         # would spoil every column at a point where one has no derivative.
-        def model(*moved: Array) -> Array:
+        def values(*moved: Array) -> Array:
             every = [moved[free.index(k)] if k in free else p for k, p in enumerate(parameters)]
-            return self.at_points(self.curve.values(self.x, every))
+            return self.at_points(self.model.values(self.x, every))
 
-        return backend.jacobian(model, [parameters[k] for k in free])
-
-    def with_jacobian(self, theta: Array, steps: Array) -> tuple[Array, list[Column], Array]:
-        """The model and its Jacobian as constants, and better `steps` for any differences."""
-        backend, curve = backend_of(theta), self.curve
-        if curve.program is not None:
-            values, products = curve.program.with_derivatives(self.x, self.parameters(theta))
-            values = backend.xp.broadcast_to(backend.cast(values, theta.dtype), self.y.shape)
-            return self.at_points(values), [*products], steps
-        values = backend.detach(self.evaluate(theta))
-        if curve.jac is not None or curve.autodiff:
-            return (
-                values,
-                [(None, backend.detach(c)) for c in self.exact_jacobian(theta) or ()],
-                steps,
-            )
-        columns, better = zip(
-            *(self._difference(theta, values, steps, k) for k in range(theta.shape[0])), strict=True
-        )
-        return values, [(None, column) for column in columns], backend.xp.stack(better)[..., 0]
-
-    def _difference(self, theta: Array, values: Array, steps: Array, k: int) -> tuple[Array, Array]:
-        index = self.settings.free[k]
-
-        def along(data: tuple[NonlinearTile, tuple[Array, ...]], value: Array) -> Array:
-            tile, parameters = data
-            moved = [*parameters[:index], value, *parameters[index + 1 :]]
-            return backend_of(value).detach(tile.at_points(tile.curve.values(tile.x, moved)))
-
-        bounds = (None if a is None else a[:, index, None] for a in (self.lower, self.upper))
-        line = Line((self, tuple(self.parameters(theta))), theta[k, :, None], values, *bounds)
-        return central_difference(along, line, steps[k, :, None])
-
-    def project(self, theta: Array) -> Array:
-        """θ with the best multipliers for any linear terms.
-
-        This is variable projection (Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
-        """
-        backend, linear = backend_of(theta), self.curve.linear
-        if not linear:
-            return theta
-        xp = backend.xp
-        terms = xp.stack(
-            [self.at_points(t) for t in self.curve.terms(self.x, self.parameters(theta))], axis=1
-        )
-        terms = backend.detach(terms)
-        weight = self.sqrt_weight[:, None, :]
-        rtol = default_rtol(linear, backend.finfo(theta.dtype).eps)
-        problem = LeastSquares.given(
-            Matrix(columns=terms * weight), (terms.shape[2], linear), theta.dtype, rtol, backend
-        )
-        problem = problem._replace(b=self.y[:, None, :] * weight, bounded=(False,) * linear)
-        multipliers = solve(problem, "qr").x[:, 0, :]
-        return xp.concat([batch_last(multipliers), theta[linear:, :]])
+        return backend.jacobian(values, [parameters[k] for k in free])
 
 
 def _as_real(values: Array) -> Array:
@@ -243,33 +190,3 @@ def _as_real(values: Array) -> Array:
 
 def _twice(a: Array | None, points: int) -> Array | None:
     return a if a is None or a.shape[1] != points else backend_of(a).xp.concat([a, a], axis=1)
-
-
-def separable_problem(
-    curve: Curve,
-    samples: Samples,
-    settings: Settings,
-    start: Array,
-    lower: Array | None = None,
-    upper: Array | None = None,
-) -> NonlinearProblem:
-    """A problem from the start and bounds of the nonlinear parameters alone."""
-    backend = backend_of(start)
-
-    def extend(rows: Array | None, value: float) -> Array | None:
-        if rows is None:
-            return None
-        return backend.xp.concat(
-            [backend.full((rows.shape[0], curve.linear), value, rows.dtype), rows], axis=1
-        )
-
-    return NonlinearProblem(
-        curve=curve,
-        samples=samples,
-        start=extend(start, 0),
-        lower=extend(lower, -float("inf")),
-        upper=extend(upper, float("inf")),
-        scale=None,
-        rounding=None,
-        settings=settings,
-    )

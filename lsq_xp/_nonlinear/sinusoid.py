@@ -1,4 +1,9 @@
-"""The public `fit_sinusoid`: a scan of the frequencies, then a descent from the best few."""
+"""The public `fit_sinusoid`: a scan of the frequencies, then a descent from the best few.
+
+The cost has a minimum near every peak of the Lomb-Scargle periodogram. Each of the highest peaks
+starts a fit by variable projection, in which only the frequency is nonlinear, and the least cost
+wins. `_convert` turns the multipliers of the sine and the cosine into an amplitude and a phase.
+"""
 
 import functools
 import math
@@ -12,13 +17,14 @@ from .._distributed import distributed
 from .._result import Estimate, Fit
 from .._spectral.lomb_scargle import Series, footprint
 from .._spectral.peaks import SIDE, scan
-from .arguments import read_settings
+from .arguments import read_plan
 from .built_in import jacobian_matrix, origin_and_scale, read_built_in
-from .curve import Curve
-from .minimise import Outcome, blank_outcome, minimise
-from .problem import NonlinearProblem, Settings, separable_problem
-from .result import as_fit
-from .summary import summarise
+from .minimise import minimise
+from .model import Model
+from .outcome import Outcome, blank_outcome
+from .problem import NonlinearProblem, Plan
+from .solver import as_fit, finish
+from .variable_projection import separable_problem
 
 
 @distributed
@@ -68,20 +74,12 @@ def fit_sinusoid(
         )
         lengths = (period.read(layout.units[0], difference=True) for period in periods[::-1])
         band = backend.asarray([1 / float(length.numbers) for length in lengths], zero.dtype)
-        settings = read_settings(samples, 2 + phase + offset, max_iter=100)
-        found = _solve(
-            samples,
-            zero,
-            band,
-            phase=phase,
-            offset=offset,
-            settings=settings,
-            absolute_sigma=absolute_sigma,
-        )
+        plan = read_plan(samples, 2 + phase + offset, max_iter=100, absolute_sigma=absolute_sigma)
+        found = _solve(samples, zero, band, phase=phase, offset=offset, plan=plan)
         convert = functools.partial(_convert, zero=zero, phase=phase)
         names = ["amplitude", "angular_frequency"] + ["phase"] * phase + ["offset"] * offset
         remedy = "narrow the range of periods"
-        return as_fit(*found, layout, convert, remedy, names=names, absolute_sigma=absolute_sigma)
+        return as_fit(*found, layout, convert, remedy, names=names, plan=plan)
 
 
 def _read_periods(periods: Any) -> tuple[Parameter, Parameter]:
@@ -103,16 +101,16 @@ def _terms(z: Array, rate: Array, *, phase: bool, offset: bool) -> list[Any]:
 
 def _jacobian(z: Array, *parameters: Array, phase: bool, offset: bool) -> list[Any]:
     sin, cos, *constant = _terms(z, parameters[-1], phase=True, offset=offset)
-    turned = parameters[0] * cos - parameters[1] * sin if phase else parameters[0] * cos
-    return [sin, *[cos] * phase, *constant, z * turned]
+    by_angle = parameters[0] * cos - parameters[1] * sin if phase else parameters[0] * cos
+    return [sin, *[cos] * phase, *constant, z * by_angle]
 
 
 @functools.cache
-def _curve(phase: bool, offset: bool) -> Curve:
+def _model_of(phase: bool, offset: bool) -> Model:
     terms, jacobian = (
         functools.partial(f, phase=phase, offset=offset) for f in (_terms, _jacobian)
     )
-    return Curve.built_in(terms, jacobian, 1 + phase + offset)
+    return Model.built_in(terms, jacobian, 1 + phase + offset)
 
 
 @compiled
@@ -123,14 +121,13 @@ def _solve(
     *,
     phase: bool,
     offset: bool,
-    settings: Settings,
-    absolute_sigma: bool,
-) -> tuple[Curve, Estimate]:
+    plan: Plan,
+) -> tuple[Model, Estimate]:
     """The solver sees A·sin Bz + C·cos Bz + d, where z is x within [-1, 1]."""
     backend, real = backend_of(samples.y), samples.dtype
-    xp, still = backend.xp, backend.detach(samples)
-    origin, unit = origin_and_scale(still, 0.5 if phase else zero)
-    curve = _curve(phase, offset)._replace(origin=origin, unit=unit)
+    xp, constant = backend.xp, backend.detach(samples)
+    origin, unit = origin_and_scale(constant, 0.5 if phase else zero)
+    model = _model_of(phase, offset)._replace(origin=origin, unit=unit)
 
     def scan_tile(tile: tuple[Samples, Coordinate, Array]) -> tuple[Array, Array]:
         series = Series.of(
@@ -139,14 +136,16 @@ def _solve(
         return scan(series, tile[2], band, phase, offset)
 
     size = footprint(samples.y.shape[1], SIDE, 1)
-    peaks, doubt = backend.map_tiles(scan_tile, (still, backend.detach(origin), unit), size)
+    peaks, scan_status = backend.map_tiles(
+        scan_tile, (constant, backend.detach(origin), unit), size
+    )
     lower, upper, starts = (
         backend.cast(2 * math.pi * unit * f, real) for f in (band[0], band[1], peaks)
     )
     starts = xp.minimum(xp.maximum(starts, lower), upper)
 
     def problem_from(start: Array) -> NonlinearProblem:
-        return separable_problem(curve, samples, settings, start, lower, upper)
+        return separable_problem(model, samples, plan, start, lower, upper)
 
     def keep_better(best: Outcome, at: Step) -> Outcome:
         found = minimise(problem_from(starts[:, at.j, None]))
@@ -154,10 +153,10 @@ def _solve(
             _beats(found, best, samples.y.shape[1]) | (at.j == 0), found, best
         )
 
-    blank = blank_outcome(starts.shape[0], len(settings.free), real, backend)
+    blank = blank_outcome(starts.shape[0], len(plan.free), real, backend)
     outcome = backend.fori_loop(starts.shape[1], keep_better, blank)
-    outcome = outcome._replace(status=xp.maximum(outcome.status, doubt))
-    return curve, summarise(problem_from(starts[:, :1]), outcome, absolute_sigma)
+    outcome = outcome._replace(status=xp.maximum(outcome.status, scan_status))
+    return model, finish(problem_from(starts[:, :1]), outcome)
 
 
 def _beats(found: Outcome, best: Outcome, points: int) -> Array:
@@ -171,11 +170,11 @@ def _beats(found: Outcome, best: Outcome, points: int) -> Array:
     )
 
 
-def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> tuple[Array, Array]:
+def _convert(model: Model, working: Array, *, zero: Coordinate, phase: bool) -> tuple[Array, Array]:
     backend, n = backend_of(working), working.shape[1]
-    assert curve.origin is not None
-    assert curve.unit is not None
-    xp, per_x = backend.xp, 1 / curve.unit[:, 0]
+    assert model.origin is not None
+    assert model.unit is not None
+    xp, per_x = backend.xp, 1 / model.unit[:, 0]
     *multipliers, rate = (backend.cast(working[:, k], per_x.dtype) for k in range(n))
     if not phase:
         jacobian = {(0, 0): 1.0, (n - 1, 1): per_x} | ({(1, 2): 1.0} if n == 3 else {})
@@ -184,7 +183,7 @@ def _convert(curve: Curve, working: Array, *, zero: Coordinate, phase: bool) -> 
     sin, cos = multipliers[:2]
     flat = (sin == 0) & (cos == 0)
     sin = xp.where(flat, 1, sin)
-    size, shift = xp.hypot(sin, cos), curve.origin.minus(zero)[:, 0] * per_x
+    size, shift = xp.hypot(sin, cos), model.origin.minus(zero)[:, 0] * per_x
     turns = (xp.atan2(cos, sin) - rate * shift) / (2 * math.pi)
     angle = 2 * math.pi * (turns - xp.round(turns))
     jacobian = {(0, 0): sin / size, (1, 0): cos / size, (n - 1, 1): per_x, (n - 1, 2): -shift}

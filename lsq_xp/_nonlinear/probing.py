@@ -1,4 +1,9 @@
-"""Finds the fastest way to evaluate a user's model that its own values vouch for."""
+"""Finds the fastest way to evaluate a user's model that still gives the model's own values.
+
+A model is written for one signal. It may also work on a whole tile at once, or on symbols, which
+gives its derivatives and lets a kernel be compiled. Each such shortcut is compared with plain calls
+on a few signals, the probe: once at the start, and again at the solution.
+"""
 
 import contextlib
 import dataclasses
@@ -11,46 +16,46 @@ from .._compile.program import Program
 from .._data import with_finite_x
 from .._linalg.status import has_failed
 from .._result import Estimate
-from .curve import Curve
-from .fused import NotFusedError, check_fusable
+from .kernel import NotFusedError, check_fusable
+from .model import Model
 from .problem import NonlinearProblem, within_bounds
 
 _PROBED = 8  # signals, spread over the batch
 
 
 def prepared(problem: NonlinearProblem) -> NonlinearProblem:
-    """The problem, with a curve that is traced, or vectorised, wherever that gives its values."""
-    curve, backend, signals = problem.curve, backend_of(problem.start), batch_size(problem)
-    probe = x, parameters = _probe(problem, problem.start, nudged=True)
-    function = curve.function.checked((x, parameters[curve.linear :]), signals)
-    curve = curve._replace(function=function, jac=curve.jac and curve.jac.checked(probe, signals))
-    expected = curve.values(x, parameters)
-    if curve.jac is not None:
-        curve.given_jacobian(x, parameters)
+    """The problem, with a model that is traced, or vectorised, wherever that gives its values."""
+    model, backend, signals = problem.model, backend_of(problem.start), batch_size(problem)
+    probe = x, parameters = _probe(problem, problem.start, perturbed=True)
+    function = model.function.checked((x, parameters[model.linear :]), signals)
+    model = model._replace(function=function, jac=model.jac and model.jac.checked(probe, signals))
+    expected = model.values(x, parameters)
+    if model.jac is not None:
+        model.given_jacobian(x, parameters)
     elif backend.has_autodiff:
-        curve = curve._replace(autodiff=_has_derivatives(curve, probe))
-    elif not curve.complex_values:
+        model = model._replace(autodiff=_has_derivatives(model, probe))
+    elif not model.complex_values:
         with contextlib.suppress(NotFusedError):
-            curve = _traced(curve, probe, expected, problem.settings.free)
-    slowest = min(filter(None, (function, curve.jac)), key=lambda f: bool(f.at_once))
-    if curve.program is None or curve.linear:
+            model = _traced(model, probe, expected, problem.plan.free)
+    slowest = min(filter(None, (function, model.jac)), key=lambda f: bool(f.at_once))
+    if model.program is None or model.linear:
         slowest.warn_if_slow(signals, backend)
-    return problem._replace(curve=curve)
+    return problem._replace(model=model)
 
 
 def for_fusing(problem: NonlinearProblem) -> NonlinearProblem:
     """A `prepared` problem with its model traced, or else the reason why it cannot be fused."""
     check_fusable(problem)
-    backend, curve = backend_of(problem.start), problem.curve._replace(jac=None)
-    if curve.program is None:
-        probe = _probe(problem, problem.start, nudged=True)
-        expected = curve.values(*probe)
+    backend, model = backend_of(problem.start), problem.model._replace(jac=None)
+    if model.program is None:
+        probe = _probe(problem, problem.start, perturbed=True)
+        expected = model.values(*probe)
         if backend.differentiating((problem, expected)) or not all(
             map(backend.is_concrete, leaves(problem))
         ):
             raise NotFusedError("a kernel gives no derivatives, and takes part in no transform")
-        curve = _traced(curve, probe, expected, problem.settings.free)
-    return problem._replace(curve=curve)
+        model = _traced(model, probe, expected, problem.plan.free)
+    return problem._replace(model=model)
 
 
 def signal_by_signal(problem: NonlinearProblem, estimate: Estimate) -> NonlinearProblem | None:
@@ -58,37 +63,37 @@ def signal_by_signal(problem: NonlinearProblem, estimate: Estimate) -> Nonlinear
 
     A model may mix its signals only for some parameters, and those of a start seldom differ much.
     """
-    curve, backend, solution = problem.curve, backend_of(estimate), estimate.coef
-    functions = {name: getattr(curve, name) for name in ("function", "jac")}
-    fast = curve.program is not None or any(f and f.at_once for f in functions.values())
+    model, backend, solution = problem.model, backend_of(estimate), estimate.coef
+    functions = {name: getattr(model, name) for name in ("function", "jac")}
+    fast = model.program is not None or any(f and f.at_once for f in functions.values())
     if not fast or solution.shape[0] == 0 or not backend.is_concrete(backend.detach(solution)):
         return None
-    if curve.program is None or curve.linear:
+    if model.program is None or model.linear:
         # The zeros of a failed signal would hide the extremes that mix with the others.
         start = within_bounds(problem.start, None, None)
         solution = backend.where_rows(has_failed(estimate.status), start, solution)
     probe = x, parameters = _extremes(problem, solution)
-    for name, skipped in ("function", curve.linear), ("jac", 0):
+    for name, skipped in ("function", model.linear), ("jac", 0):
         if functions[name] is not None and functions[name].at_once:
             functions[name] = functions[name].checked((x, parameters[skipped:]))
-    plain = curve._replace(program=None, **functions)
-    same = plain.function == curve.function and plain.jac == curve.jac
-    if curve.program is not None:
-        is_true = agrees(lambda a: [curve.values(*a)], probe, [plain.values(x, parameters)])
-        same = is_true and (same or not curve.linear)
+    plain = model._replace(program=None, **functions)
+    same = plain.function == model.function and plain.jac == model.jac
+    if model.program is not None:
+        is_true = agrees(lambda a: [model.values(*a)], probe, [plain.values(x, parameters)])
+        same = is_true and (same or not model.linear)
     if same:
         return None
     plain.function.warn_if_slow(batch_size(problem), backend)
-    return problem._replace(curve=plain._replace(autodiff=False))
+    return problem._replace(model=plain._replace(autodiff=False))
 
 
-def as_static(curve: Curve, problem: NonlinearProblem) -> Curve | None:
-    """The curve with callables that compare by what they compute now; None if that is unknown."""
-    backend, probe = backend_of(problem.start), _probe(problem, problem.start, nudged=False)
+def as_static(model: Model, problem: NonlinearProblem) -> Model | None:
+    """The model with callables that compare by what they compute now; None if that is unknown."""
+    backend, probe = backend_of(problem.start), _probe(problem, problem.start, perturbed=False)
 
     def results(arguments: Arguments) -> Any:
-        given = [] if curve.jac is None else curve.given_jacobian(*arguments)
-        return curve.values(*arguments), given
+        given = [] if model.jac is None else model.given_jacobian(*arguments)
+        return model.values(*arguments), given
 
     if (fingerprint := backend.fingerprint(results, probe)) is None:
         return None
@@ -98,7 +103,7 @@ def as_static(curve: Curve, problem: NonlinearProblem) -> Curve | None:
             function, function=_Frozen(function.function, fingerprint)
         )
 
-    return curve._replace(function=frozen(curve.function), jac=frozen(curve.jac))
+    return model._replace(function=frozen(model.function), jac=frozen(model.jac))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +115,7 @@ class _Frozen:
         return self.function(*arguments)
 
 
-def _probe(problem: NonlinearProblem, theta: Array, *, nudged: bool) -> Arguments:
+def _probe(problem: NonlinearProblem, theta: Array, *, perturbed: bool) -> Arguments:
     """A few signals at parameters that are finite, and within their bounds."""
     backend, signals = backend_of(theta), batch_size(problem)
     batch = backend.detach((problem.samples.x, theta, problem.lower, problem.upper))
@@ -120,10 +125,12 @@ def _probe(problem: NonlinearProblem, theta: Array, *, nudged: bool) -> Argument
     theta = within_bounds(theta, lower, upper)
     columns = tuple(theta[:, k : k + 1] for k in range(theta.shape[1]))
     bounds = [
-        (column, column) if k not in problem.settings.free else _columns((lower, upper), k)
+        (column, column) if k not in problem.plan.free else _columns((lower, upper), k)
         for k, column in enumerate(columns)
     ]
-    return probe_of((problem.curve.argument(with_finite_x(x)), columns), bounds if nudged else None)
+    return probe_of(
+        (problem.model.argument(with_finite_x(x)), columns), bounds if perturbed else None
+    )
 
 
 def _extremes(problem: NonlinearProblem, theta: Array) -> Arguments:
@@ -133,7 +140,7 @@ def _extremes(problem: NonlinearProblem, theta: Array) -> Arguments:
     )
     x, theta, lower, upper = backend.take_rows(backend.detach(batch), rows)
     theta = within_bounds(theta, lower, upper)
-    return problem.curve.argument(with_finite_x(x)), tuple(
+    return problem.model.argument(with_finite_x(x)), tuple(
         theta[:, k, None] for k in range(theta.shape[1])
     )
 
@@ -142,29 +149,29 @@ def _columns(rows: tuple[Array | None, ...], k: int) -> Any:
     return tuple(None if a is None else a[:, k : k + 1] for a in rows)
 
 
-def _has_derivatives(curve: Curve, probe: Arguments) -> bool:
+def _has_derivatives(model: Model, probe: Arguments) -> bool:
     """Not if it is called signal by signal in Python, where `float()` would hide a derivative."""
     backend, (x, parameters) = backend_of(probe), probe
     if backend.vectorises_rows:
         return True
-    if not curve.function.checked((x, parameters[curve.linear :])).at_once:
+    if not model.function.checked((x, parameters[model.linear :])).at_once:
         return not all(map(backend.is_concrete, (*x, *parameters)))
     try:
-        backend.jacobian(lambda *p: curve.values(x, p), parameters)
+        backend.jacobian(lambda *p: model.values(x, p), parameters)
     except (RuntimeError, TypeError):
         return False  # it goes through NumPy
     return True
 
 
-def _traced(curve: Curve, probe: Arguments, expected: Array, free: tuple[int, ...]) -> Curve:
-    function, linear = curve.function, curve.linear
+def _traced(model: Model, probe: Arguments, expected: Array, free: tuple[int, ...]) -> Model:
+    function, linear = model.function, model.linear
 
-    def model(x: list[Any], *parameters: Any) -> Any:
+    def values(x: list[Any], *parameters: Any) -> Any:
         found = function.function(tuple(x) if function.several else x[0], *parameters[linear:])
         return sum(map(lambda c, term: c * term, parameters, found)) if linear else found
 
     try:
-        traced = curve._replace(program=Program(model, probe[0], len(probe[1]), free))
+        traced = model._replace(program=Program(values, probe[0], len(probe[1]), free))
     except Exception as error:
         raise NotFusedError(f"the model cannot be traced, because of this: {error}") from error
     if not agrees(lambda a: [traced.values(*a)], probe, [expected]):

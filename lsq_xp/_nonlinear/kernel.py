@@ -1,28 +1,36 @@
-"""The whole fit as one kernel, traced from the code that the array backends run."""
+"""The whole fit as one kernel, traced from the code that the array backends run.
+
+`_traced_fit` calls `descend` and `summarise` on arrays of symbols that stand for one signal. The
+kernel is cached by the traced model, the plan and the layout of its arguments. Its limit on steps
+is an argument, so one kernel serves a short pass over all signals and a long one over the slow.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
+from .._arrays import largest
 from .._backend import Array, Backend, backend_of, batch_size, leaves, tree_map
 from .._compile.fusion import compiler_of, fused
-from .._data import Coordinate, with_finite_x
+from .._data import Coordinate, Observations, Samples, with_finite_x
+from .._linalg.status import Status, has_failed
+from .._linalg.subnormals import lost_to_flushing
 from .._result import Estimate
-from .clipping import Attempt, as_in_rounds, fit_with_clipping
-from .estimate import estimate_of
-from .flushing import is_faint, mark_flushed
-from .minimise import descend
+from .minimise import Attempt, descend, with_clipping
+from .outcome import summarise
 from .problem import NonlinearProblem
 
-# Values of the Jacobian, for which array code takes a good part of the time to compile a kernel.
+# Entries of the Jacobian. For so many, array code takes a good part of the time of a compilation.
 _WORTH_COMPILING = 2_000_000
 _MOST_PARAMETERS = 16  # the steps unroll to n³ operations
-# Signals that share a vector wait for each other, so those that take more steps go again together.
+# Signals that share a vector wait for each other, so any that need more steps than this are
+# left to a second pass.
 _FIRST_STEPS = 24
-_MOST_STEPS = 2**24  # that float32 can count
+_MOST_COUNTED = 2**24  # steps; a kernel counts them in floats, which may be float32
 # Bytes that a tile is taken to need for each point and step. It keeps calls short, for Ctrl-C.
 _BYTES_PER_STEP = 2
 _BYTES_TO_CLIP = 64  # for each point: the curve, its residuals, their order and some masks
+_BYTES_TO_MARK = 32  # for each point: y with its gaps filled, its bit patterns and a few masks
 
 
 class NotFusedError(Exception):
@@ -31,7 +39,7 @@ class NotFusedError(Exception):
 
 def is_worthwhile(problem: NonlinearProblem) -> bool:
     signals, points = problem.samples.y.shape
-    return signals > 1 and signals * points * (len(problem.settings.free) + 1) >= _WORTH_COMPILING
+    return signals > 1 and signals * points * (len(problem.plan.free) + 1) >= _WORTH_COMPILING
 
 
 def check_fusable(problem: NonlinearProblem) -> None:
@@ -40,41 +48,37 @@ def check_fusable(problem: NonlinearProblem) -> None:
         raise NotFusedError("it needs arrays of NumPy, of CuPy, or of PyTorch on the CPU")
     if reason := compiler_of(backend).missing():
         raise NotFusedError(reason)
-    if problem.curve.complex_values:
+    if problem.model.complex_values:
         raise NotFusedError("y is complex")
     if problem.start.shape[1] > _MOST_PARAMETERS:
         raise NotFusedError(f"the model has over {_MOST_PARAMETERS} parameters")
 
 
-def solve_fused(
-    problem: NonlinearProblem, absolute_sigma: bool, report: Callable[[int], object] | None
-) -> Estimate:
-    program = problem.curve.program
+def solve_by_kernel(problem: NonlinearProblem, report: Callable[[int], object] | None) -> Estimate:
+    program = problem.model.program
     assert program is not None
 
     def solve(both: tuple[NonlinearProblem, tuple[Array, ...]]) -> Estimate:
-        curve = both[0].curve._replace(program=program.with_tables(both[1]))
-        return _solve(both[0]._replace(curve=curve), absolute_sigma, report)
+        model = both[0].model._replace(program=program.with_tables(both[1]))
+        return _solve(both[0]._replace(model=model), report)
 
     return backend_of(problem.start).on_compiler(solve, (problem, tuple(program.tables)))
 
 
-def _solve(
-    problem: NonlinearProblem, absolute_sigma: bool, report: Callable[[int], object] | None
-) -> Estimate:
+def _solve(problem: NonlinearProblem, report: Callable[[int], object] | None) -> Estimate:
     backend, points = backend_of(problem.start), problem.samples.y.shape[1]
-    limit = min(problem.settings.max_iter, _MOST_STEPS)
+    limit = min(problem.plan.max_iter, _MOST_COUNTED)
 
-    clips = problem.settings.clip is not None
+    clips = problem.plan.clip is not None
 
     def run(tile: NonlinearProblem, steps: int) -> tuple[Estimate, Array]:
         def fit(rows: NonlinearProblem) -> Attempt:
-            estimate, unfinished, faint = kernel(*_arguments(rows, steps, backend))
-            estimate = mark_flushed(rows.samples, estimate, faint, unfinished)
+            estimate, unfinished, tiny = kernel(*_arguments(rows, steps, backend))
+            estimate = _mark_flushed(rows.samples, estimate, tiny, unfinished)
             return Attempt(estimate, estimate.coef, unfinished)
 
         # A kernel keeps nothing for each point, so the rounds of clipping are array code.
-        return fit_with_clipping(fit, tile)
+        return with_clipping(fit, tile)
 
     def first_pass(tile: NonlinearProblem) -> tuple[Estimate, Array]:
         found = run(tile, first)
@@ -84,15 +88,16 @@ def _solve(
 
     # Two signals show which arrays differ between them. A tile of one has the same layout.
     sample = backend.take_rows(problem, slice(0, 2))
-    sample = as_in_rounds(sample) if clips else sample
-    function = functools.partial(_traced_fit, _without_arrays(sample), absolute_sigma)
+    sample = _as_in_rounds(sample) if clips else sample
+    function = functools.partial(_traced_fit, _without_arrays(sample))
     arguments = _arguments(sample, limit, backend)
-    assert problem.curve.program is not None
-    settings = problem.settings._replace(max_iter=0, clip=None)
-    key = problem.curve.program.key, settings, absolute_sigma, _structure(sample)
+    assert problem.model.program is not None
+    plan = problem.plan._replace(max_iter=0, clip=None)
+    key = problem.model.program.key, plan, _structure(sample)
     kernel = fused(function, *arguments, problem.start.dtype, key)
 
-    first, n = limit if backend.has_lone_lanes else min(limit, _FIRST_STEPS), problem.start.shape[1]
+    first = limit if backend.has_thread_per_signal else min(limit, _FIRST_STEPS)
+    n = problem.start.shape[1]
     size = 16 * (n + 4) ** 2 + _BYTES_PER_STEP * _FIRST_STEPS * points
     size += _BYTES_TO_CLIP * points if clips else 0
     estimate, postponed = backend.map_tiles(first_pass, problem, size)
@@ -105,7 +110,7 @@ def _solve(
 
 def _arguments(tile: NonlinearProblem, steps: int, backend: Backend) -> tuple[Any, Any]:
     """The arrays along the points, and the others."""
-    samples, program, real = tile.samples, tile.curve.program, tile.start.dtype
+    samples, program, real = tile.samples, tile.model.program, tile.start.dtype
     assert program is not None
     # The model sees a finite x, and the x as given marks the gaps.
     x = tuple(p.values for p in with_finite_x(samples.x))
@@ -135,9 +140,7 @@ def _arguments(tile: NonlinearProblem, steps: int, backend: Backend) -> tuple[An
     )
 
 
-def _traced_fit(
-    like: NonlinearProblem, absolute_sigma: bool, along: Any, across: Any
-) -> tuple[Estimate, Array, Array]:
+def _traced_fit(like: NonlinearProblem, along: Any, across: Any) -> tuple[Estimate, Array, Array]:
     y, x, marks, sigma, weights, where, masked, tables = along
     start, lower, upper, scale, rounding, invalid, limit = across
     samples = like.samples._replace(
@@ -150,9 +153,9 @@ def _traced_fit(
         invalid=invalid,
         dtype=y.dtype,
     )
-    assert like.curve.program is not None
+    assert like.model.program is not None
     problem = like._replace(
-        curve=like.curve._replace(program=like.curve.program.with_tables(tables)),
+        model=like.model._replace(program=like.model.program.with_tables(tables)),
         samples=samples,
         start=start,
         lower=lower,
@@ -161,7 +164,7 @@ def _traced_fit(
         rounding=rounding,
     )
     outcome = descend(problem, limit=limit[:, 0], x=x)
-    return estimate_of(problem, outcome, absolute_sigma), outcome.unfinished, is_faint(samples)
+    return summarise(problem, outcome), outcome.unfinished, _is_tiny(samples)
 
 
 def _without_arrays(problem: NonlinearProblem) -> NonlinearProblem:
@@ -174,3 +177,39 @@ def _structure(problem: NonlinearProblem) -> tuple[Any, ...]:
     optional = samples.sigma, samples.weights, samples.where, samples.invalid, problem.lower
     counts = (len(leaves(a)) for a in (*optional, problem.scale, problem.rounding, samples.masked))
     return *counts, len(samples.x), samples.propagate
+
+
+def _as_in_rounds(problem: NonlinearProblem) -> NonlinearProblem:
+    """The problem as `fit` gets it: with a mask and a start for each signal."""
+    backend, shape = backend_of(problem.start), problem.samples.y.shape
+    return problem._replace(
+        samples=problem.samples.without(backend.zeros(shape, backend.xp.bool)),
+        start=backend.xp.broadcast_to(problem.start, (shape[0], problem.start.shape[1])),
+    )
+
+
+def _is_tiny(samples: Samples) -> Array:
+    """Whether all of a signal is so small that `lost_to_flushing` must look at it."""
+    y = Observations.of(samples).y()
+    info = backend_of(y).finfo(y.dtype)
+    return largest(y)[:, 0] < info.tiny / info.eps
+
+
+def _mark_flushed(samples: Samples, estimate: Estimate, tiny: Array, unfinished: Array) -> Estimate:
+    """Marks the signals whose y was flushed to zero, which a kernel cannot tell from zero.
+
+    Array code reads the bit patterns of those that are `tiny`.
+    """
+    backend = backend_of(tiny)
+    if backend.bit_patterns(estimate.coef) is None:
+        return estimate
+
+    def mark(rows: tuple[Samples, Array, Array]) -> Array:
+        points, status, going = Observations.of(rows[0]), *rows[1:]
+        lost = lost_to_flushing(points.y(), points.weights.valid)
+        assert lost is not None
+        marked = lost & ~going & ~has_failed(status)
+        return backend.xp.where(marked, int(Status.OUT_OF_RANGE), status)
+
+    batch, size = (samples, estimate.status, unfinished), _BYTES_TO_MARK * samples.y.shape[1]
+    return estimate._replace(status=backend.apply_where(tiny, mark, batch, estimate.status, size))

@@ -15,7 +15,7 @@ from .differences import Line, central_difference, first_step
 Columns = Sequence[Array]  # parameters, each (signals, 1)
 
 
-class Curve(WorkingBasis):
+class Model(WorkingBasis):
     """`function(x, *parameters)`, or a sum of the `linear` terms that it returns.
 
     The multipliers of those terms come first among the parameters.
@@ -36,7 +36,7 @@ class Curve(WorkingBasis):
     _static = ("function", "jac", "program", "autodiff", "linear", "complex_values")
 
     @classmethod
-    def of(cls, function: UserFunction, jac: UserFunction | None = None, **fields: Any) -> "Curve":
+    def of(cls, function: UserFunction, jac: UserFunction | None = None, **fields: Any) -> "Model":
         unset: dict[str, Any] = dict.fromkeys(["program", "origin", "unit", "reporting"])
         plain: dict[str, Any] = {"autodiff": False, "linear": 0, "complex_values": False}
         return cls(function=function, jac=jac, **unset | plain | fields)
@@ -44,7 +44,7 @@ class Curve(WorkingBasis):
     @classmethod
     def built_in(
         cls, function: Callable[..., Any], jac: Callable[..., Any], linear: int
-    ) -> "Curve":
+    ) -> "Model":
         model = UserFunction(function, "model", listed=linear > 0, at_once=True)
         return cls.of(model, UserFunction(jac, "jac", listed=True, at_once=True), linear=linear)
 
@@ -88,7 +88,7 @@ class Curve(WorkingBasis):
         except (ArithmeticError, ValueError):
             if function.at_once is not False:
                 raise
-            # It has run before, so it is these values that it cannot take.
+            # It ran on the probe, so the error comes from these parameters: the step must fail.
             results = [backend.full((1, 1), math.nan, every[0].dtype)] * count
         if len(results) != count:
             raise ValueError(f"{function.name} must return {count} arrays, not {len(results)}")
@@ -107,32 +107,32 @@ class Curve(WorkingBasis):
     def curve(self, coef: Array, x: Predictors, order: int) -> Array:
         if order:
             raise TypeError("derivative needs built-in bases, but this is a nonlinear fit")
-        curve, points, parameters = self._at(coef, x)
-        return backend_of(coef).copy(curve.values(points, parameters))
+        model, points, parameters = self._at(coef, x)
+        return backend_of(coef).copy(model.values(points, parameters))
 
     def jacobian(self, coef: Array, x: Predictors) -> Array:
-        backend, (curve, points, parameters) = backend_of(coef), self._at(coef, x)
+        backend, (model, points, parameters) = backend_of(coef), self._at(coef, x)
 
         def by_differences(k: int) -> Array:
             def along(data: Any, value: Array) -> Array:
-                return curve.values(data[0], [*data[1][:k], value, *data[1][k + 1 :]])
+                return model.values(data[0], [*data[1][:k], value, *data[1][k + 1 :]])
 
             line = Line((points, tuple(parameters)), parameters[k], values)
             return central_difference(along, line, first_step(parameters[k]))[0]
 
-        if curve.jac is not None:
-            columns = curve.given_jacobian(points, parameters)
-        elif curve.autodiff and backend.has_autodiff:
-            columns = backend.jacobian(lambda *p: curve.values(points, p), parameters)
+        if model.jac is not None:
+            columns = model.given_jacobian(points, parameters)
+        elif model.autodiff and backend.has_autodiff:
+            columns = backend.jacobian(lambda *p: model.values(points, p), parameters)
         else:
-            values = curve.values(points, parameters)
+            values = model.values(points, parameters)
             columns = list(map(by_differences, range(len(parameters))))
         columns = backend.xp.stack(columns)
         return backend.keep(columns == columns, columns)
 
-    def _at(self, coef: Array, x: Predictors) -> tuple["Curve", tuple[Array, ...], list[Array]]:
-        """The curve, its argument and its parameters. A new x may undo the checks of the fit."""
-        backend, points, curve = backend_of(coef), self.argument(x), self
+    def _at(self, coef: Array, x: Predictors) -> tuple["Model", tuple[Array, ...], list[Array]]:
+        """The model, its argument and its parameters. The model is checked again for a new x."""
+        backend, points, model = backend_of(coef), self.argument(x), self
         shape = batch_size((coef, x)), 1
         columns = [backend.xp.broadcast_to(coef[:, k, None], shape) for k in range(coef.shape[1])]
         for name, skipped in (("function", self.linear), ("jac", 0)) if self.calls_user else ():
@@ -144,8 +144,8 @@ class Curve(WorkingBasis):
                 function = function.checked(backend.take_rows(backend.detach(probe), rows))
             probe = probe_of(probe)
             function = function.checked(probe, shape[0] if function.at_once else 1)
-            curve = curve._replace(**{name: function})
-        return curve, points, columns
+            model = model._replace(**{name: function})
+        return model, points, columns
 
     @property
     def changes_basis(self) -> bool:

@@ -1,1 +1,0 @@
-"""Exponential growth and decay."""

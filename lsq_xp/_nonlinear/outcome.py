@@ -1,0 +1,215 @@
+"""From where a search ended to what a fit reports: status, covariance, rss, cost and σ̂.
+
+`outcome_at` needs the points, and finds the status and the sums over them. `summarise` needs only
+that `Outcome`, so derivatives can be attached between the two.
+"""
+
+from typing import NamedTuple
+
+from .._arrays import batch_first, batch_last, nonzero, norm, per_signal, sum_of_squares
+from .._backend import Array, Backend, DType, backend_of, tree_map
+from .._linalg.centring import root_of
+from .._linalg.status import Status, has_failed, status_from
+from .._linalg.triangular import rank_of
+from .._losses.scale import sigma_h1
+from .._result import Estimate
+from .jacobian import gram_of, with_jacobian
+from .levenberg_marquardt import (
+    Constants,
+    Minimum,
+    factor_free,
+    free_parameters,
+    gauss_newton_gain,
+    negligible_gain,
+    to_batch_first,
+)
+from .objective import (
+    Iterate,
+    covariance_weights,
+    has_underflowed,
+    objective_at,
+    robust_limit,
+    used_points,
+)
+from .problem import NonlinearProblem, NonlinearTile
+
+_VISIBLE = 1e-3  # of the variation of y, which is about one pixel of its plot
+
+
+class Sums(NamedTuple):
+    """What a fit reports of its residuals, in the tile's unit."""
+
+    residual_norm: Array
+    cost: Array  # without Poisson's penalty
+    #: For a robust loss, ‖ψ‖, Σψ' and Σψ'², where ψ is its slope.
+    psi: tuple[Array, Array, Array] | None = None
+
+    @classmethod
+    def of(cls, tile: NonlinearTile, fitted: Array) -> "Sums":
+        backend, limit = backend_of(fitted), robust_limit(tile, fitted)
+        xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
+        if tile.plan.loss.of_counts:
+            fitted = backend.keep(fitted > 0, fitted)
+        loss = objective_at(tile, fitted, limit)
+        if limit is None:
+            return cls(norm(residual), loss.cost)
+        slopes = tile.plan.loss.curvature(residual, limit)
+        slopes = backend.keep(used_points(tile), slopes)
+        psi = norm(loss.descent), xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1)
+        return cls(norm(residual), loss.cost, psi)
+
+
+class Outcome(NamedTuple):
+    """Batch first, and over the free parameters alone."""
+
+    theta: Array
+    units: Array
+    inverse: Array  # S in `units`; the covariance is a multiple of S·Sᵀ
+    active: Array
+    sums: Sums
+    total: Array  # the sum of squares of y about its mean
+    unit: Array  # the tile's
+    count: Array
+    status: Array
+    iterations: Array
+    unfinished: Array
+    outliers: Array | None = None  # the points that clipping dropped
+
+
+def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcome:
+    """Zeros in the shapes of an outcome."""
+
+    def zeros(*shape: int, dtype: DType = real) -> Array:
+        return backend.zeros((signals, *shape), dtype)
+
+    flag, integers = backend.xp.bool, (zeros(dtype=backend.xp.int32) for _ in range(3))
+    sums = Sums(zeros(), zeros())
+    head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), sums, zeros(), zeros()
+    return Outcome._make([*head, *integers, zeros(dtype=flag), None])
+
+
+def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Outcome:
+    """`OK` needs an optimum, at which the data determine every parameter."""
+    best, units, status, done, steps = end
+    backend, point, constants = backend_of(units), best.point, Constants.of(tile, units)
+    xp, n, gram, tol = backend.xp, units.shape[0], point.gram, tile.plan.tol
+    optimal, stable = best.optimal & done, best.stable
+    if backend.may_any(~optimal):
+        allowed = xp.maximum(tol * point.cost, negligible_gain(point, constants))
+        near = done & (gauss_newton_gain(point, constants) <= allowed)
+        optimal = optimal | (near if point.is_final is None else near & point.is_final)
+    # The rank needs a margin over the rounding of the sums; single precision has little to spare.
+    margin = 16 if backend.finfo(gram.dtype).bits == 64 else 2
+    sums = Sums(xp.sqrt(point.cost), point.cost)
+    if not tile.plan.loss.is_quadratic:
+        fitted, columns, _ = with_jacobian(tile, point.theta, point.steps)
+        sums = Sums.of(tile, fitted)
+        gram = gram_of(tile, columns, units, covariance_weights(tile, fitted))
+        optimal = optimal & ~has_underflowed(tile, fitted)
+        if not tile.plan.loss.is_convex:
+            # The points that keep a weight must determine the parameters by themselves.
+            stable = stable & (rank_of(factor_free(point.gram, None, margin)) == n)
+        if tile.plan.loss.of_counts:
+            # With no counts at all, the penalty alone has shaped the curve.
+            stable = stable & ((tile.y_norm2 > 0) | (point.violation == 0))
+    inverse = factor_free(gram, None, margin)
+    verdict = status_from(
+        ((rank_of(inverse) < n) | ~stable, Status.RANK_DEFICIENT),
+        (~optimal, Status.NOT_CONVERGED),
+    )
+    total = tile.total_squares()
+    lost = _is_visible(_rounding_effect(tile, point, units, rounding), tile, point.cost, total)
+    lost = lost if tile.flushed is None else lost | tile.flushed
+    # A parameter with too few digits explains any other fault, so its status takes precedence.
+    status = xp.maximum(status, xp.where(lost & done, int(Status.OUT_OF_RANGE), verdict))
+    free = free_parameters(point, constants)
+    active = xp.zeros_like(point.theta > 0) if free is None else ~free
+    inverse = backend.keep(xp.isfinite(inverse), inverse)
+    theta, units, inverse, active = to_batch_first((point.theta, units, inverse, active))
+    return Outcome(
+        theta=theta,
+        units=units,
+        inverse=inverse,
+        active=active,
+        sums=sums,
+        total=total,
+        unit=tile.unit,
+        count=tile.count,
+        status=status,
+        iterations=steps,
+        unfinished=~done,
+    )
+
+
+def _rounding_effect(
+    tile: NonlinearTile, point: Iterate, units: Array, fixed: Array | None
+) -> Array:
+    """The most that rounding a parameter changes the curve, as a sum of squares.
+
+    `fixed` is the rounding error of the fixed parameters.
+    """
+    backend = backend_of(units)
+    xp, eps = backend.xp, backend.finfo(units.dtype).eps
+    half_ulps = eps / 2 * point.theta / units
+    effect = xp.max(half_ulps * half_ulps * point.lengths, axis=0)
+    if fixed is None:
+        return effect
+    # The next float towards the given value shows the effect, in proportion.
+    ulps = eps * xp.abs(tile.start)
+    moved = tile._replace(
+        start=tile.start + xp.where(fixed < 0, -ulps, backend.keep(fixed > 0, ulps))
+    )
+    change = tile.sqrt_weight * (moved.evaluate(point.theta) - tile.evaluate(point.theta))
+    share = xp.max(xp.abs(fixed) / nonzero(ulps), axis=1)
+    return xp.maximum(effect, sum_of_squares(change, -1) * share * share)
+
+
+def _is_visible(change: Array, tile: NonlinearTile, cost: Array, total: Array) -> Array:
+    """Whether a sum of squares stands out from the noise, from rounding, and in a plot of y."""
+    backend = backend_of(cost)
+    eps, count = backend.finfo(cost.dtype).eps, backend.cast(tile.count, cost.dtype)
+    large = (change * count > cost / 4) & (change > (64 * eps) ** 2 * tile.y_norm2)
+    return large & (tile.y_norm2 > 0) & (change > _VISIBLE**2 * total)
+
+
+def summarise(problem: NonlinearProblem, outcome: Outcome) -> Estimate:
+    """What a fit reports of each signal: all its parameters, and sums in the units of y."""
+    backend, free, loss = backend_of(problem.start), problem.plan.free, problem.plan.loss
+    xp, good, unit = backend.xp, ~has_failed(outcome.status), outcome.unit
+    theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
+    rank, (length, cost, psi) = backend.keep(good, rank_of(inverse)), outcome.sums
+    residual_norm, dof = length * unit, backend.cast(outcome.count - rank, length.dtype)
+    rss = residual_norm * residual_norm
+    if psi is not None:
+        cost, sigma_hat = cost * unit * unit, sigma_h1(*psi, outcome.count, rank)
+    elif loss.of_counts:
+        cost, sigma_hat = cost * unit, 1 / xp.sqrt(unit)
+    elif problem.plan.absolute_sigma:
+        cost, sigma_hat = rss, 1 / unit
+    else:
+        cost, sigma_hat = rss, xp.where(dof <= 0, -1, length / xp.sqrt(nonzero(dof)))
+
+    def if_good(a: Array) -> Array:
+        return backend.keep(per_signal(good, a), a)
+
+    coef = problem.with_fixed(batch_first(theta))
+    factor = xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
+    factor = backend.keep(xp.isfinite(factor), factor)
+    if len(free) < (n := problem.start.shape[1]):
+        # Fixed parameters have no error: they get columns of zeros.
+        source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
+        is_free = backend.asarray([k in free for k in range(n)])
+        factor = backend.keep(is_free, xp.take(factor, source, axis=2))
+    return Estimate(
+        coef=if_good(coef),
+        factor=if_good(factor),
+        rss=if_good(rss),
+        residual_norm=if_good(residual_norm),
+        rank=rank,
+        count=outcome.count,
+        status=outcome.status,
+        cost=if_good(cost),
+        sigma_hat=xp.where(~good | (rank < len(free)), -1, sigma_hat),
+        iterations=outcome.iterations,
+        total_norm=if_good(root_of(outcome.total) * unit),
+    )
