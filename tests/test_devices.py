@@ -203,7 +203,7 @@ def test_omp_num_threads_holds_where_blas_cannot_be_limited(monkeypatch, setting
     monkeypatch.setattr(blas, "cores", lambda: 4)
     monkeypatch.setattr(blas, "_OMP_NUM_THREADS", setting)
     monkeypatch.setenv("OMP_NUM_THREADS", "2")  # too late, as when a Dask cluster starts
-    with blas.LOAN.borrow() as share:
+    with blas.BLAS_LIMIT.held() as share:
         assert share == threads
 
 

@@ -95,7 +95,7 @@ def periodogram_as_dataset(data: Labelled, result: Periodogram) -> Any:
     }
     backend = backend_of(result.frequency)
     if backend.lazy:
-        # An index would compute it. It is lazy only if x is.
+        # The frequencies are lazy if x is, and building an index would compute them.
         grid = xr.Coordinates({"frequency": ("frequency", result.frequency)}, indexes={})
     else:
         grid = xr.Coordinates({"frequency": backend.to_host(result.frequency)})
@@ -117,7 +117,7 @@ def _coordinates(data: Labelled, dims: Iterable[Hashable]) -> dict[Hashable, Any
 
 def pvalues(dataset: Any) -> Any:
     attributes.check_version(dataset.attrs, "pvalues")
-    # Earlier formats do not say, and most fits were scaled.
+    # Earlier stored formats lack this attribute; most fits scaled their errors by the rss.
     scaled = bool(dataset.attrs.get(attributes.SCALED, 1))
     names = ("coef", "stderr", "dof", "rss") if scaled else ("coef", "stderr")
     if missing := [name for name in names[:3] if name not in dataset]:
@@ -139,9 +139,10 @@ def _p_values(
     backend = backend_of(coef)
     xp = backend.xp
     with backend.active():
-        # A value without error is infinitely significant in an exact fit. In any other it was held.
+        # A zero standard error gives p = 0 in an exact fit. Otherwise the coefficient was held at a
+        # bound or constraint, and has no p-value.
         held = stderr == 0 if rss is None else (stderr == 0) & (rss != 0)
-        # Arithmetic on whole results leaves no standard errors or degrees of freedom.
+        # `multiplier` is not 1 after arithmetic on the Dataset, which invalidates stderr and dof.
         t = coef / xp.where(held | (multiplier != 1), math.nan, stderr)
         arrays = (t,) if dof is None else xp.broadcast_arrays(t, dof)
         rows = tuple(xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)

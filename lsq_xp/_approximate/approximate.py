@@ -32,8 +32,8 @@ from .quadrature import chebyshev_nodes, double_exponential, midpoints
 _MOST_NODES = 2**17
 _MOST_VALUES = 2**25  # of all the functions and terms together
 _MOST_WORK = 2**35  # nodes × terms²
-# A trace cannot adapt, so it sets the first rule aside, and compares two from this many times it.
-_TRACED = 2
+# Traced code cannot stop on a value, so it compares just two rules, from this many times the nodes.
+_TRACED_NODES_FACTOR = 2
 _FEWEST_TRANSFORMED = 32  # terms
 _REMEDY = "the integrals did not reach rounding level; list any jumps and kinks in breakpoints"
 
@@ -126,7 +126,7 @@ def approximate(
         transformable = _is_transformable(basis, edges, unit, weight)
         basis = on_domain(basis, edges, unit)
         if transformable:
-            # Even nodes suit the FFT, but converge quickly only for a smooth function.
+            # Evenly spaced nodes suit the FFT, but converge quickly only for a smooth function.
             first = 2 ** (4 * len(basis) - 1).bit_length()
             attempt = functools.partial(_on_even_nodes, f, basis, edges, unit)
             result = _refine(attempt, edges, first, 9 * first)
@@ -162,7 +162,7 @@ def _is_transformable(basis: Basis, edges: Array, unit: Unit | None, weight: Any
 def _on_pieces(
     f: Any, basis: Basis, edges: Array, unit: Unit | None, weight: Any, count: int
 ) -> _Attempt:
-    x, weights, crowded = double_exponential(edges, count, chebyshev=weight == "chebyshev")
+    x, weights, at_edge = double_exponential(edges, count, chebyshev=weight == "chebyshev")
     values = sample(f, x, "f")
     density = sample_weight(weight, x) if callable(weight) else None
     backend = common_backend(**{"the points": x, "f's result": values, "weight's result": density})
@@ -177,15 +177,17 @@ def _on_pieces(
     )
     sqrt_weight = backend.cast(backend.xp.sqrt(backend.detach(weights)), fit.rss.dtype)
     size = norm(sqrt_weight * backend.cast(host.move(values, backend), fit.coef.dtype))
-    # A weight with an infinite peak has a part that no float is near enough to sample.
-    missed = (norm(backend.keep(host.move(crowded, backend), sqrt_weight)) / norm(sqrt_weight)) ** 2
-    doubt = 0 if density is None else missed * size
+    # If the weight is singular at an edge, part of its integral lies closer to it than any float.
+    missed = (norm(backend.keep(host.move(at_edge, backend), sqrt_weight)) / norm(sqrt_weight)) ** 2
+    unsampled_error = 0 if density is None else missed * size
     # Large coefficients that cancel cannot be evaluated more finely than their own rounding.
     rounding = (
         16 * backend.finfo(sqrt_weight.dtype).eps * norm(sqrt_weight) * norm(fit._working_coef)
     )
     return _Attempt(
-        result, size, lambda coarse: norm(sqrt_weight * (result(x) - coarse(x))) + doubt - rounding
+        result,
+        size,
+        lambda coarse: norm(sqrt_weight * (result(x) - coarse(x))) + unsampled_error - rounding,
     )
 
 
@@ -226,16 +228,16 @@ def _refine(
         64 + 8 * terms * backend.cast(offset, coarse.error.dtype)
     )
     if traced:
-        count *= _TRACED
+        count *= _TRACED_NODES_FACTOR
         coarse = attempt(count).result
     while True:
         # Not an exact doubling, which would alias a fast wave just as the last rule did.
         count = 2 * count + 2
         fine, size, distance = attempt(count)
         change = distance(coarse) + backend.xp.abs(fine.error - coarse.error)
-        moving = (change > tolerance * size) & ~has_failed(fine.status)
-        if traced or not backend.any(moving) or 2 * count > most:
+        unconverged = (change > tolerance * size) & ~has_failed(fine.status)
+        if traced or not backend.any(unconverged) or 2 * count > most:
             return fine._replace(
-                status=backend.xp.where(moving, int(Status.NOT_CONVERGED), fine.status)
+                status=backend.xp.where(unconverged, int(Status.NOT_CONVERGED), fine.status)
             )
         coarse = fine

@@ -15,7 +15,7 @@ class Rule(NamedTuple):
     x: Array
     weights: Array
     #: The nodes that would have rounded to an end of their piece.
-    crowded: Array | None = None
+    at_edge: Array | None = None
 
 
 @constant_table

@@ -9,7 +9,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-# Read once, as BLAS does: starting a Dask cluster sets it to 1 here, meaning only its workers.
+# Read once, as BLAS does. A Dask cluster later sets it to 1 in this process, but for its workers.
 _OMP_NUM_THREADS = os.environ.get("OMP_NUM_THREADS", "")
 
 
@@ -20,7 +20,7 @@ def cores() -> int:
 
 
 def _allowed_cores() -> int:
-    """OMP_NUM_THREADS holds even where BLAS cannot be asked for its count, as Accelerate cannot."""
+    """The cores that OMP_NUM_THREADS allows. Some BLAS, such as Accelerate, report no count."""
     # OpenMP reads a list, with a count for each level of nesting.
     outermost = _OMP_NUM_THREADS.partition(",")[0].strip()
     return min(int(outermost) or cores(), cores()) if outermost.isdecimal() else cores()
@@ -46,57 +46,61 @@ def _set_threads(counts: Sequence[int]) -> None:
             library.clear_controlling_thread()
 
 
-class _Loan:
-    """The first caller notes the counts. A count may be the process's, or each thread's own."""
+class _ThreadLimit:
+    """Limits BLAS to one thread from the first caller's entry to the last one's exit.
+
+    Some BLAS libraries keep one thread count for the process, and others one for each thread.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.callers: set[object] = set()
-        self.found: list[int] = []
+        self.original: list[int] = []
 
     @contextmanager
-    def borrow(self) -> Iterator[int]:
+    def held(self) -> Iterator[int]:
         """Yield this caller's share of the threads that BLAS was allowed."""
         caller = object()
         try:
             with self.lock:
                 if not self.callers:
-                    self.found = [library.num_threads for library in _libraries()]
+                    self.original = [library.num_threads for library in _libraries()]
                 self.callers.add(caller)
                 self._limit()
-                allowed = min([*filter(None, self.found), _allowed_cores()])
+                allowed = min([*filter(None, self.original), _allowed_cores()])
                 share = max(1, allowed // len(self.callers))
             yield share
         finally:
             with self.lock:
                 if caller in self.callers:
                     self.callers.remove(caller)
-                    self._give_back()
+                    self._restore()
 
-    def join_in(self) -> None:
-        """For a thread that works for a caller."""
+    def apply_here(self) -> None:
+        """Apply the limit in a worker thread, which may have a count of its own."""
         with self.lock:
             self._limit()
 
     def after_fork(self) -> None:
-        """The threads that held the loan do not exist in a child."""
+        """The threads that held the limit do not exist in a child process."""
         self.lock = threading.Lock()
         if self.callers:
             self.callers = set()
-            self._give_back()
+            self._restore()
 
     def _limit(self) -> None:
-        _set_threads([1] * len(self.found))
+        _set_threads([1] * len(self.original))
 
-    def _give_back(self) -> None:
-        _set_threads(self.found)
+    def _restore(self) -> None:
+        _set_threads(self.original)
         if self.callers:
-            # From another thread, this reaches only the counts that the other callers share.
+            # The other callers still need the limit. Setting it from a new thread changes the
+            # process's counts, but leaves this thread's own restored.
             other = threading.Thread(target=self._limit)
             other.start()
             other.join()
 
 
-LOAN = _Loan()
+BLAS_LIMIT = _ThreadLimit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=LOAN.after_fork)
+    os.register_at_fork(after_in_child=BLAS_LIMIT.after_fork)

@@ -18,7 +18,7 @@ from .tree import Node, leaves, with_leaves
 
 
 def _node_token(node: Node) -> Any:
-    """By value. Dask would hash a pickle, which also tells which of the values are one object."""
+    """Hash a record by value. Dask would hash its pickle, which depends on object identity too."""
     return normalize_token((type(node), vars(node)))
 
 
@@ -244,7 +244,7 @@ def _placeholder(operand: Operand, rank: int, leading: bool) -> Any:
     tail = array.shape[array.ndim - core :]
     if leading or array.ndim > core:
         return _filled(_like(operand), (0, *[1] * rank, *tail), 1)
-    # An unknown value, which no check on values can object to.
+    # The value is not known yet, so use one that passes every check of the arguments.
     return _filled(_like(operand), tail, np.nan if array.dtype.kind == "f" else 1)
 
 

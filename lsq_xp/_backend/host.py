@@ -26,7 +26,7 @@ def move(array: Array, backend: Backend) -> Array:
 
 
 def move_number(value: float, backend: Backend) -> Array:
-    """A bare number, which under JAX's rules then widens no single-precision array."""
+    """A scalar. JAX keeps it weakly typed, so that it does not promote float32 to float64."""
     if backend.device is None:
         return backend.asarray(float(value))
     return move(np.asarray(float(value)), backend)
@@ -41,7 +41,7 @@ def is_dtype(given: Any, dtype: DType) -> bool:
 
 
 def split(array: Array, rest: Array | None, bits: int) -> tuple[Array, Array | None]:
-    """`array + rest` as the nearest floats of that many `bits`, and what they miss, if anything."""
+    """`array + rest` as the nearest floats with these `bits`, and their rounding error or None."""
     dtype = np.dtype(f"f{bits // 8}")
     if array.dtype.kind in "iu" and array.size and max(-int(array.min()), int(array.max())) > 2**53:
         coarse = (array >> 11) << 11

@@ -31,7 +31,7 @@ def _jit(function: Callable[..., Any], static: tuple[str, ...]) -> Callable[...,
 
 
 def _rows_of(a: Array) -> list[Array]:
-    """With the axis back in front, XLA sees through a stack to the arrays that made it."""
+    """The slices along axis 1. Moving it first lets XLA cancel the `stack` that built `a`."""
     stack = jnp.moveaxis(a, 1, 0)
     return [stack[k] for k in range(stack.shape[0])]
 
@@ -156,7 +156,8 @@ class JaxKernels(Backend):
             factor, rest = step(*latest, *items)
             return (latest[1], factor * latest[1] - rest), latest[0]
 
-        # Two idle steps bring out the last terms, and spare a copy of all of them.
+        # A step outputs the older of its two terms, so two padding steps output the last two.
+        # Concatenating them instead would copy every term.
         rows = [
             jnp.pad(r, [(0, 2)] + [(0, 0)] * (r.ndim - 1))
             for r in self._as_arrays(sequences, second)

@@ -34,7 +34,7 @@ class Kernels(Library):
     def stack_of(
         self, operation: Callable[..., Array], pairs: Sequence[tuple[Array, Array]]
     ) -> Array:
-        """Stack an `operation` of `xp` on each pair. The first of all has the shape of a result."""
+        """Stack `operation(a, b)` for each pair. The first `a` has the shape of every result."""
         return self.xp.stack([operation(a, b) for a, b in pairs])
 
     def pairs_to_complex(self, a: Array) -> Array:

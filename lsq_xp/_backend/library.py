@@ -87,7 +87,7 @@ class Library:
         return a if a.dtype == dtype else self.xp.astype(a, dtype)
 
     def copy(self, a: Array) -> Array:
-        """An array that no write to `a` can reach, and the reverse."""
+        """An array that shares no writable memory with `a`."""
         return self.xp.astype(a, a.dtype, copy=True)
 
 

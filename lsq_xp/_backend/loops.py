@@ -20,7 +20,7 @@ class Step(NamedTuple):
     """The index of a loop over the columns of a factorisation, and the slices around it.
 
     A compiled loop needs fixed shapes, so there the slices cover everything. A loop must
-    therefore hold zeros in what it has not reached, and ignore what it writes behind itself.
+    therefore keep zeros in the columns after j, and not rely on what it writes to those before.
     """
 
     j: Any
@@ -45,7 +45,10 @@ class Loops(Kernels):
         return not self.is_concrete(mask) or bool(self.xp.any(mask))
 
     def may_any(self, mask: Array, saving: int = 0) -> bool:
-        """As `any`, but True rather than wait, unless a pass over `saving` bytes repays that."""
+        """As `any`, but on an accelerator simply True, since reading `mask` would stall it.
+
+        It is read even there if False would let the caller skip enough work: `saving` bytes.
+        """
         return not self._should_wait(saving) or self.any(mask)
 
     def if_any(

@@ -46,7 +46,7 @@ def _without_copy(a: Array, rows: slice) -> Array:
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """Spare each temporary of a tile its page faults.
+    """Make the allocator reuse memory, so that a tile's temporaries cause no page faults.
 
     glibc returns freed memory to the system until it has seen a block this large come and go.
     """

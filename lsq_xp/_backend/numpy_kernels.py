@@ -15,7 +15,8 @@ _UNPACKED = 10**6  # multiplications, up to which OpenBLAS does not repack its o
 _UNPACKED_INNER = 1200  # results, likewise, when both operands run along the sum
 _SMALL_GRAM = 32  # columns
 _TINY_GRAM = 6  # columns, up to which einsum on short rows beats a gemm for each matrix
-# By `has_small_gemm`: the points of such a row, and the rows for which a gemv each beats one gemm.
+# Both are keyed by `has_small_gemm`: the most points in such a short row, and the number of rows
+# up to which a gemv for each beats one gemm.
 _SHORT_ROWS, _FEW_ROWS = {False: 64, True: 31}, {False: 3, True: 1}
 _SUBSCRIPTS = {-1: "...i,...i->...", -2: "...ij,...ij->...j", -3: "...ijk,...ijk->...jk"}
 _SMALL_PRODUCT = 400  # multiplications, below which a call to BLAS per matrix does not pay

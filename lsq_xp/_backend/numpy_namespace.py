@@ -11,11 +11,11 @@ import numpy as np
 
 from .library import Array
 
-_MANY_ROWS = 64  # from which a search repays its longer start
+_MANY_ROWS = 64  # with fewer, the extra calls around `argmax` cost more than it saves
 
 
 def _extreme(pick: np.ufunc, search: Callable[..., Array]) -> Callable[..., Array]:
-    """`min` or `max`. On each row, `argmax` starts several times sooner than a reduction does."""
+    """`min` or `max`. For each row, `argmax` has several times less overhead than a reduction."""
 
     def extreme(a: Array, axis: Any = None, keepdims: bool = False) -> Array:
         length = a.shape[-1] if axis == -1 else 0

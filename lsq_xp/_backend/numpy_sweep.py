@@ -19,13 +19,13 @@ from .loops import Sweep
 from .threads import heed_interrupt
 from .tree import leaves, tree_map, with_leaves
 
-_STEPS_UNHEEDED = 64  # which take about a millisecond
+_STEPS_BETWEEN_INTERRUPT_CHECKS = 64  # which take about a millisecond
 # Elements on which an operation takes as long as waking a thread, some ten microseconds.
 _LONG_ROW = 2**15
 
 
-class _Turns:
-    """Threads take turns at short rows. Passing the GIL at every operation doubles their time."""
+class _ShortRowLock:
+    """One thread at a time sweeps short rows: passing the GIL at each call doubles the time."""
 
     def __init__(self) -> None:
         self.reset()
@@ -35,12 +35,12 @@ class _Turns:
     def reset(self) -> None:
         self.lock = threading.RLock()
 
-    def take(self, row: int) -> AbstractContextManager[Any]:
+    def for_row(self, row: int) -> AbstractContextManager[Any]:
         has_gil = getattr(sys, "_is_gil_enabled", lambda: True)()
         return self.lock if has_gil and row < _LONG_ROW else nullcontext()
 
 
-_TURNS = _Turns()
+_SHORT_ROW_LOCK = _ShortRowLock()
 
 
 class _Operation(NamedTuple):
@@ -53,7 +53,7 @@ class _Operation(NamedTuple):
 
 
 class _Recorded(np.lib.mixins.NDArrayOperatorsMixin):
-    """A new entry in a list of `values`. What is computed from it joins `operations`."""
+    """A value that is appended to `values`, and logs the arithmetic on it in `operations`."""
 
     def __init__(self, value: Any, values: list[Any], operations: list[_Operation]) -> None:
         self.index, self.values, self.operations = len(values), values, operations
@@ -104,7 +104,7 @@ def _on_arrays(step: Sweep, carry: Any, sequences: list[Array], way: int) -> lis
 
     outputs = [stack[::way] for stack in stacks]
     code = _as_step_code(values, operations, sequences, carried, stored)
-    if code is not None and sweep_kernel.repays_compiling(code, len(sequences[0])):
+    if code is not None and sweep_kernel.is_worth_compiling(code, len(sequences[0])):
         rows = [a if a.ndim == 1 or a.strides[1] == a.itemsize else a.copy() for a in sequences]
         sweep_kernel.run(code, values[: len(start)], rows, outputs)
         return stacks
@@ -114,7 +114,7 @@ def _on_arrays(step: Sweep, carry: Any, sequences: list[Array], way: int) -> lis
     out = {index: written.start + k for k, index in enumerate(stored)}
     calls = [(*operation, out.get(operation.result, len(values))) for operation in operations]
     values.append(None)
-    with _TURNS.take(max(a[0].size for a in sequences)):
+    with _SHORT_ROW_LOCK.for_row(max(a[0].size for a in sequences)):
         for values[read], values[written] in zip(
             _steps(sequences), zip(*outputs, strict=True), strict=True
         ):
@@ -153,6 +153,6 @@ def _as_step_code(
 
 def _steps(sequences: list[Array]) -> Iterator[tuple[Any, ...]]:
     for j, items in enumerate(zip(*sequences, strict=True)):
-        if j % _STEPS_UNHEEDED == 0:
+        if j % _STEPS_BETWEEN_INTERRUPT_CHECKS == 0:
             heed_interrupt()
         yield items

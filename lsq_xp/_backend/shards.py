@@ -44,7 +44,7 @@ def map_shards(
         for name in names
     ]
     uneven = any(size % count for size, count in zip(batch, ways, strict=True))
-    # A lone signal takes shortcuts whose results only look shared.
+    # With one signal to a shard, a result for each signal could not be told from a shared one.
     if uneven or not 1 < math.prod(ways) < math.prod(batch):
         return call(*arrays)
 

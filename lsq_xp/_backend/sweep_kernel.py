@@ -33,7 +33,7 @@ class StepCode(NamedTuple):
 _CALLS = collections.Counter[StepCode]()
 
 
-def repays_compiling(code: StepCode, steps: int) -> bool:
+def is_worth_compiling(code: StepCode, steps: int) -> bool:
     _CALLS[code] += steps * len(code.operations)
     return _CALLS[code] > _CALLS_BEFORE_COMPILING and _kernel(code) is not None
 

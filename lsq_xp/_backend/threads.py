@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from .blas import LOAN
+from .blas import BLAS_LIMIT
 
-# A signal does not always wake a waiting thread, and is handled only once that thread runs.
-_NAP_SECONDS = 0.02
+# Ctrl-C does not always wake a thread that waits on a lock, so the wait has a timeout.
+_POLL_SECONDS = 0.02
 _IN_A_TASK = contextvars.ContextVar("in_a_task", default=False)
 _IN_A_PROBE = contextvars.ContextVar("in_a_probe", default=False)
 
@@ -26,7 +26,7 @@ def caller_is_waiting() -> bool:
 
 @contextmanager
 def as_a_probe() -> Iterator[None]:
-    """Surround the task on no signals by which a lazy call checks its arguments."""
+    """Mark the trial run on an empty batch by which a lazy call checks its arguments."""
     token = _IN_A_PROBE.set(True)
     try:
         yield
@@ -39,7 +39,7 @@ def as_a_task() -> Iterator[None]:
     """Keep to one thread: the scheduler that runs this has its own, one for each core."""
     token = _IN_A_TASK.set(True)
     try:
-        with LOAN.borrow():
+        with BLAS_LIMIT.held():
             yield
     finally:
         _IN_A_TASK.reset(token)
@@ -78,7 +78,7 @@ def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int)
 
     def work(busy: threading.Lock) -> None:
         try:
-            LOAN.join_in()
+            BLAS_LIMIT.apply_here()
             _ERRORS.set((*_ERRORS.get(), errors))
             while True:
                 heed_interrupt()
@@ -92,7 +92,7 @@ def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int)
         finally:
             busy.release()
 
-    with LOAN.borrow() as share:
+    with BLAS_LIMIT.held() as share:
         count = 0 if in_a_task() else min(share, most, len(items)) - 1
         locks = [_held_lock() for _ in range(count)]
         # Each thread copies the caller's context, which holds NumPy's error state.
@@ -106,7 +106,7 @@ def run_in_threads(task: Callable[[Any], None], items: Sequence[Any], most: int)
             contextvars.copy_context().run(work, _held_lock())
             # Bare locks: Ctrl-C inside `join` or `Event.wait` can leave their state wrong.
             for busy in locks:
-                while not busy.acquire(timeout=_NAP_SECONDS):
+                while not busy.acquire(timeout=_POLL_SECONDS):
                     continue
         except BaseException as error:
             errors.append(error)

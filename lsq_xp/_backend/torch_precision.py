@@ -24,7 +24,7 @@ def product(a: Array, b: Array) -> Array:
     """`a @ b` for tensors of one dtype, with all the digits of that dtype.
 
     The setting that allows TF32 or bfloat16 belongs to the process, and other threads rely on it.
-    So it stays as it is, and the product is taken in double precision, which it does not reach.
+    So it is left alone, and the product is taken in double precision, which it does not affect.
     """
     library = _PRODUCTS.get(a.device.type)
     if a.dtype in DOUBLE and library and library.matmul.fp32_precision not in ("none", "ieee"):

@@ -20,7 +20,8 @@ def _on_a_tape(work: Callable[[Sequence[Array], bool], Any], inputs: Sequence[Ar
     If `nested`, the gradients may be differentiated in turn, and so need a graph of their own.
     """
     if transforms.in_a_transform():
-        # Here only another transform can start a tape. What it would differentiate is a dummy.
+        # Inside a transform only another one can record operations, so `work` runs as the
+        # auxiliary output of a `vjp` whose main output is unused.
         def inside(*copies: Array) -> tuple[Array, Any]:
             return copies[0], work(copies, True)
 
@@ -52,7 +53,7 @@ def vjp(function: Function, inputs: Sequence[Array], seeds: Sequence[Array]) -> 
 
 
 def jvps(function: Function, inputs: Sequence[Array], directions: Sequence[Sequence[Array]]) -> Any:
-    """The derivatives of the outputs along each direction, in which None holds an input still.
+    """The derivatives of the outputs along each direction, where None means a constant input.
 
     A gradient is linear in its seed, so its own gradient by that seed is a derivative. Unlike
     forward mode, this can run inside forward mode, and evaluates `function` only once.
@@ -119,7 +120,7 @@ class _Step:
         self.step, self.count = step, len(leaves(solution))
         self.solution, self.problem = tree_map(lambda _: 0, (solution, problem))
 
-    def moving(self, tensors: Sequence[Array], which: Sequence[int]) -> Function:
+    def of_inputs(self, tensors: Sequence[Array], which: Sequence[int]) -> Function:
         """The step, as a function of some of the problem's tensors."""
         solution, here = with_leaves((self.solution, self.problem), tensors)
 
@@ -156,7 +157,7 @@ class _Implicit(torch.autograd.Function):
         tensors = ctx.saved_tensors
         which = [k for k, wanted in enumerate(ctx.needs_input_grad[1:]) if wanted]
         with no_autocast(tensors[0].device):
-            found = vjp(ctx.step.moving(tensors, which), [tensors[k] for k in which], seeds)
+            found = vjp(ctx.step.of_inputs(tensors, which), [tensors[k] for k in which], seeds)
         return None, *map(dict(zip(which, found, strict=True)).get, range(len(tensors)))
 
     @staticmethod
@@ -164,7 +165,7 @@ class _Implicit(torch.autograd.Function):
         tensors = ctx.saved_tensors
         which = [k for k, tangent in enumerate(tangents) if tangent is not None]
         inputs, direction = ([source[k] for k in which] for source in (tensors, tangents))
-        return tuple(jvps(ctx.step.moving(tensors, which), inputs, [direction])[0])
+        return tuple(jvps(ctx.step.of_inputs(tensors, which), inputs, [direction])[0])
 
 
 def implicit(step: Callable[..., Any], solution: Any, problem: Any) -> Any:

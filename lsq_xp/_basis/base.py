@@ -318,17 +318,17 @@ class Sum(_Composite):
             if index != dropped
         )
 
-    def _keeper(self) -> tuple[int, Basis]:
+    def _part_with_constant(self) -> tuple[int, Basis]:
         """The first part that holds the constant, if any does, and where its terms start."""
         k = next((k for k, part in enumerate(self._parts) if part._constant_terms()), 0)
         return sum(map(len, self._parts[:k])), self._parts[k]
 
     def _constant(self) -> int | None:
-        start, part = self._keeper()
+        start, part = self._part_with_constant()
         return None if (index := part._constant()) is None else start + index
 
     def _constant_terms(self) -> Sequence[int]:
-        start, part = self._keeper()
+        start, part = self._part_with_constant()
         return tuple(start + index for index in part._constant_terms())
 
     def _spline_differences(self, order: int, backend: Backend, dtype: DType) -> Array | None:

@@ -66,7 +66,7 @@ class Binding(BatchSpec):
     def _for_predictor(self, k: int, function: Callable[[int, Self], T]) -> T:
         one, x = self._with_unit_of(k), self.samples.x
         vars(one).pop("valid_range", None)
-        # A basis reads the first predictor. The others stay, since their gaps are its gaps too.
+        # Put predictor k first, where a basis reads it. The others stay: a gap in any is a gap.
         one.samples = self.samples._replace(x=(x[k], *x[:k], *x[k + 1 :]))
         result = function(k, one)
         self.samples, self.rounding_error = one.samples._replace(x=x), one.rounding_error

@@ -1,4 +1,8 @@
-"""Calls a user's function of one signal on many: all at once, if its values show that it can be."""
+"""Calls a user's function of one signal on a batch: in one call if it broadcasts, else in a loop.
+
+Whether it broadcasts is tested on a "probe", a few slightly different signals, by comparing the one
+call with the loop.
+"""
 
 import dataclasses
 import math
@@ -23,9 +27,9 @@ from .._warnings import PerformanceWarning, warn
 Arguments = tuple[tuple[Array, ...], tuple[Array, ...]]
 
 # The relative changes by which the signals of a probe differ, even where they share a start.
-_NUDGES = (0.0, 2.0**-20, 2.0**-10, -(2.0**-5), 2.0**-3, -(2.0**-15))
+_PERTURBATIONS = (0.0, 2.0**-20, 2.0**-10, -(2.0**-5), 2.0**-3, -(2.0**-15))
 _MANY_SIGNALS = 100
-_MOST_EXTREMES = 16  # parameters; each costs two more calls
+_MOST_EXTREMES = 16  # parameters whose extremes are probed; each costs two more calls
 # Vector and scalar code may round an elementary function differently, and a model amplify that.
 _ROUNDINGS = 16
 # Words in an error that show a model written for another library.
@@ -102,7 +106,7 @@ class UserFunction:
         return list(backend.map_rows(one, arguments))
 
     def _call(self, x: Sequence[Array], parameters: Sequence[Array], shape: tuple[int, int]) -> Any:
-        """It gets copies, which it may write to; and may write again to what it returned."""
+        """Copies go in and come out, since the function may write to its arguments or results."""
         backend = backend_of(x[0])
         x, parameters = ([_own(a, backend) for a in given] for given in (x, parameters))
         returned = self.function(_Predictors(x) if self.several else x[0], *parameters)
@@ -152,7 +156,8 @@ def probe_of(arguments: Arguments, bounds: Sequence[tuple[Any, Any]] | None = No
     The parameters are moved only if their `bounds` are known.
     """
     backend, signals = backend_of(arguments), batch_size(arguments)
-    xp, count = backend.xp, len(_NUDGES) - (arguments[0][0].shape[1] != len(_NUDGES) - 1)
+    xp, points = backend.xp, arguments[0][0].shape[1]
+    count = len(_PERTURBATIONS) - (points != len(_PERTURBATIONS) - 1)
     index = backend.asarray([k * max(signals - 1, 0) // (count - 1) for k in range(count)])
 
     def rows(a: Array) -> Array:
@@ -160,27 +165,33 @@ def probe_of(arguments: Arguments, bounds: Sequence[tuple[Any, Any]] | None = No
             backend.take_rows(a, index) if a.shape[0] else backend.full((1, a.shape[1]), 1, a.dtype)
         )
 
-    def nudges(like: Array, turn: int) -> Array:
-        moving = [_NUDGES[1 + (k + turn) % (len(_NUDGES) - 1)] for k in range(count - 1)]
+    def perturbations(like: Array, shift: int) -> Array:
+        moving = [
+            _PERTURBATIONS[1 + (k + shift) % (len(_PERTURBATIONS) - 1)] for k in range(count - 1)
+        ]
         return backend.asarray([0.0, *moving], like.dtype)[:, None]
 
-    def nudge_x(a: Array) -> Array:
+    def perturb_x(a: Array) -> Array:
         # Towards one of its own points, so that it stays within its range.
-        return a if a.shape[0] == 1 else a + abs(nudges(a, 0)) * (a[:, a.shape[1] // 3, None] - a)
+        return (
+            a
+            if a.shape[0] == 1
+            else a + abs(perturbations(a, 0)) * (a[:, a.shape[1] // 3, None] - a)
+        )
 
     x, parameters = tree_map(rows, backend.detach(arguments))
     parameters = [xp.broadcast_to(p, (count, 1)) for p in parameters]
     for k, ends in enumerate(bounds or ()):
         p, (lower, upper) = parameters[k], tree_map(rows, backend.detach(ends))
-        moved = p + nudges(p, k) * xp.where(p == 0, 1, p)
+        moved = p + perturbations(p, k) * xp.where(p == 0, 1, p)
         parameters[k] = (
             moved if lower is None else xp.where((lower <= moved) & (moved <= upper), moved, p)
         )
-    return tuple(map(nudge_x, x)), tuple(parameters)
+    return tuple(map(perturb_x, x)), tuple(parameters)
 
 
 def extreme_rows(parameters: Sequence[Array], points: int) -> Array:
-    """The signals with the least and the greatest of each parameter, which may sway the others."""
+    """The signals with the least and the greatest of each parameter, to see if signals mix."""
     backend = backend_of(parameters[0])
     xp, columns = backend.xp, backend.detach(tuple(parameters[:_MOST_EXTREMES]))
     index = xp.stack([pick(p[:, 0]) for p in columns for pick in (xp.argmin, xp.argmax)])

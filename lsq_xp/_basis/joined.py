@@ -65,7 +65,7 @@ class JoinedBasis(WorkingBasis):
         return xp.concat([xp.broadcast_to(p, (p.shape[0], signals, p.shape[2])) for p in blocks])
 
     def series(self, coef: Array, x: Predictors, order: int = 0) -> Array:
-        curves = (part.series(share, x, order) for part, _, share in self._shares(coef))
+        curves = (part.series(own_coef, x, order) for part, _, own_coef in self._split(coef))
         return functools.reduce(operator.add, curves)
 
     def curve(self, coef: Array, x: Predictors, order: int) -> Array:
@@ -77,26 +77,26 @@ class JoinedBasis(WorkingBasis):
         )
 
     def constant_term(self) -> Array | float:
-        keeper = self._keeper()
-        return 1.0 if keeper is None else self.parts[keeper].constant_term()
+        owner = self._part_with_constant()
+        return 1.0 if owner is None else self.parts[owner].constant_term()
 
     def expand(self, rows: Rows) -> Rows:
-        blocks = [part.expand(share) for part, _, share in self._shares(rows)]
-        keeper = self._keeper()
+        blocks = [part.expand(own_coef) for part, _, own_coef in self._split(rows)]
+        owner = self._part_with_constant()
         for k, (part, dropped) in enumerate(zip(self.parts, self.dropped, strict=True)):
-            if dropped is None or keeper is None or not part.changes_basis:
+            if dropped is None or owner is None or not part.changes_basis:
                 continue
-            # A shifted polynomial has some of the dropped term even so. That term is the constant,
-            # less the others of its part that add up to it.
-            stray = blocks[k][..., dropped, None]
-            blocks[k] = blocks[k] - self._on_constant_terms(k, stray)
+            # Expanding a shifted polynomial puts a coefficient on its dropped term. Move it to the
+            # constant: the dropped term is the constant less the part's other `constant_terms`.
+            excess = blocks[k][..., dropped, None]
+            blocks[k] = blocks[k] - self._on_constant_terms(k, excess)
             ratio = self.constant_term() / part.constant_term()
-            stray = stray if isinstance(ratio, float) else stray / ratio[..., None]
-            blocks[keeper] = blocks[keeper] + self._on_constant_terms(keeper, stray)
+            excess = excess if isinstance(ratio, float) else excess / ratio[..., None]
+            blocks[owner] = blocks[owner] + self._on_constant_terms(owner, excess)
         return tree_map(self._join_coefficients, *blocks)
 
-    def _keeper(self) -> int | None:
-        """The part whose constant stays."""
+    def _part_with_constant(self) -> int | None:
+        """The index of the first part that holds the constant. The later ones drop theirs."""
         return next((k for k, terms in enumerate(self.constant_terms) if terms), None)
 
     def _on_constant_terms(self, k: int, value: Rows) -> Rows:
@@ -137,15 +137,15 @@ class JoinedBasis(WorkingBasis):
     def tabulated(self, x: Predictors) -> WorkingBasis:
         return self._replace(parts=tuple(part.tabulated(x) for part in self.parts))
 
-    def _shares(self, coef: Rows) -> Iterator[tuple[WorkingBasis, int | None, Rows]]:
+    def _split(self, coef: Rows) -> Iterator[tuple[WorkingBasis, int | None, Rows]]:
         """Each part with its coefficients, and a zero for the term that it dropped."""
         start = 0
         for part, dropped in zip(self.parts, self.dropped, strict=True):
             stop = start + len(part.bounded) - (dropped is not None)
-            share, start = coef[..., start:stop], stop
+            own_coef, start = coef[..., start:stop], stop
             if dropped is not None:
-                share = tree_map(functools.partial(_with_zero, dropped), share)
-            yield part, dropped, share
+                own_coef = tree_map(functools.partial(_with_zero, dropped), own_coef)
+            yield part, dropped, own_coef
 
 
 def _with_zero(index: int, coef: Array) -> Array:

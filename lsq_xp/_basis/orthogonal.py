@@ -122,7 +122,7 @@ class OrthogonalBasis(WorkingBasis):
         backend = backend_of(coef)
         xp, real = backend.xp, backend.finfo(coef.dtype).real
         if order == 0:
-            # The very terms that were fitted: where rounding changed them, Clenshaw's sum differs.
+            # Sum the columns as the fit computed them. Clenshaw's recurrence rounds differently.
             return combine(coef, self.columns(x, real))
         gain, alpha, beta, first = self._recurrence(real)
         later = xp.concat([(gain * beta)[1:, ...], xp.zeros_like(gain[:1, ...])])

@@ -35,7 +35,7 @@ class WorkingBasis(Node):
 
     @property
     def working_domain(self) -> Range | None:
-        """The domain of polynomials that stand in for the user's powers. Any other would do."""
+        """The domain of the Chebyshev series that replaces powers. It affects only rounding."""
         return None
 
     @property
@@ -121,7 +121,7 @@ def change_basis(
         return rows, None
     backend = backend_of(rows)
     xp, limits = backend.xp, backend.finfo(rows.dtype)
-    # Convert in the precision of x. The unit comes in halves, since it may overflow on its own.
+    # Convert in the precision of x. Apply the scale as two square roots, since it may overflow.
     wide = xp.result_type(rows.dtype, units.dtype)
     high, low = tree_map(lambda a: backend.cast(a, wide), (rows, low))
     expanded = basis.expand(high) if low is None else basis.expand(Doubled.of(high, low)).high

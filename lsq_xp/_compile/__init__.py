@@ -1,1 +1,1 @@
-"""Traces a Python model into a graph of elementwise operations, and differentiates it."""
+"""Traces and differentiates a model, and compiles array code into a kernel for the CPU or CUDA."""

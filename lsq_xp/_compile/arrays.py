@@ -14,7 +14,8 @@ from .._backend import HOST
 from .kernel import BOOL, TRUTHS, Kernel, Value
 
 _xp = HOST.xp
-POINTS = 251  # a prime over any number of parameters that a kernel can hold
+# A prime larger than any number of parameters in a kernel, so that no other axis has this length.
+POINTS = 251
 _UNARY = "abs acos asin asinh atan cos cosh erf erfc exp expm1 log log1p sin sinh sqrt tan tanh"
 _TYPES = "bool int8 int32 float32 float64 complex64 complex128 finfo isdtype"
 _BINARY = "add atan2 divide equal less less_equal logical_and logical_or multiply pow subtract"

@@ -20,7 +20,7 @@ from .graph import POINT, in_order
 from .kernel import BOOL, DOUBLE, SINGLE, Kernel, Value
 from .schedule import Pass, Repeat, Statement, schedule
 
-HAS_CALLS = True
+HAS_CALLS = True  # a kernel may call routines, which are compiled once
 _VECTOR_BITS = 256  # AVX2's; narrower units take a vector in two parts, which hides latency
 _ALIGNMENT = 64  # bytes, a cache line
 _SIGNATURE = ctypes.CFUNCTYPE(
@@ -37,7 +37,7 @@ _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": 
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
 _STARTS = {"sum": 0.0, "max": -float("inf"), "min": float("inf")}
-_BLOCK = 256  # points that are added in sequence, so that long sums round little worse than short
+_BLOCK = 256  # points in each partial sum; summing in blocks limits the rounding error
 
 
 def missing() -> str | None:

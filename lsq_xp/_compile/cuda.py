@@ -17,9 +17,9 @@ from .graph import POINT
 from .kernel import BOOL, DOUBLE, SINGLE, Kernel, Value
 from .schedule import Pass, Repeat, Statement, schedule
 
-HAS_CALLS = False  # their arguments would leave the registers
+HAS_CALLS = False  # routines are inlined: a call would move its arguments out of the registers
 NAME = "run"
-# Of a block. At the most registers that a thread can have, 255, two fit in a multiprocessor's 64K.
+# Threads in a block. Even at 255 registers each, two blocks fit in a multiprocessor's 64K.
 THREADS = 128
 
 _TYPES = {BOOL: "bool", SINGLE: "float", DOUBLE: "double"}
@@ -47,7 +47,7 @@ _BLOCK = 256  # points that are added in sequence, as on the CPU
 
 
 def missing() -> str | None:
-    """Nothing: CuPy compiles its own operations with the same compiler."""
+    """Nothing is ever missing: CuPy needs the same compiler for its own operations."""
     return None
 
 

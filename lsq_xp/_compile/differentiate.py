@@ -65,7 +65,7 @@ def derivatives(
 ) -> list[Product]:
     """The derivative of `output` by each parameter. A branch not taken adds zero, and never NaN."""
     do, one, zero = trace.operation, trace.constant(1), trace.constant(0)
-    # For each node, its adjoint by way of each set of branches, under the mask of that set.
+    # A node has one adjoint for each set of `where` branches that leads to it, under its mask.
     adjoints: dict[int, dict[Expression | None, Product]] = {output.index: {None: (one, one)}}
 
     def expanded(product: Product) -> Expression:

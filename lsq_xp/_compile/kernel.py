@@ -33,7 +33,7 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "logical_not": operator.not_,
     "cast": float,
 }
-# LLVM takes about a second for each ten thousand.
+# LLVM takes about a second to compile ten thousand values.
 _MOST_VALUES = 60_000
 
 
@@ -147,7 +147,7 @@ class Kernel:
         loop.results = variables("result")
 
     def _simplified(self, op: str, args: tuple[Value, ...], kind: int) -> Value | None:
-        """The zeros of a triangle or of an identity matrix cost nothing."""
+        """Fold constants, so that the zeros of a triangular or identity matrix cost nothing."""
         fixed = [a.op == "constant" for a in args]
         if op == "where":
             return (

@@ -65,7 +65,7 @@ class _Scheduler:
             scope = scope.parent
 
     def statements(self, scope: Loop | None, outer: dict[int, Pass]) -> list[Statement]:
-        """`outer` has the pass that computed each value of a point, for those that can be had."""
+        """`outer` maps each per-point value that an outer scope offers to the pass that made it."""
         computed = dict(outer)
         level: dict[int, int] = {}
         by_level: dict[int, list[Value]] = {}
@@ -95,7 +95,7 @@ class _Scheduler:
             reductions = [a for a in by_level.get(now + 1, ()) if a.op in REDUCTIONS]
             found += self._passes(reductions, [a for a in hoisted if a.varies & POINT], computed)
             for loop in due:
-                # What is seldom needed is not worth storing.
+                # A loop that seldom runs recomputes its values, unless they are stored anyway.
                 kept = {
                     i: p
                     for i, p in computed.items()

@@ -69,7 +69,7 @@ class Trace(Graph):
         return Symbol(self, self.operation(name, *map(self.lift, operands), function=function))
 
     def operation(self, name: str, *args: Any, function: Any = None) -> Expression:
-        """A function by its name in NumPy or the array API, in terms of the graph's own few."""
+        """A function by its name in NumPy or the array API, built from the graph's operations."""
         name, do = _ALIASES.get(name, name), self.operation
         args = tuple(a if isinstance(a, Expression) else self.constant(a) for a in args)
         if name == "where":
@@ -233,7 +233,7 @@ class Symbol:
 
 def _define(dunder: str, name: str) -> None:
     def in_place(a: Symbol, b: Any) -> Symbol:
-        # An array changes under all its names. A scalar is replaced.
+        # As in NumPy, `a += b` changes an array in place, but rebinds a scalar.
         if not a.ndim:
             return a.trace.call(name, a, b)
         a.node = a.trace.call(name, a, b).node
@@ -298,7 +298,7 @@ class _Namespace(ModuleType):
         return Symbol(a.trace, a.node)
 
     def full_like(self, a: Symbol, value: Any, dtype: Any = None) -> Symbol:
-        # A multiple of `a` would be NaN where `a` is.
+        # Not `0 * a + value`, which would be NaN wherever `a` is.
         return self.asarray(a.trace.call("where", a.trace.call("equal", a, a), value, value), dtype)
 
     def zeros_like(self, a: Symbol, dtype: Any = None) -> Symbol:

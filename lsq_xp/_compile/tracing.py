@@ -9,7 +9,7 @@ from . import arrays
 from .arrays import POINTS, Traced, kind_of
 from .kernel import Input, Kernel, Value
 
-# Arguments. With fewer, copies of a routine compile quickly, and keep their values in registers.
+# A routine with fewer arguments is inlined: that compiles quickly, and keeps values in registers.
 _LEAST_ROUTINE = 36
 
 

@@ -325,7 +325,7 @@ def _warn_of_stacked_grid(x: Array, y: Array, grid: tuple[int, ...]) -> None:
 
 
 def _with_one_gap(samples: Samples, backend: Backend) -> Samples:
-    """No points at all are the same as one that is missing, which needs no special cases."""
+    """Replace an empty sample axis by one missing point, so that no solver needs a special case."""
     padded = tree_map(lambda a: backend.zeros((a.shape[0], 1), a.dtype), samples)
     return padded._replace(where=backend.zeros((1, 1), backend.xp.bool))
 

@@ -138,19 +138,19 @@ class Observations(NamedTuple):
     samples: Samples
     weights: Weights
     valid: Array  # (signals, points)
-    invalid: Array  # (signals,); an infinite y is left to show in the arithmetic
+    invalid: Array  # (signals,); an infinite y is not flagged here, but makes the sums non-finite
 
     @classmethod
     def of(cls, samples: Samples, undefined: Array | None = None) -> "Observations":
         """A signal is invalid if it uses a bad value, or a point where a term is `undefined`."""
         backend, y = backend_of(samples.y), samples.y
-        wanted, numbers, sound = _conditions(samples)
+        wanted, numbers, legal = _conditions(samples)
         valid = _all_of([*wanted, *numbers, y == y])
         count = backend.count(valid)
-        sound += [] if undefined is None else [~undefined]
+        legal += [] if undefined is None else [~undefined]
         invalid = backend.zeros(y.shape[:1], backend.xp.bool)
-        if sound:
-            invalid = uses_any(valid, ~_all_of(sound))
+        if legal:
+            invalid = uses_any(valid, ~_all_of(legal))
         if samples.invalid is not None:
             invalid = invalid | samples.invalid[:, 0]
         if samples.propagate:
@@ -180,7 +180,7 @@ class Observations(NamedTuple):
 
 
 def uses_any(valid: Array, bad: Array) -> Array:
-    """Whether each signal uses a `bad` point. There are seldom any, and then it need not look."""
+    """Whether each signal uses a `bad` point. The search is skipped if there are none."""
     backend = backend_of(valid)
     xp = backend.xp
     return backend.if_any(
@@ -196,27 +196,27 @@ def has_nan(samples: Samples) -> Array:
 
 
 def _conditions(samples: Samples) -> tuple[list[Array], list[Array], list[Array]]:
-    """Masks of the points not removed on purpose, of those free of NaN, and of sound values."""
+    """Masks of the points not removed on purpose, of those free of NaN, and of legal values."""
     backend = backend_of(samples.y)
     xp, wanted = backend.xp, list(map(operator.invert, samples.masked))
     if samples.where is not None:
         wanted.append(samples.where)
-    numbers, sound = [], []
+    numbers, legal = [], []
     for x in samples.x:
         finite = xp.isfinite(x.high)
         if backend.may_any(~finite):
             numbers.append(x.high == x.high)
-            sound.append(finite)
+            legal.append(finite)
     if (sigma := samples.sigma) is not None:
         if backend.finfo(sigma.dtype).is_floating:
             wanted.append(sigma != math.inf)
             numbers.append(sigma == sigma)
-        sound.append(sigma > 0)
+        legal.append(sigma > 0)
     if (weights := samples.weights) is not None:
         wanted.append(weights != 0)
         numbers.append(weights == weights)
-        sound.append((weights > 0) & xp.isfinite(weights))
-    return wanted, numbers, sound
+        legal.append((weights > 0) & xp.isfinite(weights))
+    return wanted, numbers, legal
 
 
 _all_of = functools.partial(functools.reduce, operator.and_)

@@ -16,7 +16,7 @@ from .._backend import Array, Step, backend_of
 from .._data import Coordinate
 from .._doubled import Doubled
 
-# As in Gram-Schmidt, a remainder this many roundings of its column holds no direction.
+# A column counts as dependent if orthogonalisation leaves less than this many rounding errors.
 _ROUNDINGS = 4
 
 
@@ -56,21 +56,21 @@ def power_and_error(
             overlaps = backend.dot(earlier, backend.conj(column), -1)
             column = column - backend.dot(earlier, backend.conj(overlaps)[..., None], -3)
 
-        # An error in a phase counts only as far as the terms so far do not fit its point anyway.
-        exposure = xp.abs(backend.detach(last)) * xp.sqrt(xp.abs(1 - leverage) + limits.eps)
-        length, noise = norm(column), norm(rounding * exposure)
-        floor = _ROUNDINGS * noise + norm(uncertainty * exposure) + limits.tiny
-        # The terms have the rank of a Vandermonde matrix, the number of distinct phases. Past it
-        # remains only the jitter of the phases, which a degree j magnifies j times (Bernstein).
+        # Orthogonalisation leaves √(1 - leverage) of the error in the phase of each point.
+        sensitivity = xp.abs(backend.detach(last)) * xp.sqrt(xp.abs(1 - leverage) + limits.eps)
+        length, noise = norm(column), norm(rounding * sensitivity)
+        floor = _ROUNDINGS * noise + norm(uncertainty * sensitivity) + limits.tiny
+        # As for a Vandermonde matrix, the rank is the number of distinct phases. Later columns hold
+        # only the error in the phases, which degree j magnifies j times (Bernstein's inequality).
         exists = distinct > at.j
         kept = length > xp.where(exists, floor, (at.j + 1) * floor)
         length = xp.where(kept, length, 1)
         unit = backend.keep(kept[:, None], column / backend.cast(length[:, None], column.dtype))
 
-        # Rounding turns the term by noise / length, toward or away from what is left of y.
-        # A term that vanishes though it exists might have explained all of that.
-        turn = xp.where(kept, noise / length, backend.cast(exists, real))
-        error = error + turn * sum_of_squares(residual, -1)
+        # Rounding rotates the new vector by an angle of noise / length, which changes its share
+        # of the residual. A vector that exists but was dropped might have explained all of it.
+        deflection = xp.where(kept, noise / length, backend.cast(exists, real))
+        error = error + deflection * sum_of_squares(residual, -1)
         share = backend.dot(backend.conj(unit), residual, -1)
         return (
             backend.assign(q, (at.j, ...), unit),
@@ -111,7 +111,8 @@ def _phases(points: Points, origin: Coordinate, frequency: Array) -> tuple[Array
     # Points within a quarter turn of the origin are no aliases of each other, however x is rounded.
     wraps = xp.max(size, axis=-1, keepdims=True) > 0.25
     uncertainty = backend.keep(wraps, 2 * math.pi * eps * (2 * size + from_x))
-    # Past a few √ε, which normal equations resolve, x is taken at its word: it may well be exact.
+    # x may well be exact, so phases that differ by a few √ε count as distinct, as they do in the
+    # normal equations.
     most = _ROUNDINGS * eps**0.5
     return 2 * math.pi * fraction, xp.where(uncertainty > most, most, uncertainty)
 

@@ -20,7 +20,8 @@ from . import arnoldi
 _BLOCK = 2048  # points
 _COS, _SIN = 0, 1
 _Vectors = tuple[Array, Array, Array, arnoldi.Points]
-# A power is in doubt if its error may show in a plot. The estimate is some ten times too high.
+# A power is "in doubt" if its estimated error exceeds this. The estimate is some ten times too
+# high, so this is about the error that would show in a plot.
 _LARGEST_ERROR = 1e-2
 
 
@@ -32,19 +33,19 @@ class Series(NamedTuple):
     """
 
     t: Array
-    weight: Array  # sums to 1; or else to 0, with -1 at the heaviest point
+    weight: Array  # sums to 1; if t counts from the heaviest point, that has -1 and the sum is 0
     weighted_y: Array
     points: arnoldi.Points
     origin: Coordinate
     varies: Array  # (signals,)
-    #: In the second case, the share of the weight that the other points have, `(signals, 1)`.
+    #: If t counts from the heaviest point, the other points' share of the weight, `(signals, 1)`.
     others: Array | None
 
     @classmethod
     def of(
         cls, points: Observations, origin: Coordinate | None, *, centre: bool = True
     ) -> "Series":
-        """`origin` is None for a model with a constant and phases, to which it is no matter."""
+        """`origin` is None for a model with a constant and phases, whose power ignores it."""
         backend, y = backend_of(points.valid), points.y()
         xp, x = backend.xp, tree_map(lambda a: backend.keep(points.valid, a), points.samples.x[0])
         sqrt_weight = points.sqrt_weight()[0]
@@ -120,7 +121,7 @@ def power(
         return backend.apply_where(mask, by_arnoldi, pairs, otherwise, size, cheap=cheap)
 
     def fall_back() -> tuple[Array, Array]:
-        # Each pair of a signal and a frequency is a row, so that only the rejected ones pay.
+        # Each pair of a signal and a frequency is a row, so only rejected pairs are solved again.
         mask = xp.reshape(rejected, (-1,))
         batch = mask, backend.arange(mask.shape[0]), xp.reshape(found, (-1,))
         if backend.differentiating(series):
@@ -182,7 +183,7 @@ def _explained(rows: list[list[Array]]) -> tuple[Array, Array]:
     that trace is the sum of the squared rows of L⁻¹, each over its pivot.
     """
     backend = backend_of(rows[0][0])
-    # The diagonal of G⁻¹, which is 2 for well-spread phases, may cost a third of the digits.
+    # The largest trace allowed loses a third of the digits. Well-spread phases give 2 for each row.
     most = len(rows) * backend.finfo(rows[0][0].dtype).eps ** (-1 / 3)
     inverse: list[list[Array]] = [[] for _ in rows]  # L⁻¹ below its diagonal of ones
     total = trace = None

@@ -8,15 +8,15 @@ from .periodogram import MAX_FREQUENCIES
 
 _PER_PEAK = 12  # frequencies in the width of a peak
 SIDE = 32
-_KEPT = 32  # peaks whose height is measured exactly: the fringes of a long gap all but tie
-_HIGHEST = 3  # peaks that are followed up, besides the first of those that nearly tie
-_NEAR = 2e-3  # a difference in power that the scan cannot vouch for
+_KEPT = 32  # peaks whose height is computed exactly: a long gap gives many of nearly equal height
+_HIGHEST = 3  # peaks that become starts, besides the lowest frequency that nearly ties for best
+_NEAR = 2e-3  # peaks tie within this relative difference, the error of the interpolated height
 
 
 def scan(
     series: Series, unit: Array, band: Array, phase: bool, offset: bool
 ) -> tuple[Array, Array]:
-    """The frequencies that are worth a descent, and any status that the scan implies."""
+    """Starting frequencies for the nonlinear fit, and any status that the scan implies."""
     backend, inner = backend_of(unit), SIDE**2 - 2
     xp, signals, real = backend.xp, series.t.shape[0], series.weight.dtype
     unit = xp.broadcast_to(unit, (signals, 1))
@@ -25,9 +25,10 @@ def scan(
     intervals = xp.where(too_long | ~series.varies[:, None], inner - 1, intervals)
 
     def next_block(constants: tuple[Series, Array], progress: Progress) -> Progress:
-        (series, last), (heights, places, lead), block = constants, progress.answer, progress.work
+        series, last = constants
+        (heights, frequencies, first_tied), block = progress.answer, progress.work
         step, k = (band[1] - band[0]) / last, block * inner + backend.arange(inner, last.dtype)
-        # A power in doubt will do for a start: the descent decides.
+        # An inaccurate power is good enough for a start, which the nonlinear fit then refines.
         found, _ = power(
             series, band[0] + (k[:, :1] - 1) * step, step, SIDE, 1, constant=offset, cosines=phase
         )
@@ -38,44 +39,45 @@ def scan(
             (k > 0) & (k < last), (right - left) / nonzero(2 * (2 * middle - left - right))
         )
         height = xp.where(~peak, -1, middle + shift * (right - left) / 4)
-        place = band[0] + (k + backend.cast(backend.keep(peak, shift), k.dtype)) * step
+        frequency = band[0] + (k + backend.cast(backend.keep(peak, shift), k.dtype)) * step
 
         top = xp.max(height, axis=1, keepdims=True)
         earliest = xp.argmax(
             backend.cast(height >= top * (1 - _NEAR), xp.int8), axis=1, keepdims=True
         )
-        lead = backend.where_rows(
+        first_tied = backend.where_rows(
             (top > heights[:, :1] * (1 + _NEAR))[:, 0],
-            xp.take_along_axis(place, earliest, axis=1),
-            lead,
+            xp.take_along_axis(frequency, earliest, axis=1),
+            first_tied,
         )
-        height, place = xp.concat([heights, height], axis=1), xp.concat([places, place], axis=1)
+        height = xp.concat([heights, height], axis=1)
+        frequency = xp.concat([frequencies, frequency], axis=1)
         best = _highest(height, _KEPT)
-        heights, places = (xp.take_along_axis(a, best, axis=1) for a in (height, place))
-        return Progress((heights, places, lead), block + 1, (k[:, -1:] >= last)[:, 0])
+        heights, frequencies = (xp.take_along_axis(a, best, axis=1) for a in (height, frequency))
+        return Progress((heights, frequencies, first_tied), block + 1, (k[:, -1:] >= last)[:, 0])
 
     lowest = band[0] + xp.zeros_like(unit)
-    none = (
+    no_peaks = (
         backend.full((signals, _KEPT), -1, real),
         xp.concat([lowest] * _KEPT, axis=1),
         lowest,
     )
-    start = Progress(none, xp.zeros_like(unit), backend.zeros((signals,), xp.bool))
-    (heights, places, lead), _, _ = backend.iterate(
+    start = Progress(no_peaks, xp.zeros_like(unit), backend.zeros((signals,), xp.bool))
+    (heights, frequencies, first_tied), _, _ = backend.iterate(
         next_block, (series, intervals), start, MAX_FREQUENCIES // inner + 1
     )
 
     def measure(exact: Array, at: Step) -> Array:
-        place = places[:, at.j, None]
-        found, _ = power(series, place, 0 * place, 1, 1, constant=offset, cosines=phase)
+        frequency = frequencies[:, at.j, None]
+        found, _ = power(series, frequency, 0 * frequency, 1, 1, constant=offset, cosines=phase)
         return backend.assign(exact, (slice(None), at.j), found[:, 0])
 
     heights = xp.where(heights < 0, -1, backend.fori_loop(_KEPT, measure, xp.zeros_like(heights)))
-    places = xp.take_along_axis(places, _highest(heights, _HIGHEST), axis=1)
-    doubt = status_from(
+    frequencies = xp.take_along_axis(frequencies, _highest(heights, _HIGHEST), axis=1)
+    status = status_from(
         (~series.varies, Status.RANK_DEFICIENT), (too_long[:, 0], Status.NOT_CONVERGED)
     )
-    return xp.concat([lead, places], axis=1), doubt
+    return xp.concat([first_tied, frequencies], axis=1), status
 
 
 def _highest(heights: Array, count: int) -> Array:

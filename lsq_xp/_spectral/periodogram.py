@@ -104,7 +104,7 @@ def periodogram(
         fmin, fmax = _read_band(fmin, fmax, count, layout.units[0])
         frequency, *rows = _scan(samples, fmin=fmin, fmax=fmax, count=count, harmonics=harmonics)
         found, best, status = (from_rows(a, layout.batch) for a in rows)
-        # A constant signal has only NaN to show, and like a failed one gets no warning.
+        # Warn only of powers in doubt. A constant or failed signal is plainly all NaN.
         warn_of(
             backend.keep(status == int(Status.NOT_CONVERGED), status),
             unconverged="the power is NaN where rounding hides it; use fewer harmonics, "
