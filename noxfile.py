@@ -182,6 +182,14 @@ def numpy(session: nox.Session) -> None:
     run_tests(session, "numpy", *group("ecosystem"), extra="compile")
 
 
+@nox.session(default=False)
+def quick(session: nox.Session) -> None:
+    """Before a commit: NumPy's tests, less those of the manual and the benchmarks."""
+    pip_install(session, "-e", ".[compile]", *group("test"), *group("ecosystem"))
+    left_out = "--ignore=tests/test_docs.py", "--ignore=tests/test_benchmarks.py"
+    session.run("pytest", "-q", "-x", "-n", "2", *left_out, *session.posargs)
+
+
 @nox.session
 def strict(session: nox.Session) -> None:
     """Test on array-api-strict: its CPU, a mock accelerator and a device without float64."""
