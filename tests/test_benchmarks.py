@@ -9,10 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.calls import count_calls
+from benchmarks.calls import LIMIT, count_calls
 from benchmarks.devices import open_device
 
 ROOT = Path(__file__).parents[1]
+# About a quarter over the counts at `--scale 0.001`, which vary with the release of XLA.
+MOST_FUSIONS = {"first result": 290, "first gradient": 300}
 
 
 def run_benchmarks(arguments, module="benchmarks", folder=ROOT):
@@ -78,13 +80,12 @@ def test_python_calls_are_counted_and_builtins_are_not():
     assert count_calls(lambda: (inner(), inner())) == 3
 
 
-def test_calls_are_reported_and_decide_the_exit_status():
+def test_a_small_fit_stays_within_its_limit_of_python_calls():
     done = run_benchmarks("calls")
-    found = re.search(r"(\d+) Python calls \(limit (\d+)\)", done.stdout)
+    found = re.search(r"(\d+) Python calls \(limit", done.stdout)
     assert found, done.stderr
-    calls, limit = map(int, found.groups())
-    assert calls > 1
-    assert done.returncode == (calls > limit)
+    assert 1 < int(found[1]) <= LIMIT
+    assert done.returncode == 0
 
 
 def test_traffic_is_at_least_one_reading_of_the_signals():
@@ -98,11 +99,13 @@ def test_traffic_is_at_least_one_reading_of_the_signals():
 
 
 @pytest.mark.only("jax-jit")
-def test_compile_counts_fusions_of_the_fit_and_its_gradient(backend):
+def test_a_fit_and_its_gradient_stay_within_their_limits_of_fusions(backend):
     done = run_benchmarks("compile --scale 0.001 --repeats 1")
     assert done.returncode == 0, done.stderr
-    for row in ("first result +lsq_xp", "first result +jnp", "first gradient +lsq_xp"):
-        assert re.search(rf"{row}.* [1-9]\d* fusions", done.stdout)
+    assert re.search(r"first result +jnp.* [1-9]\d* fusions", done.stdout)
+    for case, most in MOST_FUSIONS.items():
+        fusions = int(re.search(rf"{case} +lsq_xp.* (\d+) fusions", done.stdout)[1])
+        assert 0 < fusions <= most, case
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
