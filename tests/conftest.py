@@ -9,18 +9,18 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.backends import BACKENDS, UnavailableError, load
 
-# `--hypothesis-profile=long` searches further. The `backend` fixture may outlive an example,
-# and a health check that reads the clock would fail on a busy machine.
+# The `backend` fixture may outlive an example, and a health check that reads the clock would fail
+# on a busy machine.
 settings.register_profile(
-    "quick",
+    "few",
     max_examples=5,
     derandomize=True,
     database=None,
     deadline=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
-settings.register_profile("long", settings.get_profile("quick"), max_examples=100)
-settings.load_profile("quick")
+settings.register_profile("numpy", settings.get_profile("few"), max_examples=50)
+settings.register_profile("long", settings.get_profile("few"), max_examples=200)
 
 MARKERS = (
     "float64: needs double precision; skipped on a device without it",
@@ -43,6 +43,9 @@ def pytest_configure(config):
     unknown = [name for name in _selected(config) if name not in BACKENDS]
     if unknown:
         raise pytest.UsageError(f"unknown --backend {unknown}; choose from {', '.join(BACKENDS)}")
+    if not config.getoption("hypothesis_profile"):
+        # Every backend runs the same algorithms, so the search is left to the fastest.
+        settings.load_profile("numpy" if "numpy" in _selected(config) else "few")
     config.addinivalue_line("filterwarnings", "error")
     for marker in MARKERS:
         config.addinivalue_line("markers", marker)

@@ -10,7 +10,9 @@ import numpy as np
 from hypothesis import strategies as st
 
 BATCHES = st.sampled_from([(3,), (2, 2), (), (1,), (2, 1, 2)])
-SEEDS = st.integers(0, 2**16)
+# Hypothesis mixes the integers from 100 up that it finds in the library's source into its draws.
+# Two smaller parts keep the examples the same when that source changes.
+SEEDS = st.builds(lambda high, low: 100 * high + low, st.integers(0, 99), st.integers(0, 99))
 
 
 def dtypes(backend):

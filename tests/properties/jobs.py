@@ -18,6 +18,9 @@ FAMILIES = ("Chebyshev", "Polynomial", "Legendre", "Orthogonal", "Fourier", "sum
 RESTRICTIONS = ("smoother", "ridge", "bounds", "constraints", "all", "quantile", "clip")
 # The documented default of `tol`.
 TOL = {"float64": 2e-12, "float32": 6e-6}
+# By design, the rss of a signal of more than 64 points may come from a subtraction that keeps
+# only ten digits.
+RSS_ERROR, FEW_POINTS = 1e-10, 64
 
 
 class Outcome(NamedTuple):
@@ -62,6 +65,10 @@ class Job:
     def bound(self, signals):
         # The error of a projection grows with the condition number, not with its square.
         return (self.doubt(signals) * signals.size)[:, None]
+
+    def subtraction_error(self, signals, values):
+        """What finding the rss as ‖y‖² less the part explained may add to `bound`."""
+        return 0
 
 
 @dataclass(frozen=True)
@@ -113,6 +120,15 @@ class Linear(Job):
     def doubt(self, signals):
         cond = condition(self.design(signals), signals)
         return ROUNDINGS * signals.eps * cond ** (2 if self.method == "normal" else 1)
+
+    def subtraction_error(self, signals, values):
+        if self.loss != "l2" or self.refine or self.method not in ("auto", "normal"):
+            return 0
+        norm, error = values[:, -1], np.zeros(values.shape)
+        in_rss = np.minimum(RSS_ERROR * norm**2, ROUNDINGS * signals.eps * signals.size**2)
+        long = np.count_nonzero(signals.root_weights, axis=-1) > FEW_POINTS
+        np.divide(in_rss, 2 * norm, out=error[:, -1], where=long & (norm > 0))
+        return error
 
     def outcome(self, backend, signals, drawn):
         if self.loss != "l1":
@@ -279,5 +295,6 @@ def assert_agree(job, signals, actual, expected):
     for outcome in actual, expected:
         assert (outcome.status[sure] == lsq.Status.OK).all(), outcome.status.ravel()
     np.testing.assert_array_equal(actual.counts[sure], expected.counts[sure])
-    share = (np.abs(actual.values - expected.values) / job.bound(signals))[sure]
+    bound = job.bound(signals) + job.subtraction_error(signals, expected.values)
+    share = (np.abs(actual.values - expected.values) / bound)[sure]
     assert (share <= 1).all(), f"errors are {share.max(axis=-1)} times their bounds"
