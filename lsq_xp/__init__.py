@@ -4,8 +4,7 @@ from . import fft, models
 from ._approximate.approximate import Approximation, approximate
 from ._basis import Basis, BSpline, Chebyshev, Fourier, Functions, Legendre, Orthogonal, Polynomial
 from ._linalg.gram_schmidt import gram_schmidt
-from ._linalg.lstsq import lstsq
-from ._linalg.pinv import pinv
+from ._linalg.lstsq import lstsq, pinv
 from ._linalg.status import Status
 from ._linear.degree.select import select_degree
 from ._linear.fit import fit

@@ -55,6 +55,8 @@ def to_rows(array: Array, batch: tuple[int, ...], core: int = 1) -> Array:
 
 def from_rows(rows: Array, batch: tuple[int, ...], *, broadcast: bool = True) -> Array:
     """Undo `to_rows`. Unless `broadcast`, a shared row gets batch axes of length one."""
+    if not batch:
+        return rows[0, ...]
     backend, tail = backend_of(rows), tuple(rows.shape[1:])
     xp = backend.xp
     if rows.shape[0] == math.prod(batch):

@@ -22,8 +22,7 @@ from .._backend import (
 )
 from .._basis import Basis, Chebyshev, Fourier
 from .._basis.base import check_basis
-from .._linalg.status import Status, has_failed, is_doubtful, is_ok
-from .._linalg.warning import warn_of
+from .._linalg.status import Status, has_failed, is_doubtful, is_ok, warn_of
 from .._linear.fit import fit_quietly
 from .._result import Fit
 from .arguments import on_domain, read_edges, read_weight, sample, sample_weight

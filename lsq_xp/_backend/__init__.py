@@ -12,7 +12,7 @@ from .dispatch import (
     may_be_distributed,
     requested_backend,
 )
-from .executor import Operand, Progress, slices_of
+from .executor import Operand, Progress, footprint_of, slices_of
 from .library import Array, DType, is_foreign
 from .loops import Step
 from .numpy import NUMPY as HOST
@@ -41,6 +41,7 @@ __all__ = [
     "constant_table",
     "data_frame",
     "distributed_backend",
+    "footprint_of",
     "heed_interrupt",
     "host",
     "in_a_task",

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from .library import Array
 from .loops import Loops, T
 from .threads import heed_interrupt
-from .tree import batch_size, leaves, tree_map, with_leaves
+from .tree import Node, batch_size, leaves, tree_map, with_leaves
 
 MEGABYTE = 2**20
 # Gathering the unfinished signals costs about a quarter of a step.
@@ -24,6 +24,9 @@ _SHARE_LEFT = 0.75
 _LEAST_TILE = MEGABYTE
 # At some hundred GB/s, a pass over this takes ten times as long as its launch.
 _EFFICIENT_TILE = 64 * MEGABYTE
+# Of a matrix, that its QR factorisation holds at once: weighted, scaled, in work, Q, and two more.
+_COPIES = 6
+_BYTES_PER_NUMBER = 24  # in double precision, with two temporaries
 
 
 class Operand(NamedTuple):
@@ -77,7 +80,7 @@ class Executor(Loops):
 
     def block_length(self, points: int, footprint: int) -> int:
         """How many `points` of one signal to take at once, if each has that `footprint`."""
-        if points * footprint <= max(48 * MEGABYTE, self._tile_bytes()):
+        if points * footprint <= 48 * MEGABYTE or points * footprint <= self._tile_bytes():
             return points
         return max(1, self._tile_bytes() // footprint)
 
@@ -144,17 +147,18 @@ class Executor(Loops):
         function: Callable[[Any], T],
         batch: Any,
         otherwise: T,
-        footprint: int,
+        footprint: int | None = None,
         *,
         cheap: bool = False,
     ) -> T:
         """The rows of `function(batch)` where `mask` holds, written over those of `otherwise`.
 
         Only those signals pay. A `cheap` function needs no more memory than the tile has, and
-        may instead run on all of it, where that costs less than to pick them out.
+        may instead run on all of it, where that costs less than to pick them out. Any other is
+        given tiles, by the `footprint_of` its batch unless it names its own.
         """
         count = mask.shape[0]
-        if cheap and not self._should_wait(mask.shape[0] * footprint):
+        if cheap and not self._repays_waiting(mask, batch):
             return self.where_rows(mask, function(batch), otherwise)
         chosen = int(self.xp.count_nonzero(mask))
         if chosen == 0:
@@ -162,6 +166,7 @@ class Executor(Loops):
         if cheap and 2 * chosen > count:
             results = function(batch)
             return results if chosen == count else self.where_rows(mask, results, otherwise)
+        footprint = footprint or footprint_of(batch, cheap=cheap)
         if chosen == count:
             return self.map_tiles(function, batch, footprint)
         index = self._positions(mask, chosen)
@@ -174,16 +179,15 @@ class Executor(Loops):
         if_true: Callable[[Any], T],
         if_false: Callable[[Any], T],
         tile: Any,
-        footprint: int,
     ) -> T:
         """Each signal's row of one function or the other. Either may be run on any signal."""
-        if self._should_wait(mask.shape[0] * footprint):
+        if self._repays_waiting(mask, tile):
             chosen = int(self.xp.count_nonzero(mask))
             if chosen in (0, mask.shape[0]):
                 return (if_true if chosen else if_false)(tile)
             if 2 * chosen < mask.shape[0]:
                 mask, if_true, if_false = ~mask, if_false, if_true
-        return self.apply_where(~mask, if_false, tile, if_true(tile), footprint, cheap=True)
+        return self.apply_where(~mask, if_false, tile, if_true(tile), cheap=True)
 
     def iterate(
         self,
@@ -218,6 +222,10 @@ class Executor(Loops):
                 constants, progress, steps, rows = kept
             progress, steps = self._advance(step, constants, progress, steps)
         return record()
+
+    def _repays_waiting(self, mask: Array, batch: Any) -> bool:
+        """A wait may save at least one pass over the batch, less the temporaries of that pass."""
+        return self._on_host or self._should_wait(mask.shape[0] * footprint_of(batch) // 3)
 
     def _advance(
         self, step: Callable[..., Progress], constants: Any, progress: Progress, steps: Array
@@ -290,6 +298,22 @@ class Joined:
 
     def _allocate(self, like: Array) -> Array:
         return self.executor._empty_rows(like, self.count)
+
+
+def footprint_of(batch: Any, *, cheap: bool = True) -> int:
+    """What a function of `batch` is taken to need for a signal: some copies of its numbers.
+
+    A `cheap` one copies only the rows that differ between signals. Any other may give a signal its
+    own copy of what all share, whose size a record may state as `_signal_bytes`.
+    """
+    if isinstance(batch, Node) and not cheap and hasattr(batch, "_signal_bytes"):
+        return _COPIES * int(batch._signal_bytes())
+    if isinstance(batch, Node | tuple):
+        parts = batch._flatten()[0] if isinstance(batch, Node) else batch
+        return sum(footprint_of(part, cheap=cheap) for part in parts)
+    if batch is None or batch.shape[0] == 1:
+        return 0
+    return _BYTES_PER_NUMBER * math.prod(batch.shape[1:])
 
 
 def tile_bytes_within(available: int, *, hidden_pool: bool = False) -> int:

@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend import core
 
 from . import jax_rules as rules
-from .executor import MEGABYTE, Operand, Progress, tile_bytes_within
+from .executor import MEGABYTE, Operand, Progress, footprint_of, tile_bytes_within
 from .jax_kernels import JaxKernels, on_cpu
 from .library import Array
 from .loops import T
@@ -124,7 +124,7 @@ class JaxBackend(JaxKernels):
         function: Callable[[Any], T],
         batch: Any,
         otherwise: T,
-        footprint: int,
+        footprint: int | None = None,
         *,
         cheap: bool = False,
     ) -> T:
@@ -133,7 +133,7 @@ class JaxBackend(JaxKernels):
             return otherwise
         otherwise = _with_rows(otherwise, count)
         most = max(_GATHERED_ON_CPU, 0 if on_cpu() else int(count * _GATHERED_SHARE))
-        size = min(self._tile_size(count, footprint), most)
+        size = min(self._tile_size(count, footprint or footprint_of(batch, cheap=cheap)), most)
         if cheap or count <= size:
             return self.if_any(
                 mask, lambda: self.where_rows(mask, function(batch), otherwise), lambda: otherwise
@@ -154,12 +154,11 @@ class JaxBackend(JaxKernels):
         if_true: Callable[[Any], T],
         if_false: Callable[[Any], T],
         tile: Any,
-        footprint: int,
     ) -> T:
         count = mask.shape[0]
         traced = jax.jit(lambda: _with_rows(if_true(tile), count))
         results = self.if_any(mask, traced, lambda: _zeros_like(traced.eval_shape(), count))
-        return self.apply_where(~mask, if_false, tile, results, footprint, cheap=True)
+        return self.apply_where(~mask, if_false, tile, results, cheap=True)
 
     def iterate(
         self,

@@ -82,7 +82,7 @@ class Kernels(Library):
         keys = xp.reshape(segments * batch + self.arange(batch, segments.dtype), (-1,))
         order = xp.argsort(keys)
         keys, sums = xp.take(keys, order), xp.take(xp.reshape(values, (-1,)), order)
-        for step in (2**k for k in range((m - 1).bit_length())):
+        for step in (2**k for k in range((m - 1).bit_length() if batch else 0)):
             earlier = self.keep(keys[step:] == keys[:-step], sums[:-step])
             sums = xp.concat([sums[:step], sums[step:] + earlier])
         wanted = self.arange(count * batch, keys.dtype)

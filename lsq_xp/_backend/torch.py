@@ -146,7 +146,7 @@ class TorchBackend(Backend):
         function: Callable[[Any], T],
         batch: Any,
         otherwise: T,
-        footprint: int,
+        footprint: int | None = None,
         *,
         cheap: bool = False,
     ) -> T:
@@ -160,11 +160,10 @@ class TorchBackend(Backend):
         if_true: Callable[[Any], T],
         if_false: Callable[[Any], T],
         tile: Any,
-        footprint: int,
     ) -> T:
         if not transforms.is_mapped(mask):
-            return super().select(mask, if_true, if_false, tile, footprint)
-        return self.apply_where(~mask, if_false, tile, if_true(tile), footprint)
+            return super().select(mask, if_true, if_false, tile)
+        return self.apply_where(~mask, if_false, tile, if_true(tile))
 
     def iterate(
         self,

@@ -116,7 +116,7 @@ class HarmonicBasis(WorkingBasis):
     _static = ("harmonics", "kind")
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (True,) * _term_count(self.harmonics, self.kind)
 
     @property

@@ -78,7 +78,7 @@ class FunctionBasis(WorkingBasis):
         return False
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (False,) * len(self.functions)
 
     @property
@@ -123,7 +123,7 @@ class TabulatedBasis(WorkingBasis):
         return False
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (False,) * self.values.shape[1]
 
     def columns(self, x: Predictors, real: DType) -> Array:

@@ -40,11 +40,11 @@ class JoinedBasis(WorkingBasis):
         return any(part.is_complex for part in self.parts)
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return tuple(
             flag
             for part, dropped in zip(self.parts, self.dropped, strict=True)
-            for index, flag in enumerate(part.bounded)
+            for index, flag in enumerate(part.order_one)
             if index != dropped
         )
 
@@ -102,7 +102,7 @@ class JoinedBasis(WorkingBasis):
     def _on_constant_terms(self, k: int, value: Rows) -> Rows:
         """Coefficients of the k-th part: `value` for the terms that add up to its constant."""
         backend, terms = backend_of(value), set(self.constant_terms[k])
-        mask = backend.asarray([index in terms for index in range(len(self.parts[k].bounded))])
+        mask = backend.asarray([index in terms for index in range(len(self.parts[k].order_one))])
         return tree_map(lambda a: backend.keep(mask, a), value)
 
     def _join_coefficients(self, *blocks: Array) -> Array:
@@ -123,7 +123,7 @@ class JoinedBasis(WorkingBasis):
         one, blocks = backend.full((), 1, given[0].dtype), []
         for part, dropped, unit in zip(self.parts, self.dropped, units, strict=True):
             whole = backend.xp.broadcast_to(
-                one if unit is None else unit, (signals, len(part.bounded))
+                one if unit is None else unit, (signals, len(part.order_one))
             )
             blocks += [whole[:, kept] for kept in around(dropped)]
         return backend.xp.concat(blocks, axis=-1)
@@ -141,7 +141,7 @@ class JoinedBasis(WorkingBasis):
         """Each part with its coefficients, and a zero for the term that it dropped."""
         start = 0
         for part, dropped in zip(self.parts, self.dropped, strict=True):
-            stop = start + len(part.bounded) - (dropped is not None)
+            stop = start + len(part.order_one) - (dropped is not None)
             own_coef, start = coef[..., start:stop], stop
             if dropped is not None:
                 own_coef = tree_map(functools.partial(_with_zero, dropped), own_coef)

@@ -92,7 +92,7 @@ class OrthogonalBasis(WorkingBasis):
     beta: Array
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (False,) * self.beta.shape[-1]
 
     def constant_term(self) -> Array:

@@ -159,7 +159,7 @@ class PowerBasis(WorkingBasis):
         return True
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (False,) * len(self.powers)
 
     def columns(self, x: Predictors, real: DType, order: int = 0) -> Array:

@@ -58,8 +58,8 @@ class ProductBasis(WorkingBasis):
         return any(factor.is_complex for factor in self.factors)
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
-        flags = [factor.bounded for factor in self.factors]
+    def order_one(self) -> tuple[bool, ...]:
+        flags = [factor.order_one for factor in self.factors]
         return tuple(all(map(operator.getitem, flags, term)) for term in self._terms())
 
     def constant_term(self) -> Array | float:
@@ -126,7 +126,7 @@ class ProductBasis(WorkingBasis):
         return self._replace(factors=tuple(factors))
 
     def _sizes(self) -> tuple[int, ...]:
-        return tuple(len(factor.bounded) for factor in self.factors)
+        return tuple(len(factor.order_one) for factor in self.factors)
 
     def _terms(self) -> tuple[tuple[int, ...], ...]:
         return factor_terms(self._sizes(), self.degrees)

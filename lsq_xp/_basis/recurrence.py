@@ -43,7 +43,7 @@ class RecurrenceBasis(WorkingBasis):
     _static = ("family", "degree")
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (True,) * (self.degree + 1)
 
     def recurrence(self, count: int) -> tuple[list[float], list[float]]:

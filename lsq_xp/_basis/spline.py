@@ -203,7 +203,7 @@ class SplineBasis(WorkingBasis):
         return self.intervals + self.degree
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (True,) * self.terms
 
     def knot_vector(self) -> Array:

@@ -39,7 +39,7 @@ class WorkingBasis(Node):
         return None
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         """For each term, whether it is of order one, so that a tiny column is only noise."""
         raise NotImplementedError
 

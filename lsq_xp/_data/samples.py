@@ -126,10 +126,10 @@ class Samples(Node):
             invalid=if_shared(self.invalid),
         )
 
-    def own_masks(self) -> list[Array]:
-        """The masks that differ between signals, True at the points to use."""
-        masks = [~mask for mask in self.masked if mask.shape[0] != 1]
-        return masks if self.where is None or self.where.shape[0] == 1 else [*masks, self.where]
+    def masks(self) -> list[Array]:
+        """Each is True at the points to use."""
+        masks = [~mask for mask in self.masked]
+        return masks if self.where is None else [*masks, self.where]
 
 
 class Observations(NamedTuple):

@@ -1,1 +1,1 @@
-"""The least-squares problem, the chain of solvers that `solve` runs on it, and its derivatives."""
+"""The least-squares problem, its operators and factors, its solvers, and their derivatives."""

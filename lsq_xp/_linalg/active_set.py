@@ -15,24 +15,16 @@ from .._arrays import adjoint, as_divisor, batch_first, batch_last, largest, non
 from .._backend import Array, Progress, backend_of, batch_size
 from .elimination import Elimination, eliminate, without_rounding
 from .free_set import FreeSet
+from .least_squares import Constraints, default_rtol
 from .mgs import modified_gram_schmidt
-from .problem import default_rtol
 from .triangular import matvec, rank_of
 
 
-class Bounded(NamedTuple):
+class Optimum(NamedTuple):
     x: Array
     rank: Array  # of the free columns
     independent: Array  # whether that is their number
     converged: Array
-
-
-class Equalities(NamedTuple):
-    """C·x = d."""
-
-    matrix: Array  # (signals or 1, p, n)
-    values: Array  # (signals or 1, p)
-    start: Array  # an x within the bounds that meets them
 
 
 class _Problem(NamedTuple):
@@ -57,8 +49,8 @@ def solve_by_active_set(
     lower: Array,
     upper: Array,
     rtol: Array,
-    equalities: Equalities | None = None,
-) -> Bounded:
+    equalities: Constraints | None = None,
+) -> Optimum:
     """Minimise ‖b - A·x‖ within bounds, and on any `equalities`.
 
     The `columns` `(signals or 1, n, rows)` of A are finite, and of order one at most. Each may be
@@ -67,7 +59,7 @@ def solve_by_active_set(
     backend, n = backend_of(b), columns.shape[1]
     xp, signals = backend.xp, batch_size((columns, b, lower, upper, equalities))
     zeros = backend.zeros((signals, n), b.dtype)
-    x = zeros if equalities is None else zeros + equalities.start
+    x = zeros if equalities is None else zeros + equalities.feasible
     x = xp.minimum(xp.maximum(x, lower), upper)
     unit = as_divisor(xp.maximum(largest(b), largest(x)), backend)
     problem = _Problem(columns, b / unit, lower / unit, upper / unit, rtol, None)
@@ -87,7 +79,7 @@ def solve_by_active_set(
         20 * n + 50,
     )
     x = xp.where(x <= problem.lower, lower, xp.where(x >= problem.upper, upper, x * unit))
-    return Bounded(x, rank, independent, done)
+    return Optimum(x, rank, independent, done)
 
 
 def _step(problem: _Problem, progress: Progress) -> Progress:

@@ -6,55 +6,15 @@ back substitution only multiplies and adds.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
-from .._arrays import batch_first, batch_last, gather, nonzero
-from .._backend import Array, DType, Node, backend_of
+from .._arrays import batch_first, gather, nonzero
+from .._backend import Array, backend_of
 
 Band: TypeAlias = tuple[Array, ...]
-
-
-class BandedFactor(Node):
-    """The factor R of a fit whose covariance is σ̂²·(RᵀR)⁻¹. A failed signal holds zeros.
-
-    It may be finer than the fit's `dtype`: rounding a large penalty would hide the data in it.
-    """
-
-    diagonals: tuple[Array, ...]  # those of a `Band`, each (signals or 1, 1, n)
-    dtype: DType
-    _static = ("dtype",)
-
-    @classmethod
-    def of(cls, factor: Band, dtype: DType) -> Self:
-        return cls(diagonals=tuple(batch_first(a)[:, None, :] for a in factor), dtype=dtype)
-
-    def band(self) -> Band:
-        backend = backend_of(self)
-        return tuple(backend.contiguous(batch_last(a[:, 0, :])) for a in self.diagonals)
-
-    def variances_at(self, first: Array, values: Array) -> Array:
-        """rowᵀ·(RᵀR)⁻¹·row, `(signals or 1, k)`, for rows that are zero but for a few `values`.
-
-        Those are `(terms, signals or 1, k)`, and start at the columns `first` `(signals or 1, k)`.
-        """
-        backend = backend_of(self)
-        roots = inverse_roots(self.band(), values.shape[0])
-        values = backend.cast(values, self.diagonals[0].dtype)
-        return backend.cast(local_variances(roots, first, values), self.dtype)
-
-    def apply(self, rows: Array) -> Array:
-        """R⁻ᵀ·row for `rows` `(signals or 1, k, n)`. Its squared norm is row·coef's variance."""
-        backend, factor = backend_of(self), self.band()
-        xp = backend.xp
-        columns = backend.contiguous(xp.permute_dims(rows, (2, 1, 0)))
-        columns = backend.cast(columns, xp.result_type(rows.dtype, factor[0].dtype))
-        solved = xp.permute_dims(_eliminate(factor, columns) * factor[0][:, None, :], (2, 1, 0))
-        info = backend.finfo(self.dtype)
-        return backend.cast(
-            solved, info.complex if backend.finfo(rows.dtype).is_complex else info.real
-        )
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -69,6 +29,10 @@ def padded(a: Array, before: int, length: int) -> Array:
         return a
     above, below = (backend.zeros((k, *a.shape[1:]), a.dtype) for k in (before, after))
     return backend.xp.concat([above, a, below])
+
+
+def difference_row(order: int) -> list[float]:
+    return [float((-1) ** (order - k) * math.comb(order, k)) for k in range(order + 1)]
 
 
 def zero_row(*sequences: Array) -> Array:
@@ -112,7 +76,7 @@ def cholesky_derivative(factor: Band, change: Band) -> Band:
 
 def solve(factor: Band, b: Array) -> Array:
     """(RᵀR)⁻¹·b, for b `(n, signals)`."""
-    return back_substitute(factor, _eliminate(factor, b) * (factor[0] * factor[0]))
+    return back_substitute(factor, forward_substitute(factor, b) * (factor[0] * factor[0]))
 
 
 def back_substitute(factor: Band, z: Array) -> Array:
@@ -128,7 +92,7 @@ def back_substitute(factor: Band, z: Array) -> Array:
     return backend_of(z).sweep(substitute, start, rows, reverse=True)[0]
 
 
-def _eliminate(factor: Band, b: Array) -> Array:
+def forward_substitute(factor: Band, b: Array) -> Array:
     """Solve Rᵀ·diag(R)⁻¹·z = b."""
 
     def eliminate(updates: Any, entry: Array, *multipliers: Array) -> Any:
@@ -189,7 +153,10 @@ def inverse_roots(factor: Band, size: int) -> list[Band]:
 
 
 def local_variances(roots: list[Band], first: Array, values: Array) -> Array:
-    """‖Tᵀ·values‖² for the `inverse_roots` T at `first`; see `BandedFactor.variances_at`."""
+    """rowᵀ·(RᵀR)⁻¹·row from the `inverse_roots`, for rows that are zero but for a few `values`.
+
+    Those are `(terms, signals or 1, k)`, and start at the columns `first` `(signals or 1, k)`.
+    """
     size = len(roots)
     deviations = (
         total(gather(batch_first(roots[i][k]), first) * values[i, ...] for i in range(k, size))

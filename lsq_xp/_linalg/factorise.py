@@ -5,9 +5,9 @@ from typing import NamedTuple
 from .._arrays import adjoint, batch_first, batch_last, multiply, sum_of_squares
 from .._backend import Array, backend_of
 from .cholesky import inverse_cholesky
-from .matrices import Matrix
+from .least_squares import default_rtol
 from .mgs import modified_gram_schmidt
-from .problem import default_rtol
+from .sums import gram_of
 from .triangular import diagonal_of, rank_of
 
 METHODS = ("auto", "normal", "qr", "svd")
@@ -60,9 +60,8 @@ def factorise(columns: Array, rtol: Array, method: str) -> Factors:
 
     # With independent rows, every method gives the solution of minimum norm.
     backend, factors = backend_of(columns), _by_adjoint(columns, rtol, "auto")
-    footprint = 8 * n * (m + n) * backend.finfo(columns.dtype).itemsize
     return backend.apply_where(
-        factors.rank < m, without_dependent_columns, (columns, rtol), factors, footprint
+        factors.rank < m, without_dependent_columns, (columns, rtol), factors
     )
 
 
@@ -91,7 +90,7 @@ def _by_qr_then_svd(columns: Array, rtol: Array, method: str) -> Factors:
 
     Chan, An improved algorithm for computing the SVD, ACM TOMS 8 (1982).
     """
-    backend, (_, n, m) = backend_of(columns), columns.shape
+    backend, n = backend_of(columns), columns.shape[1]
     xp = backend.xp
     q, r, inverse = modified_gram_schmidt(batch_last(columns))
     factors = Factors(batch_first(q), _rows(inverse), rank_of(inverse), _rows(r))
@@ -110,14 +109,13 @@ def _by_qr_then_svd(columns: Array, rtol: Array, method: str) -> Factors:
     # Frobenius norms bound σ_max and 1 / σ_min from above.
     largest, reciprocal = (xp.sum(sum_of_squares(a, -3), axis=0) for a in (r, inverse))
     sure = (factors.rank == n) & (xp.where(largest < 1, 1, largest) * reciprocal * rtol**2 < 1)
-    footprint = 4 * n * (m + n) * backend.finfo(columns.dtype).itemsize
-    return backend.apply_where(~sure, decompose, (factors, rtol), factors, footprint)
+    return backend.apply_where(~sure, decompose, (factors, rtol), factors)
 
 
 def _by_cholesky(columns: Array, rtol: Array) -> Factors:
     """CholeskyQR, whose Q = A·S is orthonormal only to κ²·eps."""
     backend, n = backend_of(columns), columns.shape[1]
-    xp, gram = backend.xp, backend.contiguous(Matrix(columns=columns).gram(None))
+    xp, gram = backend.xp, backend.contiguous(gram_of(columns, None))
     # Forming AᴴA loses the half of the digits that would tell a smaller pivot from zero.
     squares = diagonal_of(gram)
     lost = xp.sqrt(default_rtol(n, backend.finfo(gram.dtype).eps) * squares)

@@ -16,8 +16,8 @@ from .._arrays import (
 )
 from .._backend import Array, DType, Step, backend_of, common_backend, compiled
 from .._distributed import distributed
+from .lstsq import all_finite, read_matrices
 from .mgs import modified_gram_schmidt
-from .stacks import all_finite, read_matrices
 from .triangular import diagonal_of
 
 

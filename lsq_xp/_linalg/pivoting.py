@@ -17,7 +17,7 @@ from .triangular import matvec, rmatvec
 _TRIES = 3
 
 
-class Gram(NamedTuple):
+class UnitGram(NamedTuple):
     """A Gram matrix with a unit diagonal. Its vectors are `(n, signals)`."""
 
     matrix: Array  # (signals or 1, n, n)
@@ -25,7 +25,7 @@ class Gram(NamedTuple):
     inverses: Array | None
 
     @classmethod
-    def of(cls, matrix: Array, signals: int) -> "Gram":
+    def of(cls, matrix: Array, signals: int) -> "UnitGram":
         """Where signals outnumber the sets and share the matrix, each set is factorised once.
 
         Van Benthem and Keenan, Journal of Chemometrics 18 (2004).
@@ -71,7 +71,7 @@ class _Partition(NamedTuple):
 
 
 def solve_by_pivoting(
-    gram: Gram, unbounded: Array, lower: Array, upper: Array, skip: Array
+    gram: UnitGram, unbounded: Array, lower: Array, upper: Array, skip: Array
 ) -> tuple[Array, Array]:
     """The x within bounds that is nearest to `unbounded` in the norm of `gram`, to κ²·eps.
 
@@ -90,7 +90,7 @@ def solve_by_pivoting(
     return x, done & ~skip
 
 
-def _step(problem: tuple[Gram, Array, Array, Array], progress: Progress) -> Progress:
+def _step(problem: tuple[UnitGram, Array, Array, Array], progress: Progress) -> Progress:
     backend, gram = backend_of(progress.done), problem[0]
     xp, rows = backend.xp, (problem[1:], progress.work)
     columns = tree_map(lambda a: backend.contiguous(batch_last(a)), rows)
@@ -99,7 +99,7 @@ def _step(problem: tuple[Gram, Array, Array, Array], progress: Progress) -> Prog
     x = x + gram.solve(rhs - gram.times(x), ~(at_lower | at_upper))
 
     descent = rhs - gram.times(x)
-    rounding = 4 * backend.finfo(x.dtype).eps * Gram(xp.abs(gram.matrix), None).times(xp.abs(x))
+    rounding = 4 * backend.finfo(x.dtype).eps * UnitGram(xp.abs(gram.matrix), None).times(xp.abs(x))
     pulls_away = (at_lower & (descent > rounding)) | (at_upper & (descent < -rounding))
     below, above = x < lower, x > upper
     wrong = below | above | (pulls_away & (lower < upper))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .._arrays import adjoint, multiply, norm
 from .._backend import Array, Progress, backend_of, tree_map
 from .._doubled import Doubled
-from .problem import LeastSquares, Solution
+from .least_squares import LeastSquares, Solution
 from .status import has_failed
 
 _MOST_STEPS = 10
@@ -23,16 +23,19 @@ class _Systems(NamedTuple):
     factor: Array
 
 
-def refine(problem: LeastSquares, columns: Doubled, solution: Solution) -> tuple[Solution, Array]:
-    """A solution for the exact `columns` of A that is right to the last digit, and what it misses.
+def refine(problem: LeastSquares, columns: Doubled, solution: Solution) -> Solution:
+    """A solution for the exact `columns` of A that is right to the last digit, with its `low` part.
 
     Doubled precision overflows a little sooner than plain, and then the plain solution stands.
     """
     backend = problem.backend
     xp, (sqrt_weight, scale) = backend.xp, problem.weights.normalised_sqrt()
-    factor = solution.factor * (scale if isinstance(scale, float) else scale[..., None])
+    factor = solution.factor.dense() * (scale if isinstance(scale, float) else scale[..., None])
     sqrt_weight = None if sqrt_weight is None else sqrt_weight[:, None, :]
-    systems, first = _Systems(columns, sqrt_weight, problem.rhs(), factor), Doubled.of(solution.x)
+    systems, first = (
+        _Systems(columns, sqrt_weight, problem.rhs(), factor),
+        Doubled.of(solution.coef),
+    )
     correction, size, residual_norm = _correct(systems, first)
     start = Progress((first, residual_norm), (correction, size), ~(size > 0))
     (x, residual_norm), _, _ = backend.iterate(_step, systems, start, _MOST_STEPS)
@@ -42,7 +45,7 @@ def refine(problem: LeastSquares, columns: Doubled, solution: Solution) -> tuple
         better, (x, residual_norm * scale), (first, solution.residual_norm)
     )
     rss = residual_norm * residual_norm
-    return solution._replace(x=x.high, rss=rss, residual_norm=residual_norm), x.low
+    return solution._replace(coef=x.high, low=x.low, rss=rss, residual_norm=residual_norm)
 
 
 def _step(systems: _Systems, progress: Progress) -> Progress:

@@ -7,6 +7,7 @@ A matrix product adds in sequence, and equal terms all round the same way. Block
 import math
 from collections.abc import Callable
 
+from .._arrays import batch_last
 from .._backend import Array, Backend, DType, backend_of
 
 # By the bits of the dtype, the most terms whose sum rounds no worse than that of a few.
@@ -17,6 +18,12 @@ def inner(a: Array, b: Array) -> Array:
     """Σ a·b over the points, `(signals, k, n)`, for the rows of `(signals, k, m)` and of `b`."""
     backend = backend_of(a)
     return _in_blocks(backend.inner, a, b, backend)
+
+
+def gram_of(columns: Array, w: Array | None) -> Array:
+    """AᴴWA `(n, n, signals)` from Aᵀ, right on and above the diagonal. None is unit weight."""
+    conjugate = backend_of(columns).conj(columns)
+    return batch_last(inner(conjugate if w is None else w[:, None, :] * conjugate, columns))
 
 
 def real_dot(a: Array, b: Array) -> Array:

@@ -1,128 +1,158 @@
-"""Turns a basis and a tile of observations into a least-squares problem."""
+"""Turns a basis and a penalty into operators: dense ones, or bands for a lone spline."""
 
 import math
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any
 
-from .._backend import Array, DType, Node, backend_of, batch_size, compiled, tree_map
-from .._basis import WorkingBasis
-from .._data import Observations, Predictors, Range, Samples, fill_gaps, uses_any
-from .._linalg.matrices import ChebyshevMatrix, Matrix, SharedMatrix
-from .._linalg.problem import LeastSquares, default_rtol
+from .._arrays import batch_first, batch_last, largest, multiply, widest_float
+from .._backend import Array, DType, backend_of, batch_size, compiled, tree_map
+from .._basis import Basis, SplineBasis, WorkingBasis
+from .._basis.working import change_of_basis
+from .._data import Observations, Predictors, Samples, fill_gaps
+from .._linalg.banded_operators import BandedOperator, Differences, IdentityOperator, TableOperator
+from .._linalg.least_squares import Operator
+from .._linalg.operators import ChebyshevOperator, DenseOperator, for_signals
+from .penalties import Penalty
 
-_LARGEST_TABLE = 2**23  # elements, in the products of all pairs of terms
+# A product with a table costs each point a multiplication for each term, but at ten to twenty
+# times the speed of a scatter. It takes some signals to repay making it.
+_TABLE_TERMS, _TABLE_SIGNALS = 128, 16
+_LARGEST_BAND_TABLE = 2**21  # elements
+
+#: An operator, and the points at which one of its terms is not finite and was zeroed, if any.
+Evaluated = tuple[Any, Array | None]
 
 
-class Design(Node):
-    """The terms of a batch of fits. Each tile evaluates its own, unless all share one `matrix`."""
+@dataclass(frozen=True)
+class Design:
+    """How the terms of a batch of fits are stored. It is part of a `Plan`."""
 
-    basis: WorkingBasis
-    matrix: Matrix | None
-    #: The points at which a term of `matrix` is not finite, and was zeroed.
-    undefined: Array | None
-    rtol: Array  # (signals or 1,)
-    bounded: tuple[bool, ...]
-    min_points: int
-    block_length: int
-    _static = ("bounded", "min_points", "block_length")
+    def at(
+        self, basis: Any, x: Predictors, valid: Array | None, real: DType, dtype: DType, rtol: Array
+    ) -> Evaluated:
+        """The terms at x in `dtype`, for a result whose real type is `real`."""
+        raise NotImplementedError
 
-    @classmethod
-    def of(cls, basis: WorkingBasis, samples: Samples, error: Array | None = None) -> Self:
-        """`error` is the rounding error of the terms, where x itself is too coarse for them."""
-        backend, m, bounded = backend_of(samples.y), samples.y.shape[1], basis.bounded
-        xp, info, n = backend.xp, backend.finfo(samples.dtype), len(bounded)
-        rtol = backend.full((1,), default_rtol(n, info.eps), info.real)
-        if error is not None:
-            error = backend.cast(error[:, 0], info.real)
-            rtol = rtol + xp.where(error < info.eps**0.5, error, info.eps**0.5)
-        length = min(m, max(4 * n, backend.block_length(m, info.itemsize * (4 * n + 4))))
-        if not basis.is_built_in:
-            length = m  # a callable sees all the points of a signal, and a matrix is there already
-            # In compiled code a changed closure would go unseen, and so would its derivatives.
-            if backend.traces_closures() or batch_size(samples.x) == 1:
-                basis = basis.tabulated(samples.x)
-        return cls(
-            basis=basis,
-            matrix=None,
-            undefined=None,
-            rtol=rtol,
-            bounded=bounded,
-            min_points=n,
-            block_length=length,
+    def for_all(
+        self, basis: Any, samples: Samples, real: DType, rtol: Array, signals: int
+    ) -> Evaluated:
+        """The same for the `samples` that so many `signals` share, with any tables that repay."""
+        raise NotImplementedError
+
+    def arrange(self, samples: Samples, shared: Operator | None) -> Samples:
+        """A tile in the memory order that suits its operator."""
+        return samples
+
+    def penalty(self, penalty: Penalty, basis: Basis, like: Array) -> tuple[Any, int]:
+        """L on the user's coefficients, and the number of its rows."""
+        raise NotImplementedError
+
+    def working_penalty(self, matrix: Any, basis: WorkingBasis, dtype: DType) -> Operator:
+        """That L, on the working coefficients."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class DenseDesign(Design):
+    #: A penalty scales up every column, so a column that is only rounding must be made zero.
+    penalised: bool = False
+
+    def at(
+        self, basis: Any, x: Predictors, valid: Array | None, real: DType, dtype: DType, rtol: Array
+    ) -> Evaluated:
+        columns, undefined = _columns(basis, x, valid, dtype)
+        if self.penalised:
+            backend = backend_of(columns)
+            floors = backend.asarray(list(map(float, basis.order_one)), rtol.dtype)
+            noise = largest(backend.detach(columns)) < floors[:, None] * rtol[:, None, None]
+            return DenseOperator(columns=backend.keep(~noise, columns)), undefined
+        if basis.is_chebyshev:
+            return ChebyshevOperator(columns=columns, extended=None), undefined
+        return DenseOperator(columns=columns), undefined
+
+    def for_all(
+        self, basis: Any, samples: Samples, real: DType, rtol: Array, signals: int
+    ) -> Evaluated:
+        return _shared_dense(samples, basis, rtol, design=self, signals=signals)
+
+    def penalty(self, penalty: Penalty, basis: Basis, like: Array) -> tuple[Any, int]:
+        backend = backend_of(like)
+        rows = penalty._rows(basis, backend, widest_float(backend))
+        count = rows.shape[0]
+        rows = rows if count else backend.zeros((1, rows.shape[1]), rows.dtype)
+        return DenseOperator(columns=backend.xp.matrix_transpose(rows)[None, ...]), count
+
+    def working_penalty(self, matrix: Any, basis: WorkingBasis, dtype: DType) -> Operator:
+        transpose = backend_of(matrix).xp.matrix_transpose
+        rows = in_working_terms(transpose(matrix.columns), basis, dtype)
+        return DenseOperator(columns=transpose(rows))
+
+
+@dataclass(frozen=True)
+class BandedDesign(Design):
+    """One spline, with no penalty or that of the differences of this `order`."""
+
+    order: int
+
+    def at(
+        self, basis: Any, x: Predictors, valid: Array | None, real: DType, dtype: DType, rtol: Array
+    ) -> Evaluated:
+        backend, x = backend_of(x), _filled(x, basis, valid)
+        first, values = basis.local(x, backend.finfo(dtype).real)
+        defined = backend.xp.all(backend.xp.isfinite(values), axis=0)
+        if backend.may_any(~defined):
+            values = backend.keep(defined, values)
+        matrix = BandedOperator(
+            first=_batch_innermost(first),
+            values=tuple(_batch_innermost(values[k, ...]) for k in range(basis.degree + 1)),
+            terms=basis.terms,
+            width=max(basis.degree, self.order, 1) + 1,
+            dtype=real,
         )
+        return matrix, ~defined
 
-    def with_shared_matrix(self, samples: Samples) -> Self:
-        """This design, evaluated once for all if its signals share x and the terms."""
-        signals, m = samples.y.shape
-        if signals == 1 or self.block_length < m or batch_size((samples.x, self.basis)) != 1:
-            return self
-        matrix, undefined = _shared_matrix(samples.shared(), self.basis, signals=signals)
-        return self._replace(matrix=matrix, undefined=undefined)
-
-    def on_domain(self, domain: Range) -> Self:
-        return self._replace(basis=self.basis.on_domain(domain), matrix=None, undefined=None)
-
-    def observe(self, samples: Samples) -> Observations:
-        return Observations.of(samples, self.undefined)
-
-    def as_problem(self, points: Observations, *, whole: bool = False) -> LeastSquares:
-        """The problem of a tile. A long signal comes in blocks, unless it is wanted `whole`."""
-        samples, valid, invalid = points.samples, points.weights.valid, points.invalid
-        m, dtype, matrix = samples.y.shape[1], samples.dtype, self.matrix
-        length = m if whole else self.block_length
-        if length < m:
-            matrix = _BlockedMatrix(
-                columns=None, basis=self.basis, x=samples.x, valid=valid, dtype=dtype
-            )
-        elif matrix is None:
-            matrix, undefined = _evaluate(self.basis, samples.x, valid, dtype)
-            if undefined is not None:
-                invalid = invalid | uses_any(points.valid, undefined)
-        return LeastSquares(
-            matrix=matrix,
-            b=samples.y[:, None, :],
-            weights=points.weights,
-            invalid=invalid,
-            rtol=self.rtol,
-            bounded=self.bounded,
-            min_points=self.min_points,
-            shape=(m, len(self.bounded)),
-            block_length=length,
-            dtype=dtype,
-            backend=backend_of(invalid),
+    def for_all(
+        self, basis: Any, samples: Samples, real: DType, rtol: Array, signals: int
+    ) -> Evaluated:
+        backend, m, n = backend_of(samples.y), samples.y.shape[1], basis.terms
+        # Only a known x can be seen to lie on the knots.
+        on_knots = (
+            basis.degree == 1 and m == n and not backend.any(_off_the_knots(samples.x, basis))
         )
+        small = n <= _TABLE_TERMS and (basis.degree + 2) * n * m <= _LARGEST_BAND_TABLE
+        form = BandedOperator if not small or signals < _TABLE_SIGNALS else TableOperator
+        form = IdentityOperator if on_knots else form
+        return _shared_band(samples, basis, rtol, design=self, real=real, form=form)
+
+    def arrange(self, samples: Samples, shared: Operator | None) -> Samples:
+        if isinstance(shared, TableOperator):  # a matrix product reads either order
+            return samples
+        return tree_map(_batch_innermost, samples._replace(x=()))._replace(x=samples.x)
+
+    def penalty(self, penalty: Penalty, basis: Basis, like: Array) -> tuple[Any, int]:
+        backend, n = backend_of(like), len(basis)
+        one = backend.full((1, 1), 1, widest_float(backend))
+        return Differences(one=one, order=self.order, terms=n), n - self.order
+
+    def working_penalty(self, matrix: Any, basis: WorkingBasis, dtype: DType) -> Operator:
+        return matrix
 
 
-class LinearProblem(NamedTuple):
-    """A batch of linear fits."""
-
-    samples: Samples
-    design: Design
-
-    def as_problem(self, good: Array) -> LeastSquares:
-        """The whole problem of a tile, in which only the `good` signals have valid points."""
-        return self.design.as_problem(Observations.of(self.samples.only(good)), whole=True)
-
-    def footprint(self, vectors: int, copies: int = 1, *, whole: bool = False) -> int:
-        """Bytes per signal, for that many vectors of points and `copies` of its own matrix."""
-        samples, design = self
-        m, n = samples.y.shape[1] if whole else design.block_length, len(design.bounded)
-        own = n * copies * (type(design.matrix) not in (SharedMatrix, ChebyshevMatrix))
-        itemsize = backend_of(design.rtol).finfo(samples.dtype).itemsize
-        return itemsize * ((vectors + own) * m + 4 * n * n)
-
-
-class _BlockedMatrix(Matrix):
+class BlockedOperator(DenseOperator):
     """A design too long to hold, which is evaluated a block of points at a time."""
 
     basis: WorkingBasis
     x: Predictors
     valid: Array | None
+    rtol: Array
+    design: Design
     dtype: DType
-    _static = ("dtype",)
 
-    def block(self, points: slice) -> Matrix:  # type: ignore[override]
+    _static = ("design", "dtype")
+
+    def block(self, points: slice) -> Operator:
         x, valid = tree_map(lambda a: a[:, points], (self.x, self.valid))
-        matrix, undefined = _evaluate(self.basis, x, valid, self.dtype)
+        matrix, undefined = self.design.at(self.basis, x, valid, self.dtype, self.dtype, self.rtol)
         backend = backend_of(matrix.columns)
         if undefined is None or not backend.may_any(undefined):
             return matrix
@@ -131,45 +161,68 @@ class _BlockedMatrix(Matrix):
         return matrix._replace(columns=backend.xp.where(used, math.nan, matrix.columns))
 
 
-@compiled
-def _shared_matrix(shared: Samples, basis: WorkingBasis, *, signals: int) -> tuple[Matrix, Array]:
-    """With the tables that give many Gram matrices in one product, if they repay their making."""
-    valid, n = Observations.of(shared).weights.valid, len(basis.bounded)
-    if basis.is_chebyshev:
-        extended, undefined = _evaluate(basis.extended(), shared.x, valid, shared.dtype, terms=n)
-        columns = extended.columns
-        return ChebyshevMatrix(columns=columns[:, :n, :], extended=columns), undefined
-    matrix, undefined = _evaluate(basis, shared.x, valid, shared.dtype)
-    if repays_table(signals, matrix.columns):
-        matrix = SharedMatrix.of(matrix.columns)
-    return matrix, undefined
+def in_working_terms(rows: Array, basis: WorkingBasis, dtype: DType) -> Array:
+    """Rows `(1, p, n)` that multiply the user's coefficients, for the working ones instead."""
+    backend = backend_of(rows)
+    if basis.changes_basis:
+        change = change_of_basis(basis, rows.shape[2], rows.dtype, backend)
+        rows = multiply(rows, backend.xp.matrix_transpose(change))
+    return backend.cast(rows, dtype)
 
 
-def repays_table(signals: int, columns: Array) -> bool:
-    """Whether so many signals with weights of their own gain by the products of shared columns."""
-    _, n, m = columns.shape
-    return bool(2 * signals > n and n * n * m <= _LARGEST_TABLE)
+def _filled(x: Predictors, basis: WorkingBasis, valid: Array | None) -> Predictors:
+    """A gap gets the x of a valid point, so that terms and their derivatives are finite there."""
+    if valid is None:
+        return x
+    shared = batch_size((x, basis)) == 1
+    return fill_gaps(x, backend_of(valid).xp.any(valid, axis=0, keepdims=True) if shared else valid)
 
 
-def _evaluate(
+def _columns(
     basis: WorkingBasis, x: Predictors, valid: Array | None, dtype: DType, terms: int | None = None
-) -> tuple[Matrix, Array | None]:
-    """The design matrix, zero at any points where one of its first `terms` is undefined."""
-    backend, shared = backend_of(x[0].high), batch_size((x, basis)) == 1
+) -> tuple[Array, Array | None]:
+    """Aᵀ, which is zero at any points where one of its first `terms` is undefined; and those."""
+    backend = backend_of(x[0].high)
     xp, undefined = backend.xp, None
     if basis.calls_user:
         basis = basis.tabulated(x)
-    if valid is not None:
-        # A gap gets the x of a valid point, so that terms and their derivatives are finite there.
-        x = fill_gaps(x, xp.any(valid, axis=0, keepdims=True) if shared else valid)
-    columns = basis.columns(x, backend.finfo(dtype).real)
-    if shared or not basis.is_built_in:
+    columns = basis.columns(_filled(x, basis, valid), backend.finfo(dtype).real)
+    if columns.shape[1] == 1 or not basis.is_built_in:
         undefined = ~xp.all(xp.isfinite(columns[:terms, ...]), axis=0)
         if backend.may_any(undefined):
             columns = backend.keep(~undefined, columns)
         else:
             undefined = None
-    columns = xp.permute_dims(backend.cast(columns, dtype), (1, 0, 2))
-    if basis.is_chebyshev:
-        return ChebyshevMatrix(columns=columns, extended=None), undefined
-    return Matrix(columns=columns), undefined
+    return xp.permute_dims(backend.cast(columns, dtype), (1, 0, 2)), undefined
+
+
+@compiled
+def _shared_dense(
+    samples: Samples, basis: WorkingBasis, rtol: Array, *, design: DenseDesign, signals: int
+) -> Evaluated:
+    valid, n, dtype = Observations.of(samples).weights.valid, len(basis.order_one), samples.dtype
+    if basis.is_chebyshev and not design.penalised:
+        columns, undefined = _columns(basis.extended(), samples.x, valid, dtype, terms=n)
+        return ChebyshevOperator(columns=columns[:, :n, :], extended=columns), undefined
+    matrix, undefined = design.at(basis, samples.x, valid, dtype, dtype, rtol)
+    return for_signals(matrix.columns, signals), undefined
+
+
+@compiled
+def _shared_band(
+    samples: Samples, basis: SplineBasis, rtol: Array, *, design: Design, real: DType, form: Any
+) -> Evaluated:
+    valid = Observations.of(samples).weights.valid
+    matrix, undefined = design.at(basis, samples.x, valid, real, samples.dtype, rtol)
+    return form.of(matrix), undefined
+
+
+@compiled
+def _off_the_knots(x: Predictors, basis: SplineBasis) -> Array:
+    first, values = basis.local(x, x[0].dtype)
+    point, falling, rising = backend_of(x).arange(basis.terms), values[0, ...], values[1, ...]
+    return ~(((first == point) & (rising == 0)) | ((first + 1 == point) & (falling == 0)))
+
+
+def _batch_innermost(rows: Array) -> Array:
+    return batch_first(backend_of(rows).contiguous(batch_last(rows)))

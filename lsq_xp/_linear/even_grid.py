@@ -9,24 +9,26 @@ from typing import Self
 
 from .._arrays import identity, squared, sum_of_squares
 from .._backend import HOST, Array, backend_of, batch_size, leaves
-from .._basis import WorkingBasis
 from .._basis.fourier import HarmonicBasis
-from .._data import Samples
-from .._linalg.problem import LeastSquares
-from .._linalg.projection import Projection
+from .._linalg.factors import DenseFactor
+from .._linalg.least_squares import LeastSquares, Solution
+from .._linalg.projection import Projected, Projection
 from ..fft._any_length import transform
-from .design import LinearProblem
+from .problem import Problem
 
 # What one point costs, in multiplications by a term: its transform, and its share of a QR.
 _TRANSFORM_COST, _FACTOR_COST = 400, 16
 _FEWEST_TERMS = 16
 
 
-def whole_turns(basis: WorkingBasis, samples: Samples) -> int:
+def whole_periods(problem: Problem) -> int:
     """The periods that x spans, if a transform applies and is the faster; otherwise 0."""
-    if not isinstance(basis, HarmonicBasis):
+    basis, samples, options = problem.basis, problem.samples, problem.plan.options
+    if not isinstance(basis, HarmonicBasis) or options.method != "auto":
         return 0
-    backend, (signals, m), n = backend_of(samples.y), samples.y.shape, len(basis.bounded)
+    if not (problem.plan.solves_once and problem.plan.has_estimable):
+        return 0
+    backend, (signals, m), n = backend_of(samples.y), samples.y.shape, len(basis.order_one)
     if not _FEWEST_TERMS <= n < m:
         return 0
     if n * (signals + _FACTOR_COST * n) < _TRANSFORM_COST * signals:
@@ -40,13 +42,13 @@ def whole_turns(basis: WorkingBasis, samples: Samples) -> int:
         return 0
     span = x.minus(x._replace(high=x.high[:, :1], low=None))
     span = float((span[0, -1] - span[0, 0]) / basis.period.values[0, 0]) * m / (m - 1)
-    if not abs(span) < m or not 0 < 2 * basis.harmonics * abs(turns := round(span)) < m:
+    if not abs(span) < m or not 0 < 2 * basis.harmonics * abs(periods := round(span)) < m:
         return 0
     phase = basis.angle(x)[0, :] / (2 * math.pi)
-    steps = backend.asarray(HOST.arange(m) * turns % m / m, phase.dtype)
+    steps = backend.asarray(HOST.arange(m) * periods % m / m, phase.dtype)
     slip = phase - phase[0] - steps
     even = xp.max(xp.abs(slip - xp.round(slip))) <= 8 * backend.finfo(samples.dtype).eps
-    return turns if bool(even) else 0
+    return periods if bool(even) else 0
 
 
 class FourierProjection(Projection):
@@ -55,48 +57,49 @@ class FourierProjection(Projection):
     start: Array  # the phase of the first point, (1,)
     harmonics: int
     kind: str
-    turns: int
-    _static = ("exact_rss", "harmonics", "kind", "turns")
+    periods: int
+    _static = ("harmonics", "kind", "periods")
 
     @classmethod
-    def on_grid(cls, fits: LinearProblem, turns: int) -> Self:
-        (samples, design), backend = fits, backend_of(fits.design.rtol)
-        basis = design.basis
+    def on_grid(cls, problem: Problem, periods: int) -> Self:
+        samples, basis, backend = problem.samples, problem.basis, problem.backend
         assert isinstance(basis, HarmonicBasis)
-        xp, m, n, real = backend.xp, samples.y.shape[1], len(design.bounded), design.rtol.dtype
+        xp, m, n, real = backend.xp, samples.y.shape[1], len(basis.order_one), problem.rtol.dtype
         # Over whole periods 1 and exp(ikθ) have squared length m, and cosines and sines half that.
         whole = {"complex": n, "sin": 0}.get(basis.kind, 1)
         lengths = (1 + backend.cast(backend.arange(n) < whole, real)) * (m / 2)
+        factor = DenseFactor(rows=identity(n, samples.dtype, backend)[None, ...] / xp.sqrt(lengths))
+        system = LeastSquares.given(None, (m, n), samples.dtype, 0.0, backend)
+        rank, ok = backend.full((1,), n, xp.int32), backend.zeros((1,), xp.int32)
         return cls(
-            problem=LeastSquares.given(None, (m, n), samples.dtype, 0.0, backend),
-            factorisation=None,
-            exact_rss=True,
-            factor=identity(n, samples.dtype, backend)[None, ...] / xp.sqrt(lengths),
-            rank=backend.full((1,), n, xp.int32),
-            status=backend.zeros((1,), xp.int32),
+            problem=system,
+            at_zero=Solution.blank(factor, rank, system.weights.count, ok),
             usable=backend.full((1,), True, xp.bool),
+            sqrt_weight=None,
+            heaviest=system.heaviest(),
+            weight=backend.full((1, 1), m, real),
             start=basis.angle(samples.x[0])[0, :1],
             harmonics=basis.harmonics,
             kind=basis.kind,
-            turns=turns,
+            periods=periods,
         )
 
-    def _project(self, b: Array, b_norm2: Array) -> tuple[Array, Array, Array | None]:
-        backend, m, top, turns = self.problem.backend, b.shape[2], self.harmonics, self.turns
+    def _project(self, b: Array, b_norm2: Array) -> Projected:
+        backend, m, top, periods = self.problem.backend, b.shape[2], self.harmonics, self.periods
         xp, info = backend.xp, backend.finfo(b.dtype)
         k, bins = backend.arange(2 * top + 1) - top, backend.arange(m)
         signed = xp.where(2 * bins < m, bins, bins - m)
-        others = (signed % abs(turns) != 0) | (xp.abs(signed) > top * abs(turns))
+        others = (signed % abs(periods) != 0) | (xp.abs(signed) > top * abs(periods))
         angles = backend.cast(backend.cast(k, self.start.dtype) * self.start, info.complex)
         spectrum = (
             transform(backend.contiguous(backend.cast(b[:, 0, :], info.complex)), -1, None) / m
         )
         coef, unused = _as_terms(
-            xp.take(spectrum, k * turns % m, axis=1) * xp.exp(-1j * angles), self.kind
+            xp.take(spectrum, k * periods % m, axis=1) * xp.exp(-1j * angles), self.kind
         )
         rss = m * (xp.sum(backend.keep(others, squared(spectrum)), axis=1) + unused)
-        b_sum = m * spectrum[:, :1] if self.problem.centred else None
-        return (coef if info.is_complex else xp.real(coef))[:, None, :], rss[:, None], b_sum
+        coef = coef if info.is_complex else xp.real(coef)
+        return Projected(coef[:, None, :], rss[:, None], m * spectrum[:, :1])
 
 
 def _as_terms(waves: Array, kind: str) -> tuple[Array, Array | float]:

@@ -8,8 +8,7 @@ from .._basis import WorkingBasis
 from .._basis.working import change_of_basis
 from .._linalg.active_set import solve_by_active_set
 from .._linalg.elimination import eliminate
-from .._linalg.problem import default_rtol
-from .regression import Bounds, Constraints
+from .._linalg.least_squares import Bounds, Constraints, default_rtol
 
 # A constraint with fewer than three digits left cannot be said to be met.
 _MOST_ROUNDING = 1e-3

@@ -2,24 +2,20 @@
 
 from typing import Any
 
+from .._arrays import from_rows
 from .._backend import common_backend
 from .._basis import Basis, Binding, WorkingBasis
 from .._basis.base import check_basis
 from .._basis.parameter import Parameter
-from .._basis.spline import SplineBasis
-from .._checks import check_terms
 from .._data import Layout, Samples, read_samples
 from .._distributed import distributed
-from .._linalg.status import Status
-from .._linalg.warning import warn_of
+from .._linalg.status import Status, warn_of
 from .._result import Fit, assemble
-from .completion import constant_column, with_deficient, with_total
-from .design import Design
-from .estimators import estimate_fits
-from .even_grid import whole_turns
+from .estimability import with_deficient
+from .estimate import solve_problem
 from .options import Options, check_real_problem, place_scale, read_options, read_scale
 from .penalties import Penalty
-from .regression import Regression
+from .problem import Problem
 from .restrictions import Restrictions
 
 
@@ -136,7 +132,7 @@ def fit_quietly(x: Any, y: Any, basis: Basis, *, weights: Any = None) -> Fit:
     samples, layout = read_samples(
         backend, x, y, weights=weights, nan_policy="propagate", other_batches=basis._batches()
     )
-    return fit_samples(samples, layout, basis, Options(exact_rss=True, warns=False))
+    return fit_samples(samples, layout, basis, Options(exact_rss=True), warns=False)
 
 
 def fit_samples(
@@ -147,6 +143,8 @@ def fit_samples(
     scale: Parameter | None = None,
     restrictions: Restrictions | None = None,
     at_points: WorkingBasis | None = None,
+    *,
+    warns: bool = True,
 ) -> Fit:
     """`at_points` holds the values of the terms, for a basis that cannot compute them."""
     samples, scales = place_scale(scale, samples, layout)
@@ -159,62 +157,32 @@ def fit_samples(
         check_real_problem(options)
         samples = samples._replace(dtype=info.complex)
 
-    order = _banded_order(options, restrictions) if type(working) is SplineBasis else None
-    design = Design.of(at_points or working, samples, binding.rounding_error)
-    as_given = options.loss == "l2" and options.method == "auto" and options.clip is None
-    if as_given and restrictions is None and (turns := whole_turns(working, samples)):
-        options = options._replace(turns=turns)
-    if order is None:
-        check_terms("a spline with these options", design.min_points)
-        design = design if options.turns else design.with_shared_matrix(samples)
-    fits = Regression(
-        samples=samples,
-        design=design,
-        **dict.fromkeys(("alpha", "penalty", "constraints", "bounds")),
-        scale=scales,
-        order=order or 0,
-        banded=order is not None,
-        method=options.method,
-    )
-    infeasible = None
     if restrictions is not None:
         restrictions = restrictions.for_terms(basis)
-        fits, infeasible = restrictions.apply(fits, basis, layout.batch)
+        options = options._replace(
+            bounded=restrictions.bounds is not None,
+            constrained=restrictions.constraints is not None,
+        )
+    problem = Problem.of(samples, at_points or working, options, scales, binding.rounding_error)
+    infeasible = None
+    if restrictions is not None:
+        problem, infeasible = restrictions.apply(problem, basis, layout.batch)
 
-    plain, squares = fits.is_plain, options.loss == "l2"
-    ordinary = plain and squares and options.quantile == 0.5
-    constant = basis._constant() if ordinary else None
-    if ordinary and constant is None:
-        constant = constant_column(fits)
-        options = options._replace(centred=constant is None)
-    estimate, domain = estimate_fits(fits, options)
+    solution = solve_problem(problem)
+
     if infeasible is not None:
-        status = backend.xp.where(infeasible, int(Status.INFEASIBLE), estimate.status)
-        estimate = estimate._replace(status=status)
-    working = working if domain is None else working.on_domain(domain)
-    if constant is None:  # otherwise the factor and the coefficients imply it
-        estimate = with_total(estimate, fits.samples)
-    if fits.constraints is not None:
-        estimate = estimate._replace(constraints=fits.constraints.matrix)
-    scaled = squares and not options.absolute_sigma
-    result = assemble(
-        estimate, working, basis, layout, options.absolute_sigma, _scaled=scaled, _constant=constant
-    )
+        status = backend.xp.where(infeasible, int(Status.INFEASIBLE), solution.status)
+        solution = solution._replace(status=status)
+    working = working if solution.domain is None else working.on_domain(solution.domain)
+    scaled = options.loss.is_least_squares and not options.absolute_sigma
+    result = assemble(solution, working, basis, layout, options.absolute_sigma, _scaled=scaled)
+    if problem.constraints is not None:
+        matrix = from_rows(problem.constraints.matrix, layout.batch, broadcast=False)
+        result = result._replace(_constraints=matrix)
     if restrictions is not None and binding.keeps_terms and working.changes_basis:
         result = result._replace(coef=restrictions.snap(result.coef))
     # The warning's look at the statuses serves for both, so that an accelerator waits once.
-    doubtful = not options.warns or warn_of(result.status, unconverged="raise max_iter")
-    if doubtful and (ordinary or (plain and not squares)):
-        result = with_deficient(result, estimate, fits, domain)
+    doubtful = not warns or warn_of(result.status, unconverged="raise max_iter")
+    if doubtful and problem.plan.has_estimable:
+        result = with_deficient(result, problem, solution)
     return result
-
-
-def _banded_order(options: Options, restrictions: Restrictions | None) -> int | None:
-    """The order of a lone spline's penalty, if the options leave its problem banded."""
-    if options.loss == "l1" or options.refine or options.method == "svd":
-        return None
-    if restrictions is None:
-        return 0
-    if restrictions.penalty is None or restrictions.bounds or restrictions.constraints:
-        return None
-    return restrictions.penalty._difference_order()

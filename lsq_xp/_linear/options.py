@@ -8,25 +8,30 @@ from .._basis.parameter import Parameter
 from .._checks import check_choice, check_flag, check_integer, check_real
 from .._data import Layout, Samples
 from .._linalg.factorise import METHODS
+from .._losses.clipping import Limits, read_clip
+from .._losses.table import LOSSES, Loss
 from .penalties import check_penalty
-from .robust.clipping import Limits, read_clip
+
+_LINEAR_LOSSES = tuple(name for name, loss in LOSSES.items() if not loss.of_counts)
 
 
 class Options(NamedTuple):
-    loss: str = "l2"
+    """What the user asked for, less any arrays."""
+
+    loss: Loss = LOSSES["l2"]
     method: str = "auto"
     refine: bool = False
     max_iter: int | None = None
     absolute_sigma: bool = False
-    quantile: float = 0.5
     clip: Limits | None = None
-    gcv: bool = False
+    penalised: bool = False
+    #: The k for which the penalty's L is Δᵏ on a lone spline, if there is one.
+    difference_order: int | None = None
+    searches_alpha: bool = False
+    bounded: bool = False
+    constrained: bool = False
+    #: Whether the rss is to have all its digits, even where that takes another pass.
     exact_rss: bool = False
-    warns: bool = True
-    #: The periods of a Fourier basis that x spans as an even grid, if a transform is to solve it.
-    turns: int = 0
-    #: Whether the solver is to sum y as well, for R².
-    centred: bool = False
 
 
 def read_options(
@@ -43,53 +48,59 @@ def read_options(
     bounds: Any,
     constraints: Any,
 ) -> Options:
+    chosen = LOSSES[check_loss(loss, scale, _LINEAR_LOSSES, clip)]
+    penalty = None if penalty is None else check_penalty(penalty)
+    share = quantile if type(quantile) is float else check_real("quantile", quantile)
+    if not 0 < share < 1:
+        raise ValueError(f"quantile must lie between 0 and 1, but it is {quantile}")
+    tilted = chosen if share == 0.5 else chosen.at_quantile(share)
     options = Options(
-        loss=check_loss(loss, scale, ("l2", "l1", "huber", "bisquare"), clip),
+        loss=tilted or chosen,
         method=check_choice("method", method, METHODS),
         refine=check_flag("refine", refine),
         max_iter=check_max_iter(max_iter),
         absolute_sigma=check_flag("absolute_sigma", absolute_sigma),
-        quantile=quantile if type(quantile) is float else check_real("quantile", quantile),
         clip=None if clip is None else read_clip(clip),
-        gcv=penalty is not None and check_penalty(penalty)._alpha is None,
+        penalised=penalty is not None,
+        difference_order=None if penalty is None else penalty._difference_order(),
+        searches_alpha=penalty is not None and penalty._alpha is None,
     )
-    if not 0 < options.quantile < 1:
-        raise ValueError(f"quantile must lie between 0 and 1, but it is {quantile}")
-    plain_l2 = loss == "l2" and options.quantile == 0.5
-    given = f"loss is {loss!r}" if options.quantile == 0.5 else f"quantile is {quantile}"
-    if options.refine and not plain_l2:
+
+    plain = chosen.is_quadratic and share == 0.5
+    given = f"loss is {loss!r}" if share == 0.5 else f"quantile is {quantile}"
+    if options.refine and not plain:
         raise ValueError(f"refine=True needs plain loss='l2', but {given}")
-    if options.gcv and not plain_l2:
+    if options.searches_alpha and not plain:
         raise ValueError(f"alpha='gcv' needs plain loss='l2', but {given}")
-    if options.gcv and bounds is not None:
+    if options.searches_alpha and bounds is not None:
         raise ValueError("alpha='gcv' cannot be combined with bounds; give alpha as a number")
-    if options.quantile != 0.5 and loss not in ("l2", "l1"):
+    if tilted is None:
         raise ValueError(f"quantile needs loss='l2' or 'l1', but loss is {loss!r}")
-    if loss == "l1" or options.refine:
+    if not chosen.is_smooth or options.refine:
         restrictions = {"penalty": penalty, "bounds": bounds, "constraints": constraints}
         for name in (name for name, value in restrictions.items() if value is not None):
-            option = "refine=True" if options.refine else "loss='l1'"
+            option = "refine=True" if options.refine else f"loss={loss!r}"
             raise ValueError(f"{option} cannot be combined with {name}")
     return options
 
 
 def check_real_problem(options: Options) -> None:
     """Refuse the options that need residuals with a sign."""
+    loss = options.loss
     needs = {
-        f"loss={options.loss!r}": options.loss != "l2",
-        "quantile": options.quantile != 0.5,
-        "clip": options.clip is not None,
+        f"loss={name!r}": isinstance(loss, type(entry)) and not entry.is_quadratic
+        for name, entry in LOSSES.items()
     }
+    needs |= {"quantile": loss.quantile != 0.5, "clip": options.clip is not None}
     for name in (name for name, given in needs.items() if given):
         raise TypeError(f"{name} needs real y and real terms; fit each part on its own")
 
 
 def check_loss(loss: Any, scale: Any, choices: tuple[str, ...], clip: Any = None) -> str:
-    uses_scale = check_choice("loss", loss, choices) in ("huber", "bisquare") or clip is not None
+    uses_scale = LOSSES[check_choice("loss", loss, choices)].is_robust or clip is not None
     if scale is not None and not uses_scale:
-        raise ValueError(
-            f"scale belongs to loss='huber', loss='bisquare' and clip, but loss is {loss!r}"
-        )
+        robust = ", ".join(f"loss={name!r}" for name, entry in LOSSES.items() if entry.is_robust)
+        raise ValueError(f"scale belongs to {robust} and clip, but loss is {loss!r}")
     return str(loss)
 
 

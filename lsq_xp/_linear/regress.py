@@ -163,7 +163,7 @@ class DesignColumns(WorkingBasis):
         return False
 
     @property
-    def bounded(self) -> tuple[bool, ...]:
+    def order_one(self) -> tuple[bool, ...]:
         return (False,) * (self.intercept + self.count)
 
     @property

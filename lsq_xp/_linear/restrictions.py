@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._arrays import read_numbers, to_rows, widest_float
-from .._backend import Array, Backend, backend_of, in_a_task
+from .._backend import Array, Backend, backend_of, in_a_task, leaves, with_leaves
 from .._basis import Basis
 from .._checks import check_terms
 from .._data import ByName, by_name, check_labels, in_order, read_parameters
+from .._linalg.least_squares import Bounds, Constraints
 from .._result.names import unique
 from .feasibility import cancels_in, independent_rows, is_crossed, nearest_to_feasible
 from .penalties import Penalty
-from .regression import Bounds, Constraints, Regression
+from .problem import Problem
 
 _NO_BOUNDS = -math.inf, math.inf
 
@@ -79,35 +80,35 @@ class Restrictions(NamedTuple):
         return shapes | (self.penalty._batches() if self.penalty else {})
 
     def apply(
-        self, fits: Regression, basis: Basis, batch: tuple[int, ...]
-    ) -> tuple[Regression, Array | None]:
-        """The restricted fits, and which of their signals, if any, are infeasible."""
+        self, problem: Problem, basis: Basis, batch: tuple[int, ...]
+    ) -> tuple[Problem, Array | None]:
+        """The restricted problem, and which of its signals, if any, are infeasible."""
         if self.penalty is not None:
-            fits = _with_penalty(fits, self.penalty, basis, batch)
+            problem = _with_penalty(problem, self.penalty, basis, batch)
         if self.constraints is not None:
-            fits = _with_constraints(fits, *self.constraints, batch)
+            problem = _with_constraints(problem, *self.constraints, batch)
         if self.bounds is not None:
-            fits = _with_bounds(fits, self.bounds, batch)
-        if fits.bounds is None and fits.constraints is None:
-            return fits, None
-        backend = backend_of(fits.design.rtol)
+            problem = _with_bounds(problem, self.bounds, batch)
+        if problem.bounds is None and problem.constraints is None:
+            return problem, None
+        backend = problem.backend
         infeasible = backend.zeros((1,), backend.xp.bool)
-        if fits.bounds is not None:
-            infeasible = backend.xp.any(is_crossed(*fits.bounds), axis=-1)
-        if fits.constraints is not None:
-            fits, infeasible = self._meet_constraints(fits, fits.constraints, infeasible)
-        if fits.samples.invalid is not None:
-            infeasible = infeasible & ~fits.samples.invalid[:, 0]
-        return _in_working_terms(_failing(fits, infeasible[:, None])), infeasible
+        if problem.bounds is not None:
+            infeasible = backend.xp.any(is_crossed(*problem.bounds), axis=-1)
+        if problem.constraints is not None:
+            problem, infeasible = self._meet_constraints(problem, problem.constraints, infeasible)
+        if problem.samples.invalid is not None:
+            infeasible = infeasible & ~problem.samples.invalid[:, 0]
+        return _in_working_terms(_failing(problem, infeasible[:, None])), infeasible
 
     def _meet_constraints(
-        self, fits: Regression, constraints: Constraints, crossed: Array
-    ) -> tuple[Regression, Array]:
+        self, problem: Problem, constraints: Constraints, crossed: Array
+    ) -> tuple[Problem, Array]:
         """With a feasible start and no redundant row; and the signals that have no such start."""
-        backend, basis = backend_of(crossed), fits.design.basis
-        given, eps = backend.detach(constraints), backend.finfo(fits.samples.dtype).eps
+        backend, basis = backend_of(crossed), problem.basis
+        given, eps = backend.detach(constraints), backend.finfo(problem.samples.dtype).eps
         nearest = functools.partial(nearest_to_feasible, eps=eps, own_eps=max(self.eps))
-        start, unmet = nearest((given, backend.detach(fits.bounds)))
+        start, unmet = nearest((given, backend.detach(problem.bounds)))
         lost = backend.zeros((1,), backend.xp.bool)
         if basis.changes_basis:
             lost = cancels_in(
@@ -124,15 +125,15 @@ class Restrictions(NamedTuple):
             own_bounds = any(side.ndim > 1 for side in self.bounds or ())
             shared = nearest((given, None))[1] if own_bounds else infeasible
             if _surely_any(shared):
-                within = "" if own_bounds or fits.bounds is None else " within the bounds"
+                within = "" if own_bounds or problem.bounds is None else " within the bounds"
                 raise ValueError(f"constraints cannot be met: no coefficients{within} satisfy all")
         needed = independent_rows(given.matrix, eps=self.eps[0])
         constraints = Constraints(
             backend.keep(needed[..., None], constraints.matrix),
             constraints.values,
-            None if fits.bounds is None else start,
+            None if problem.bounds is None else start,
         )
-        return fits._replace(constraints=constraints), infeasible | lost
+        return problem._replace(constraints=constraints), infeasible | lost
 
     def snap(self, coef: Array) -> Array:
         """The reported `coef`, exactly on any bound that a change of scale has rounded it off."""
@@ -218,41 +219,37 @@ def _checked_constraints(matrix: Array, values: Array) -> tuple[Array, Array] | 
 
 
 def _with_penalty(
-    fits: Regression, penalty: Penalty, basis: Basis, batch: tuple[int, ...]
-) -> Regression:
-    backend, n = backend_of(fits.design.rtol), len(fits.design.bounded)
-    xp, alpha = backend.xp, penalty._alpha_rows(backend, batch, fits.design.rtol.dtype)
+    problem: Problem, penalty: Penalty, basis: Basis, batch: tuple[int, ...]
+) -> Problem:
+    backend, n = problem.backend, problem.plan.terms
+    xp, alpha = backend.xp, penalty._alpha_rows(backend, batch, problem.rtol.dtype)
     sound = (alpha >= 0) & xp.isfinite(alpha)
-    fits = _failing(fits, ~sound)._replace(alpha=xp.where(sound, alpha, 1))
-    if fits.banded:
-        return _needing(fits, fits.order)
-    matrix = penalty._rows(basis, backend, widest_float(backend))
-    _check_complex("penalty", matrix, fits)
-    fits = _needing(fits, n - matrix.shape[0])
-    matrix = matrix if matrix.shape[0] else backend.zeros((1, n), matrix.dtype)
-    fits = _failing(fits, xp.reshape(~xp.all(xp.isfinite(matrix)), (1, 1)))
-    return fits._replace(penalty=backend.keep(xp.isfinite(matrix), matrix)[None, ...])
+    problem = _failing(problem, ~sound)._replace(alpha=xp.where(sound, alpha, 1))
+    matrix, rows = problem.plan.design.penalty(penalty, basis, alpha)
+    (entries,) = leaves(matrix)
+    _check_complex("penalty", entries, problem)
+    finite = xp.isfinite(entries)
+    problem = _failing(_needing(problem, n - rows), xp.reshape(~xp.all(finite), (1, 1)))
+    return problem._replace(penalty=with_leaves(matrix, [backend.keep(finite, entries)]))
 
 
 def _with_constraints(
-    fits: Regression, matrix: Array, values: Array, batch: tuple[int, ...]
-) -> Regression:
+    problem: Problem, matrix: Array, values: Array, batch: tuple[int, ...]
+) -> Problem:
     backend = backend_of(matrix)
     xp, values = backend.xp, backend.take_rows(to_rows(values, batch))
-    _check_columns("constraints[0]", matrix, len(fits.design.bounded))
-    _check_complex("constraints", matrix, fits)
+    _check_columns("constraints[0]", matrix, problem.plan.terms)
+    _check_complex("constraints", matrix, problem)
     sound = xp.all(xp.isfinite(matrix)) & xp.all(xp.isfinite(values), axis=-1, keepdims=True)
-    fits = _needing(_failing(fits, ~sound), fits.design.min_points - matrix.shape[0])
+    problem = _needing(_failing(problem, ~sound), problem.min_points - matrix.shape[0])
     matrix = backend.keep(xp.isfinite(matrix), matrix)[None, ...]
-    return fits._replace(constraints=Constraints(matrix, backend.keep(sound, values)))
+    return problem._replace(constraints=Constraints(matrix, backend.keep(sound, values)))
 
 
-def _with_bounds(
-    fits: Regression, sides: tuple[Array, Array], batch: tuple[int, ...]
-) -> Regression:
-    backend, n = backend_of(sides), len(fits.design.bounded)
+def _with_bounds(problem: Problem, sides: tuple[Array, Array], batch: tuple[int, ...]) -> Problem:
+    backend, n = backend_of(sides), problem.plan.terms
     xp = backend.xp
-    if backend.finfo(fits.samples.dtype).is_complex:
+    if backend.finfo(problem.samples.dtype).is_complex:
         raise TypeError("bounds need real coefficients, but y or the terms are complex")
     for k, side in enumerate(sides):
         _check_columns(f"bounds[{k}]", side, n, scalar=True)
@@ -260,14 +257,14 @@ def _with_bounds(
         backend.take_rows(to_rows(xp.broadcast_to(a, (*a.shape[:-1], n)), batch)) for a in sides
     )
     unknown = xp.any((lower != lower) | (upper != upper), axis=-1, keepdims=True)
-    return _needing(_failing(fits, unknown), 1)._replace(bounds=Bounds(lower, upper))
+    return _needing(_failing(problem, unknown), 1)._replace(bounds=Bounds(lower, upper))
 
 
-def _in_working_terms(fits: Regression) -> Regression:
+def _in_working_terms(problem: Problem) -> Problem:
     """With bounds on the working coefficients, and with none for a signal that has failed."""
-    if fits.bounds is None:
-        return fits
-    backend, basis, invalid = backend_of(fits.bounds), fits.design.basis, fits.samples.invalid
+    if problem.bounds is None:
+        return problem
+    backend, basis, invalid = backend_of(problem.bounds), problem.basis, problem.samples.invalid
     xp, root = backend.xp, basis.sqrt_scale() if basis.changes_basis else None
 
     def converted(bound: Array, none: float) -> Array:
@@ -277,23 +274,23 @@ def _in_working_terms(fits: Regression) -> Regression:
             bound = xp.where(finite, backend.keep(finite, bound) / root / root, bound)
         return bound
 
-    sides = map(converted, fits.bounds, _NO_BOUNDS)
-    if fits.constraints is not None:
-        start = converted(fits.constraints.feasible, 0.0)
-        fits = fits._replace(constraints=fits.constraints._replace(feasible=start))
-    return fits._replace(bounds=Bounds(*(backend.cast(a, fits.samples.dtype) for a in sides)))
+    sides = map(converted, problem.bounds, _NO_BOUNDS)
+    if problem.constraints is not None:
+        start = converted(problem.constraints.feasible, 0.0)
+        problem = problem._replace(constraints=problem.constraints._replace(feasible=start))
+    return problem._replace(bounds=Bounds(*(backend.cast(a, problem.samples.dtype) for a in sides)))
 
 
-def _failing(fits: Regression, signals: Array) -> Regression:
-    """The same fits, of which those `signals` `(signals or 1, 1)` are not to be solved."""
+def _failing(problem: Problem, signals: Array) -> Problem:
+    """The same problem, of which those `signals` `(signals or 1, 1)` are not to be solved."""
     if not backend_of(signals).may_any(signals):
-        return fits
-    invalid = signals if fits.samples.invalid is None else signals | fits.samples.invalid
-    return fits._replace(samples=fits.samples._replace(invalid=invalid))
+        return problem
+    invalid = signals if problem.samples.invalid is None else signals | problem.samples.invalid
+    return problem._replace(samples=problem.samples._replace(invalid=invalid))
 
 
-def _needing(fits: Regression, points: int) -> Regression:
-    return fits._replace(design=fits.design._replace(min_points=max(points, 1)))
+def _needing(problem: Problem, points: int) -> Problem:
+    return problem._replace(min_points=max(points, 1))
 
 
 def _check_columns(name: str, a: Array, n: int, *, scalar: bool = False) -> None:
@@ -304,9 +301,9 @@ def _check_columns(name: str, a: Array, n: int, *, scalar: bool = False) -> None
         )
 
 
-def _check_complex(name: str, a: Array, fits: Regression) -> None:
+def _check_complex(name: str, a: Array, problem: Problem) -> None:
     finfo = backend_of(a).finfo
-    if finfo(a.dtype).is_complex and not finfo(fits.samples.dtype).is_complex:
+    if finfo(a.dtype).is_complex and not finfo(problem.samples.dtype).is_complex:
         raise TypeError(f"{name} must be real for a real y, but its dtype is {a.dtype}")
 
 

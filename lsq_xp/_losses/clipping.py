@@ -36,7 +36,8 @@ def read_clip(clip: Any) -> Limits | None:
 def clip(fit: Callable[[Any, Any], Round], problem: Any, carry: Any = None) -> tuple[Any, Array]:
     """Repeat `fit(problem, carry)` until no point is dropped: the last results, and the outliers.
 
-    The `problem` is a record with `samples`. A signal may not ask `again` twice running.
+    The `problem` is a record with `samples`. The loop is bounded only if no signal asks
+    `again` in two consecutive rounds.
     """
     y = problem.samples.y
     backend = backend_of(y)

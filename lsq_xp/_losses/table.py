@@ -14,7 +14,10 @@ from .._backend import Array, backend_of
 
 @dataclass(frozen=True)
 class Loss:
-    """Each method takes the residuals `(signals, points)` and the limit `(signals or 1, 1)`."""
+    """Each method takes the residuals `(signals, points)` and the limit `(signals or 1, 1)`.
+
+    Scaling both by one factor must scale ψ by that factor.
+    """
 
     #: q. Points above the curve weigh 2q, and those below 2(1 - q).
     quantile: float = 0.5

@@ -9,8 +9,8 @@ from .._arrays import batch_first, batch_last
 from .._backend import Array, backend_of, tree_map
 from .._data import Coordinate, fill_gaps
 from .._linalg.cholesky import inverse_cholesky
-from .._linalg.matrices import Matrix
 from .._linalg.status import has_failed
+from .._linalg.sums import gram_of
 from .._linalg.triangular import matvec, rmatvec
 from .levenberg_marquardt import factor_free
 from .minimise import footprint
@@ -94,7 +94,7 @@ def _newton_steps(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array]:
 
     def factor(tile: NonlinearTile, theta: Array, free: Array | None) -> Array:
         weights = covariance_weights(tile, tile.evaluate(theta))
-        return factor_free(Matrix(columns=jacobian(tile, theta)).gram(weights), free)
+        return factor_free(gram_of(jacobian(tile, theta), weights), free)
 
     # Everything is in the coordinates in which the Gram matrix is I, so the Hessian is near I.
     basis = backend.detach(factor(constant, theta, ~active))

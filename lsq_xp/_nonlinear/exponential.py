@@ -14,8 +14,10 @@ from .._checks import check_choice, check_flag
 from .._data import Coordinate, Samples
 from .._distributed import distributed
 from .._linalg.centring import root_of
+from .._linalg.factors import DenseFactor
+from .._linalg.least_squares import Solution
 from .._linalg.status import has_failed
-from .._result import Estimate, Fit
+from .._result import Fit
 from .arguments import read_plan
 from .built_in import jacobian_matrix, origin_and_scale, read_built_in
 from .minimise import footprint
@@ -146,7 +148,7 @@ def _solve_by_descent(
     amplitude: bool,
     offset: bool,
     plan: Plan,
-) -> tuple[Model, Estimate]:
+) -> tuple[Model, Solution]:
     backend, constant = backend_of(samples.y), backend_of(samples.y).detach(samples)
     origin, unit = origin_and_scale(constant, 0.5 if amplitude else zero)
     model = _model_of(amplitude, offset)._replace(origin=origin, unit=unit)
@@ -217,7 +219,7 @@ def _line_jacobian(z: Array, *parameters: Array) -> list[Any]:
 @compiled
 def _solve_by_logarithms(
     samples: Samples, zero: Coordinate, *, amplitude: bool, plan: Plan
-) -> tuple[Model, Estimate]:
+) -> tuple[Model, Solution]:
     backend = backend_of(samples.y)
     xp, y = backend.xp, backend.cast(backend.take_rows(samples.y), samples.dtype)
     # Gaps stay gaps; any other y without a logarithm becomes infinite, which fails its signal.
@@ -237,7 +239,8 @@ def _solve_by_logarithms(
     if amplitude:
         jacobian = xp.concat([xp.exp(coef[:, :1]), xp.ones_like(coef[:, 1:])], axis=1)
         coef = xp.concat([jacobian[:, :1], coef[:, 1:]], axis=1)
-        solution = solution._replace(coef=coef, factor=solution.factor * jacobian[:, None, :])
+        factor = DenseFactor(rows=solution.factor.dense() * jacobian[:, None, :])
+        solution = solution._replace(coef=coef, factor=factor)
 
     def norms_of(both: tuple[NonlinearProblem, Array]) -> tuple[Array, Array]:
         tile = NonlinearTile.of(both[0])

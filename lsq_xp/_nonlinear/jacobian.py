@@ -6,7 +6,7 @@ and by `units[k]`, a typical size of its parameter, so that the Gram matrix stay
 """
 
 from .._backend import Array, backend_of
-from .._linalg.matrices import Matrix
+from .._linalg.sums import gram_of
 from .._linalg.triangular import diagonal_of
 from .differences import Line, central_difference
 from .problem import NonlinearTile
@@ -51,7 +51,7 @@ def _by_differences(
     return central_difference(along, line, steps[k, :, None])
 
 
-def gram_of(
+def jacobian_gram(
     tile: NonlinearTile,
     columns: list[Column],
     units: Array,
@@ -60,13 +60,13 @@ def gram_of(
 ) -> Array:
     """The Gram matrices of the scaled Jacobian, with any `residual` as one more column."""
     backend, stack = backend_of(units), scaled_columns(tile, columns, units, residual)
-    xp, sums = backend.xp, backend.contiguous(Matrix(columns=stack).gram(weights))
+    xp, sums = backend.xp, backend.contiguous(gram_of(stack, weights))
     usable = True if residual is None else xp.isfinite(sums[-1, -1, :])
 
     def with_finite_columns() -> Array:
         n = len(columns)
         finite = xp.concat([with_finite_entries(stack[:, :n, :]), stack[:, n:, :]], axis=1)
-        return backend.contiguous(Matrix(columns=finite).gram(weights))
+        return backend.contiguous(gram_of(finite, weights))
 
     undefined = ~xp.isfinite(xp.sum(diagonal_of(sums), axis=0)) & usable
     return backend.if_any(undefined, with_finite_columns, lambda: sums)

@@ -13,9 +13,9 @@ from .._arrays import largest
 from .._backend import Array, Backend, backend_of, batch_size, leaves, tree_map
 from .._compile.fusion import compiler_of, fused
 from .._data import Coordinate, Observations, Samples, with_finite_x
+from .._linalg.least_squares import Solution
 from .._linalg.status import Status, has_failed
 from .._linalg.subnormals import lost_to_flushing
-from .._result import Estimate
 from .minimise import Attempt, descend, with_clipping
 from .outcome import summarise
 from .problem import NonlinearProblem
@@ -54,33 +54,33 @@ def check_fusable(problem: NonlinearProblem) -> None:
         raise NotFusedError(f"the model has over {_MOST_PARAMETERS} parameters")
 
 
-def solve_by_kernel(problem: NonlinearProblem, report: Callable[[int], object] | None) -> Estimate:
+def solve_by_kernel(problem: NonlinearProblem, report: Callable[[int], object] | None) -> Solution:
     program = problem.model.program
     assert program is not None
 
-    def solve(both: tuple[NonlinearProblem, tuple[Array, ...]]) -> Estimate:
+    def solve(both: tuple[NonlinearProblem, tuple[Array, ...]]) -> Solution:
         model = both[0].model._replace(program=program.with_tables(both[1]))
         return _solve(both[0]._replace(model=model), report)
 
     return backend_of(problem.start).on_compiler(solve, (problem, tuple(program.tables)))
 
 
-def _solve(problem: NonlinearProblem, report: Callable[[int], object] | None) -> Estimate:
+def _solve(problem: NonlinearProblem, report: Callable[[int], object] | None) -> Solution:
     backend, points = backend_of(problem.start), problem.samples.y.shape[1]
     limit = min(problem.plan.max_iter, _MOST_COUNTED)
 
     clips = problem.plan.clip is not None
 
-    def run(tile: NonlinearProblem, steps: int) -> tuple[Estimate, Array]:
+    def run(tile: NonlinearProblem, steps: int) -> tuple[Solution, Array]:
         def fit(rows: NonlinearProblem) -> Attempt:
-            estimate, unfinished, tiny = kernel(*_arguments(rows, steps, backend))
-            estimate = _mark_flushed(rows.samples, estimate, tiny, unfinished)
-            return Attempt(estimate, estimate.coef, unfinished)
+            solution, unfinished, tiny = kernel(*_arguments(rows, steps, backend))
+            solution = _mark_flushed(rows.samples, solution, tiny, unfinished)
+            return Attempt(solution, solution.coef, unfinished)
 
         # A kernel keeps nothing for each point, so the rounds of clipping are array code.
         return with_clipping(fit, tile)
 
-    def first_pass(tile: NonlinearProblem) -> tuple[Estimate, Array]:
+    def first_pass(tile: NonlinearProblem) -> tuple[Solution, Array]:
         found = run(tile, first)
         if report is not None:
             report(found[1].shape[0])
@@ -100,11 +100,11 @@ def _solve(problem: NonlinearProblem, report: Callable[[int], object] | None) ->
     n = problem.start.shape[1]
     size = 16 * (n + 4) ** 2 + _BYTES_PER_STEP * _FIRST_STEPS * points
     size += _BYTES_TO_CLIP * points if clips else 0
-    estimate, postponed = backend.map_tiles(first_pass, problem, size)
+    solution, postponed = backend.map_tiles(first_pass, problem, size)
     if first == limit:
-        return estimate
+        return solution
     return backend.apply_where(
-        postponed, lambda tile: run(tile, limit)[0], problem, estimate, 16 * size
+        postponed, lambda tile: run(tile, limit)[0], problem, solution, 16 * size
     )
 
 
@@ -140,7 +140,7 @@ def _arguments(tile: NonlinearProblem, steps: int, backend: Backend) -> tuple[An
     )
 
 
-def _traced_fit(like: NonlinearProblem, along: Any, across: Any) -> tuple[Estimate, Array, Array]:
+def _traced_fit(like: NonlinearProblem, along: Any, across: Any) -> tuple[Solution, Array, Array]:
     y, x, marks, sigma, weights, where, masked, tables = along
     start, lower, upper, scale, rounding, invalid, limit = across
     samples = like.samples._replace(
@@ -195,14 +195,14 @@ def _is_tiny(samples: Samples) -> Array:
     return largest(y)[:, 0] < info.tiny / info.eps
 
 
-def _mark_flushed(samples: Samples, estimate: Estimate, tiny: Array, unfinished: Array) -> Estimate:
+def _mark_flushed(samples: Samples, solution: Solution, tiny: Array, unfinished: Array) -> Solution:
     """Marks the signals whose y was flushed to zero, which a kernel cannot tell from zero.
 
     Array code reads the bit patterns of those that are `tiny`.
     """
     backend = backend_of(tiny)
-    if backend.bit_patterns(estimate.coef) is None:
-        return estimate
+    if backend.bit_patterns(solution.coef) is None:
+        return solution
 
     def mark(rows: tuple[Samples, Array, Array]) -> Array:
         points, status, going = Observations.of(rows[0]), *rows[1:]
@@ -211,5 +211,5 @@ def _mark_flushed(samples: Samples, estimate: Estimate, tiny: Array, unfinished:
         marked = lost & ~going & ~has_failed(status)
         return backend.xp.where(marked, int(Status.OUT_OF_RANGE), status)
 
-    batch, size = (samples, estimate.status, unfinished), _BYTES_TO_MARK * samples.y.shape[1]
-    return estimate._replace(status=backend.apply_where(tiny, mark, batch, estimate.status, size))
+    batch, size = (samples, solution.status, unfinished), _BYTES_TO_MARK * samples.y.shape[1]
+    return solution._replace(status=backend.apply_where(tiny, mark, batch, solution.status, size))

@@ -43,7 +43,7 @@ def descend(
 class Attempt(NamedTuple):
     """One fit of a tile, by array code or by a kernel."""
 
-    result: Any  # an `Outcome` or an `Estimate`
+    result: Any  # an `Outcome` or a `Solution`
     coef: Array  # (signals, parameters)
     unfinished: Array  # it ran out of steps
 

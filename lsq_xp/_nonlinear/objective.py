@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 from .._arrays import batch_last, largest, nonzero, sum_of_squares
 from .._backend import Array, backend_of
-from .._linalg.matrices import Matrix
+from .._linalg.sums import gram_of
 from .._linalg.triangular import diagonal_of
 from .._losses.scale import median_scale
 from .differences import first_step
-from .jacobian import Column, gram_of, scaled_columns, with_finite_entries, with_jacobian
+from .jacobian import Column, jacobian_gram, scaled_columns, with_finite_entries, with_jacobian
 from .problem import NonlinearTile
 from .variable_projection import project
 
@@ -112,7 +112,7 @@ def _iterate_at(
 ) -> Iterate:
     backend, n = backend_of(theta), theta.shape[0]
     if tile.plan.loss.is_quadratic:
-        sums = gram_of(tile, columns, units, None, residual=tile.y - fitted)
+        sums = jacobian_gram(tile, columns, units, None, residual=tile.y - fitted)
         gram = sums[:n, :n, :]
         return Iterate(theta, sums[n, n, :], gram, sums[:n, n, :], diagonal_of(gram), steps)
     limit = robust_limit(tile, fitted) if inverse_penalty is None else inverse_penalty
@@ -121,7 +121,7 @@ def _iterate_at(
     size = curve_size(tile, fitted) if tile.plan.loss.is_robust else None
     loss = objective_at(tile, fitted, limit, size)
     jacobian = with_finite_entries(scaled_columns(tile, columns, units, None))
-    gram = backend.contiguous(Matrix(columns=jacobian).gram(loss.curvature))
+    gram = backend.contiguous(gram_of(jacobian, loss.curvature))
     gradient = batch_last(backend.dot(jacobian, loss.descent[:, None, :], -1))
     if loss.metric is None:
         lengths = sum_of_squares(jacobian, -1)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 from .._arrays import batch_first, batch_last, nonzero, norm, per_signal, sum_of_squares
 from .._backend import Array, Backend, DType, backend_of, tree_map
 from .._linalg.centring import root_of
+from .._linalg.factors import DenseFactor
+from .._linalg.least_squares import Solution
 from .._linalg.status import Status, has_failed, status_from
 from .._linalg.triangular import rank_of
 from .._losses.scale import sigma_h1
-from .._result import Estimate
-from .jacobian import gram_of, with_jacobian
+from .jacobian import jacobian_gram, with_jacobian
 from .levenberg_marquardt import (
     Constants,
     Minimum,
@@ -104,7 +105,7 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
     if not tile.plan.loss.is_quadratic:
         fitted, columns, _ = with_jacobian(tile, point.theta, point.steps)
         sums = Sums.of(tile, fitted)
-        gram = gram_of(tile, columns, units, covariance_weights(tile, fitted))
+        gram = jacobian_gram(tile, columns, units, covariance_weights(tile, fitted))
         optimal = optimal & ~has_underflowed(tile, fitted)
         if not tile.plan.loss.is_convex:
             # The points that keep a weight must determine the parameters by themselves.
@@ -172,7 +173,7 @@ def _is_visible(change: Array, tile: NonlinearTile, cost: Array, total: Array) -
     return large & (tile.y_norm2 > 0) & (change > _VISIBLE**2 * total)
 
 
-def summarise(problem: NonlinearProblem, outcome: Outcome) -> Estimate:
+def summarise(problem: NonlinearProblem, outcome: Outcome) -> Solution:
     """What a fit reports of each signal: all its parameters, and sums in the units of y."""
     backend, free, loss = backend_of(problem.start), problem.plan.free, problem.plan.loss
     xp, good, unit = backend.xp, ~has_failed(outcome.status), outcome.unit
@@ -200,9 +201,12 @@ def summarise(problem: NonlinearProblem, outcome: Outcome) -> Estimate:
         source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
         is_free = backend.asarray([k in free for k in range(n)])
         factor = backend.keep(is_free, xp.take(factor, source, axis=2))
-    return Estimate(
+    return Solution(
         coef=if_good(coef),
-        factor=if_good(factor),
+        factor=DenseFactor(rows=if_good(factor)),
+        data_norm=None,
+        penalty=None,
+        edf=None,
         rss=if_good(rss),
         residual_norm=if_good(residual_norm),
         rank=rank,

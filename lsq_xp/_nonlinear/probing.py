@@ -14,8 +14,8 @@ from .._backend import Array, backend_of, batch_size, leaves
 from .._basis.callables import Arguments, UserFunction, agrees, extreme_rows, probe_of
 from .._compile.program import Program
 from .._data import with_finite_x
+from .._linalg.least_squares import Solution
 from .._linalg.status import has_failed
-from .._result import Estimate
 from .kernel import NotFusedError, check_fusable
 from .model import Model
 from .problem import NonlinearProblem, within_bounds
@@ -58,21 +58,21 @@ def for_fusing(problem: NonlinearProblem) -> NonlinearProblem:
     return problem._replace(model=model)
 
 
-def signal_by_signal(problem: NonlinearProblem, estimate: Estimate) -> NonlinearProblem | None:
+def signal_by_signal(problem: NonlinearProblem, solution: Solution) -> NonlinearProblem | None:
     """The problem without its shortcuts, if at the solution they do not give the model's values.
 
     A model may mix its signals only for some parameters, and those of a start seldom differ much.
     """
-    model, backend, solution = problem.model, backend_of(estimate), estimate.coef
+    model, backend, coef = problem.model, backend_of(solution), solution.coef
     functions = {name: getattr(model, name) for name in ("function", "jac")}
     fast = model.program is not None or any(f and f.at_once for f in functions.values())
-    if not fast or solution.shape[0] == 0 or not backend.is_concrete(backend.detach(solution)):
+    if not fast or coef.shape[0] == 0 or not backend.is_concrete(backend.detach(coef)):
         return None
     if model.program is None or model.linear:
         # The zeros of a failed signal would hide the extremes that mix with the others.
         start = within_bounds(problem.start, None, None)
-        solution = backend.where_rows(has_failed(estimate.status), start, solution)
-    probe = x, parameters = _extremes(problem, solution)
+        coef = backend.where_rows(has_failed(solution.status), start, coef)
+    probe = x, parameters = _extremes(problem, coef)
     for name, skipped in ("function", model.linear), ("jac", 0):
         if functions[name] is not None and functions[name].at_once:
             functions[name] = functions[name].checked((x, parameters[skipped:]))

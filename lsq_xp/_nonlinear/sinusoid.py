@@ -14,7 +14,8 @@ from .._basis.parameter import Parameter
 from .._checks import check_flag
 from .._data import Coordinate, Observations, Samples
 from .._distributed import distributed
-from .._result import Estimate, Fit
+from .._linalg.least_squares import Solution
+from .._result import Fit
 from .._spectral.lomb_scargle import Series, footprint
 from .._spectral.peaks import SIDE, scan
 from .arguments import read_plan
@@ -122,7 +123,7 @@ def _solve(
     phase: bool,
     offset: bool,
     plan: Plan,
-) -> tuple[Model, Estimate]:
+) -> tuple[Model, Solution]:
     """The solver sees A·sin Bz + C·cos Bz + d, where z is x within [-1, 1]."""
     backend, real = backend_of(samples.y), samples.dtype
     xp, constant = backend.xp, backend.detach(samples)

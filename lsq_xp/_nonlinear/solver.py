@@ -15,9 +15,9 @@ from .._backend import Array, backend_of, compiled, tree_map
 from .._basis import WorkingBasis
 from .._compile.kernel import TooLargeError
 from .._data import Layout
-from .._linalg.status import mark_out_of_range
-from .._linalg.warning import warn_of
-from .._result import Estimate, Fit, assemble
+from .._linalg.least_squares import Solution
+from .._linalg.status import mark_out_of_range, warn_of
+from .._result import Fit, assemble
 from .._warnings import PerformanceWarning, warn
 from .derivatives import attach_derivatives
 from .kernel import NotFusedError, is_worthwhile, solve_by_kernel
@@ -33,7 +33,7 @@ Conversion = Callable[[Model, Array], tuple[Array, Array]]
 
 def solve(
     problem: NonlinearProblem, report: Any = None, fuse: bool | None = False
-) -> tuple[Model, Estimate, bool]:
+) -> tuple[Model, Solution, bool]:
     """The model as it can be evaluated later, the solution, and whether a kernel found it."""
     problem = prepared(problem)
     if fuse or (fuse is None and is_worthwhile(problem)):
@@ -54,7 +54,7 @@ def solve(
     return problem.model._replace(program=None), solution, False
 
 
-def _try_kernel(problem: NonlinearProblem, report: Any) -> Estimate:
+def _try_kernel(problem: NonlinearProblem, report: Any) -> Solution:
     if problem.samples.y.shape[0] == 0:
         return solve_by_arrays(problem)
     try:
@@ -69,7 +69,7 @@ def _try_kernel(problem: NonlinearProblem, report: Any) -> Estimate:
         raise NotFusedError(f"the kernel failed: {error}") from error
 
 
-def _compile_and_solve(problem: NonlinearProblem, report: Any) -> Estimate:
+def _compile_and_solve(problem: NonlinearProblem, report: Any) -> Solution:
     if (model := as_static(problem.model, problem)) is not None:
         return compiled(solve_by_arrays)(problem._replace(model=model))
     # What the model closes over may have changed, so nothing compiled for it before can serve.
@@ -77,10 +77,10 @@ def _compile_and_solve(problem: NonlinearProblem, report: Any) -> Estimate:
     return backend_of(problem.start).compile(run)(problem)
 
 
-def solve_by_arrays(problem: NonlinearProblem, report: Any = None) -> Estimate:
+def solve_by_arrays(problem: NonlinearProblem, report: Any = None) -> Solution:
     backend, n = backend_of(problem.start), problem.start.shape[1]
 
-    def solve_rows(rows: NonlinearProblem) -> Estimate:
+    def solve_rows(rows: NonlinearProblem) -> Solution:
         return finish(rows, minimise(rows, report))
 
     outcome_and_solution = 2 * (n + 2) ** 2 * backend.finfo(problem.start.dtype).itemsize
@@ -88,18 +88,18 @@ def solve_by_arrays(problem: NonlinearProblem, report: Any = None) -> Estimate:
     return backend.map_passes(solve_rows, problem, outcome_and_solution)
 
 
-def finish(problem: NonlinearProblem, outcome: Outcome) -> Estimate:
+def finish(problem: NonlinearProblem, outcome: Outcome) -> Solution:
     """Attach the derivatives, and summarise."""
     backend, n = backend_of(problem.start), problem.start.shape[1]
     outcome = attach_derivatives(problem, outcome)
     rows = problem._replace(samples=None, model=None), outcome._replace(outliers=None)
-    estimate = backend.map_differentiable(lambda tile: summarise(*tile), rows, 32 * n * n)
-    return estimate._replace(outliers=outcome.outliers)
+    solution = backend.map_differentiable(lambda tile: summarise(*tile), rows, 32 * n * n)
+    return solution._replace(outliers=outcome.outliers)
 
 
 def as_fit(
     model: Model,
-    solution: Estimate,
+    solution: Solution,
     layout: Layout,
     convert: Conversion | None = None,
     unconverged: str = "",
@@ -131,7 +131,7 @@ def as_fit(
     )
 
 
-def _as_reported(model: Model, solution: Estimate, convert: Conversion) -> tuple[Model, Estimate]:
+def _as_reported(model: Model, solution: Solution, convert: Conversion) -> tuple[Model, Solution]:
     backend, working = backend_of(solution), solution.coef
     xp, (signals, n) = backend.xp, working.shape
     coef, jacobian = convert(model, working)

@@ -9,9 +9,9 @@ SIAM J. Numer. Anal. 10 (1973).
 from .._arrays import batch_last
 from .._backend import Array, backend_of
 from .._data import Samples
-from .._linalg.matrices import Matrix
-from .._linalg.problem import LeastSquares, default_rtol
-from .._linalg.solve import solve
+from .._linalg.chain import solve
+from .._linalg.least_squares import LeastSquares, default_rtol
+from .._linalg.operators import DenseOperator
 from .model import Model
 from .problem import NonlinearProblem, NonlinearTile, Plan
 
@@ -29,10 +29,10 @@ def project(tile: NonlinearTile, theta: Array) -> Array:
     weight = tile.sqrt_weight[:, None, :]
     rtol = default_rtol(linear, backend.finfo(theta.dtype).eps)
     problem = LeastSquares.given(
-        Matrix(columns=terms * weight), (terms.shape[2], linear), theta.dtype, rtol, backend
+        DenseOperator(columns=terms * weight), (terms.shape[2], linear), theta.dtype, rtol, backend
     )
-    problem = problem._replace(b=tile.y[:, None, :] * weight, bounded=(False,) * linear)
-    multipliers = solve(problem, "qr").x[:, 0, :]
+    problem = problem._replace(b=tile.y[:, None, :] * weight, order_one=(False,) * linear)
+    multipliers = solve(problem, "qr").coef[:, 0, :]
     return xp.concat([batch_last(multipliers), theta[linear:, :]])
 
 

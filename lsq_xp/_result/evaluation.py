@@ -10,9 +10,8 @@ from .._basis import WorkingBasis
 from .._basis.spline import SplineBasis
 from .._basis.working import change_basis, change_of_basis
 from .._data import Predictors, fill_gaps
-from .._linalg.banded import BandedFactor
-from .._linalg.problem import default_rtol
-from . import banded
+from .._linalg.factors import DenseFactor
+from .._linalg.least_squares import Factor, default_rtol
 
 # A contrast that lies further than this share outside the row space is never taken as estimable.
 _MOST_DEPARTURE = 1e-2
@@ -26,19 +25,19 @@ class Gram(NamedTuple):
 
 
 def over_tiles(
-    rows: tuple[Array, ...], basis: WorkingBasis, x: Predictors, *, function: Any, **options: Any
+    rows: tuple[Any, ...], basis: WorkingBasis, x: Predictors, *, function: Any, **options: Any
 ) -> Array:
-    terms, points = rows[0].shape[1], max(p.high.shape[1] for p in x)
-    if isinstance(basis, SplineBasis) and function is curve_at:
-        terms = basis.degree + 1
-    elif isinstance(basis, SplineBasis) and isinstance(rows[1], BandedFactor):
-        unscaled = banded.curve_errors(rows[1], basis, _without_gaps(x)[0])
-        rows, terms, function = (rows[0], unscaled, *rows[2:]), 1, _scaled_band
-    vectors = 4 if function is curve_at and batch_size((basis, x)) == 1 else 4 + 4 * terms
+    points, terms = max(p.high.shape[1] for p in x), rows[0].shape[1]
+    if function is not curve_at:
+        footprint = rows[1].footprint(points=points)
+    elif batch_size((basis, x)) == 1:
+        footprint = 32 * points
+    else:
+        footprint = (
+            32 * points * (1 + (basis.degree + 1 if isinstance(basis, SplineBasis) else terms))
+        )
     apply = functools.partial(function, **options)
-    return backend_of(rows).map_differentiable(
-        lambda t: apply(*t), (*rows, basis, x), 8 * points * vectors
-    )
+    return backend_of(rows).map_differentiable(lambda t: apply(*t), (*rows, basis, x), footprint)
 
 
 def curve_at(
@@ -48,16 +47,9 @@ def curve_at(
     return _blank(failed[:, None], missing, basis.curve(coef, x, order))
 
 
-def band_at(coef: Array, factor: Array, *others: Any, counts: bool) -> Array:
-    """See `_scaled_band`, whose other arguments it takes."""
-    *_, basis, x = others
-    unscaled = _unscaled_band(coef, factor, basis, _without_gaps(x)[0])
-    return _scaled_band(coef, unscaled, *others, counts=counts)
-
-
-def _scaled_band(
+def band_at(
     coef: Array,
-    unscaled: Array,
+    factor: Factor,
     sigma_hat: Array,
     known: Array,
     noise: Array | None,
@@ -68,7 +60,7 @@ def _scaled_band(
 ) -> Array:
     """The error of the curve, or with the `noise` of a new point, or with that of `counts`."""
     xp, (x, missing) = backend_of(coef).xp, _without_gaps(x)
-    band = unscaled * sigma_hat[:, None]
+    band = factor.curve_deviations(basis, coef, x) * sigma_hat[:, None]
     if counts:
         mean = basis.curve(coef, x, 0)
         noise = xp.where(mean <= 0, 0, xp.sqrt(xp.where(mean <= 0, 1, mean)))
@@ -77,14 +69,6 @@ def _scaled_band(
     if noise is not None:
         band = norm(xp.stack(xp.broadcast_arrays(band, noise), axis=-1))
     return _blank(~known[:, None], missing, band)
-
-
-def _unscaled_band(coef: Array, factor: Array, basis: WorkingBasis, x: Predictors) -> Array:
-    backend = backend_of(coef)
-    xp, columns = backend.xp, basis.jacobian(coef, x)
-    dtype = xp.result_type(columns.dtype, coef.dtype)
-    factor, columns = backend.cast(factor, dtype), backend.cast(columns, dtype)
-    return norm(xp.matrix_transpose(multiply(factor, xp.permute_dims(columns, (1, 0, 2)))))
 
 
 def _without_gaps(x: Predictors) -> tuple[Predictors, Array]:
@@ -104,57 +88,51 @@ def _blank(signals: Array, points: Array, values: Array) -> Array:
 
 @compiled
 def reported_errors(
-    rows: tuple[Array, ...], basis: WorkingBasis, *, function: Callable[[Array], Array]
+    rows: tuple[Any, ...], basis: WorkingBasis, *, function: Callable[[Array], Array]
 ) -> Array:
-    backend, (factor, sigma_hat, known) = backend_of(rows), rows
-    if isinstance(factor, BandedFactor) and function is standard_errors:
-        errors = banded.coefficient_errors(factor) * sigma_hat[:, None]
-        return backend.contiguous(backend.xp.where(known[:, None], errors, float("nan")))
+    backend, factor = backend_of(rows), rows[0]
+    # Then a shared factor is read once, and a band is never made dense.
+    as_they_are = function is standard_errors and not basis.changes_basis
 
     def errors_of(tile: Any) -> Array:
         factor, sigma_hat, known, tile_basis = tile
-        if isinstance(factor, BandedFactor):
-            factor = banded.as_dense(factor)
-        if function is standard_errors and not tile_basis.changes_basis:
-            values = function(factor) * sigma_hat[:, None]  # so a shared factor is read once
+        if as_they_are:
+            values = factor.deviations() * sigma_hat[:, None]
         else:
-            values = function(change_basis(tile_basis, factor * sigma_hat[:, None, None])[0])
+            values = function(
+                change_basis(tile_basis, factor.dense() * sigma_hat[:, None, None])[0]
+            )
         unknown = per_signal(~known, values)
         return backend.contiguous(backend.xp.where(unknown, float("nan"), values))
 
-    return backend.map_differentiable(
-        errors_of, (*rows, basis), 64 * leaves(factor)[0].shape[2] ** 2
-    )
+    footprint = factor.footprint(rows=0 if as_they_are else leaves(factor)[0].shape[2])
+    return backend.map_differentiable(errors_of, (*rows, basis), footprint)
 
 
 @compiled
-def contrast_errors(rows: tuple[Array, ...], basis: WorkingBasis, c: Array) -> Array:
+def contrast_errors(rows: tuple[Factor, Array], basis: WorkingBasis, c: Array) -> Array:
     """The standard error of each row of c times the coefficients, `(signals or 1, k)`."""
-    backend, (k, n) = backend_of(c), c.shape
-    if isinstance(rows[0], BandedFactor):
-        return banded.contrast_errors(rows[0], c) * rows[1][:, None]
-    transposed = backend.xp.matrix_transpose(c)[None, ...]
+    backend = backend_of(c)
 
     def errors_of(tile: Any) -> Array:
         factor, sigma_hat, tile_basis = tile
         if tile_basis.sqrt_scale() is None:
-            return standard_errors(multiply(factor, transposed)) * sigma_hat[:, None]
+            return factor.deviations(c) * sigma_hat[:, None]
         # Without σ̂, the factor of the user's terms may be out of range.
-        factor = change_basis(tile_basis, factor * sigma_hat[:, None, None])[0]
-        finite = backend.xp.isfinite(factor)
-        return standard_errors(multiply(backend.keep(finite, factor), transposed))
+        own = change_basis(tile_basis, factor.dense() * sigma_hat[:, None, None])[0]
+        return DenseFactor(rows=backend.keep(backend.xp.isfinite(own), own)).deviations(c)
 
-    return backend.map_differentiable(errors_of, (*rows, basis), 64 * n * (n + k))
+    return backend.map_differentiable(errors_of, (*rows, basis), rows[0].footprint(rows=c.shape[0]))
 
 
 @compiled
-def estimable(rows: tuple[Gram, Array], basis: WorkingBasis, c: Array) -> Array:
+def estimable(rows: tuple[Gram, Factor], basis: WorkingBasis, c: Array) -> Array:
     """Whether c·G⁻·G = c for each row of c, where G⁻ = S·Sᴴ (Searle, Linear Models, chapter 5)."""
     backend, (k, n) = backend_of(c), c.shape
     xp, eps = backend.xp, backend.finfo(c.dtype).eps
 
-    def test(tile: tuple[Gram, Array, WorkingBasis]) -> Array:
-        (upper, floors), factor, tile_basis = tile
+    def test(tile: tuple[Gram, Factor, WorkingBasis]) -> Array:
+        (upper, floors), factor, tile_basis = tile[0], tile[1].dense(), tile[2]
         gram = xp.triu(upper) + adjoint(xp.triu(upper, k=1))
         lengths = nonzero(
             xp.sqrt(xp.maximum(xp.real(xp.linalg.diagonal(gram))[:, None, :], floors))

@@ -10,8 +10,7 @@ from .._basis import Basis
 from .._checks import broadcast_shapes, check_flag, check_integer, check_real, check_terms
 from .._data import Axis, Units, flatten, grid_of, move_back, read_predictors, trailing
 from .._distributed import distributed
-from .._linalg.status import has_failed, is_ok
-from .._linalg.warning import summary_of
+from .._linalg.status import has_failed, is_ok, summary_of
 from . import statistics
 from .evaluation import (
     Gram,
@@ -79,7 +78,7 @@ class Fit(Node):
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _working_basis: Any
     _working_coef: Array  # the coefficients of `_working_basis`
-    #: F, whose covariance is Fᵀ·conj(F) times `_sigma_hat` squared; or a `BandedFactor`.
+    #: A `Factor`, whose S·Sᴴ is the covariance but for `_sigma_hat` squared.
     _factor: Any
     _sigma_hat: Array
     _has_errors: Array
@@ -96,11 +95,10 @@ class Fit(Node):
     _names: tuple[str, ...] | None = None
     #: Whether x is rows of a design matrix, which the working basis splits into predictors.
     _takes_rows: bool = False
-    #: The constant term of a plain least-squares fit, which at full rank needs no `_total_norm`.
-    _constant: int | None = None
+
     _static = (
         *("compiled", "_axis", "_several", "_units", "_chunks"),
-        *("_scaled", "_absolute_sigma", "_poisson", "_names", "_takes_rows", "_constant"),
+        *("_scaled", "_absolute_sigma", "_poisson", "_names", "_takes_rows"),
     )
 
     @property

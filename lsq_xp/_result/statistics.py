@@ -7,17 +7,13 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from .._arrays import from_rows, identity, largest, nonzero, norm, per_signal, read_numbers, to_rows
+from .._arrays import from_rows, identity, largest, nonzero, per_signal, read_numbers, to_rows
 from .._backend import Array, backend_of, common_backend, tree_map
-from .._linalg.problem import default_rtol
-from .._linalg.stacks import solve_stack
+from .._linalg.least_squares import default_rtol
+from .._linalg.lstsq import solve_stack
 from .._linalg.status import Status, has_failed
 from .distributions import P_FOOTPRINT, normal_quantile, student_quantile, two_sided_p
 from .evaluation import contrast_errors, estimable, standard_errors
-
-# By the bits of the dtype: a fit of n terms to a constant misses it by less than this times
-# √(n + 2)·eps. Double precision takes longer sums, and can afford a margin.
-_ROUNDINGS = {32: 16, 64: 256}
 
 
 class Contrast(NamedTuple):
@@ -111,11 +107,6 @@ def r_squared(fit: Any) -> Array:
     backend, total = backend_of(fit.status), fit._total_norm
     xp, good = backend.xp, ~has_failed(fit.status)
     residual = backend.keep(good, fit._residual_norm)
-    if fit._constant is not None and 0 not in good.shape:
-        implied = _total_from_factor(fit, residual)
-        total = (
-            implied if total is None else xp.where(fit.rank < fit.coef.shape[-1], total, implied)
-        )
     if total is None:
         return residual * math.nan
     good = good & (total > 0)
@@ -145,42 +136,6 @@ def noise_of(fit: Any) -> tuple[Array, Array]:
     known = known & (fit.dof > 0)
     dof = backend.cast(xp.where(known, fit.dof, 1), real)
     return backend.keep(known, fit._residual_norm) / xp.sqrt(dof), known
-
-
-def _total_from_factor(fit: Any, residual: Array) -> Array:
-    """The norm of y about its mean, for a least-squares fit of full rank with a constant term.
-
-    With AᴴWA = (S·Sᴴ)⁻¹, a curve with coefficients c has the norm ‖S⁻¹c‖. The fitted curve, less
-    its projection on the constant, is orthogonal to the residuals, and their squares add up.
-    """
-    backend, batch, n = backend_of(residual), tuple(residual.shape), fit.coef.shape[-1]
-    xp, info = backend.xp, backend.finfo(fit._factor.dtype)
-    factor, coef = backend.take_rows(
-        (to_rows(fit._factor, batch, 2), to_rows(fit._working_coef, batch))
-    )
-    is_constant = backend.arange(n) == fit._constant
-    # With rows of unit length, S does not depend on the scales of the terms.
-    lengths = nonzero(backend.detach(norm(xp.matrix_transpose(factor))))
-    matrix, coef = xp.matrix_transpose(factor) / lengths[..., None], coef / lengths
-    # An offset is left out before it can cancel.
-    unit = xp.broadcast_to(backend.cast(is_constant, coef.dtype), coef.shape)
-    sides = xp.stack([backend.keep(~is_constant, coef), unit], axis=-1)
-    options = {"dtype": factor.dtype, "rtol": info.eps / n, "method": "auto"}
-    z = solve_stack((matrix, sides), **options).x
-    curve, length = z[:, 0, :], nonzero(norm(z[:, 1, :]))
-    constant = z[:, 1, :] / length[:, None]
-    curve = curve - constant * backend.dot(backend.conj(constant), curve, -1)[:, None]
-    residual = backend.cast(xp.reshape(residual, (-1, 1)), curve.dtype)
-    total = norm(xp.concat([curve, residual], axis=1))
-    # A constant y leaves only the rounding errors of its fit.
-    noise = (
-        _ROUNDINGS[info.bits]
-        * math.sqrt(n + 2)
-        * info.eps
-        * xp.abs(coef[:, fit._constant])
-        * length
-    )
-    return xp.reshape(backend.keep(total > noise, total), batch)
 
 
 def _set_by_constraints(fit: Any) -> Array:

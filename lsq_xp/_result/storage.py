@@ -180,7 +180,7 @@ def _part(working: WorkingBasis) -> tuple[dict[str, Any], dict[str, Array]]:
         return options, ends
     if isinstance(working, OrthogonalBasis):
         recurrence = {"alpha": working.alpha, "beta": working.beta}
-        options = {"family": "orthogonal", "degree": len(working.bounded) - 1}
+        options = {"family": "orthogonal", "degree": len(working.order_one) - 1}
         return options, _ends(working.interval) | recurrence
     if isinstance(working, PowerBasis):
         arrays = _split("origin", working.origin) | {"unit": working.unit}

@@ -15,8 +15,7 @@ from .._data import (
     read_samples,
 )
 from .._distributed import distributed
-from .._linalg.status import Status, is_ok, status_from
-from .._linalg.warning import summary_of, warn_of
+from .._linalg.status import Status, is_ok, status_from, summary_of, warn_of
 from .._result.plots import plot_periodogram
 from .lomb_scargle import Series, footprint, power
 

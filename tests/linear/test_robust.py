@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 from statsmodels.regression.quantile_regression import hall_sheather
 
 import lsq_xp as lsq
-from lsq_xp._linear.robust import l1
+from lsq_xp._losses import quantile
 from tests.support import reference
 from tests.support.checks import refused
 from tests.support.differences import check_derivatives, differentiable
@@ -184,8 +184,8 @@ def test_exact_short_empty_and_deficient_signals(backend, loss):
 
 
 def test_a_slow_signal_takes_its_extra_steps_alone(monkeypatch):
-    sizes, step = [], l1._step
-    monkeypatch.setattr(l1, "_step", lambda *a: sizes.append(len(a[-1].done)) or step(*a))
+    sizes, step = [], quantile._step
+    monkeypatch.setattr(quantile, "_step", lambda *a: sizes.append(len(a[-1].done)) or step(*a))
     y = heavy_tailed(shared_x(), 100)
     # Each order of magnitude costs the interior-point method a step.
     y[7] = (-10.0) ** np.arange(24)
@@ -240,3 +240,14 @@ def test_huber_converges_with_a_scale_far_below_the_noise():
     fit = lsq.fit(x, y, lsq.Polynomial(3), loss="huber", scale=0.01)
     balance = np.clip(y - fit(x), -0.01345, 0.01345) @ reference.powers(x, 3)
     np.testing.assert_allclose(balance, 0, atol=1e-12)
+
+
+@pytest.mark.float64
+def test_huber_with_a_given_scale_does_not_follow_an_enormous_outlier(backend):
+    x = np.linspace(0, 10, 50)
+    y = np.tile(np.sin(x) + 0.1 * np.random.default_rng(0).normal(size=50), (2, 1))
+    y[:, 9] = 1e3, 1e30
+    fit = backend.fit(x, y, lsq.Polynomial(3), loss="huber", scale=0.1)
+    backend.assert_equal(fit.status, lsq.Status.OK)
+    mild, enormous = backend.to_numpy(fit.coef)
+    np.testing.assert_allclose(enormous, mild, rtol=1e-7)

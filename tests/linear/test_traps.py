@@ -7,6 +7,7 @@ import pytest
 
 import lsq_xp as lsq
 from lsq_xp import Status
+from lsq_xp._backend import backend_of
 from tests.support import reference
 from tests.support.backends import Host
 from tests.support.problems import LINE, METHODS, QUADRATIC, shared_x, signals, with_gaps
@@ -152,3 +153,12 @@ def test_every_float32_product_is_lowered_at_highest_precision(backend):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+
+
+@pytest.mark.only("numpy")
+def test_a_tile_of_one_signal_keeps_its_own_mask(backend, monkeypatch):
+    x, y = np.arange(8.0), np.tile(np.arange(8.0), (3, 1))
+    y[:, 7], where = 100, np.ones((3, 8), bool)
+    where[:, 7] = False
+    monkeypatch.setattr(type(backend_of(y)), "_tile_size", lambda *_: 1)
+    backend.assert_close(lsq.fit(x, y, lsq.Polynomial(1), where=where).coef, [[0, 1]] * 3)

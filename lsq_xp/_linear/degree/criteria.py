@@ -3,18 +3,18 @@
 from ..._arrays import batch_last, largest, multiply, nonzero, norm, squared
 from ..._backend import Array, Step, backend_of, compiled
 from ..._basis.recurrence import Interval
-from ..._linalg.centring import root_of
+from ..._linalg.factors import DenseFactor
+from ..._linalg.least_squares import Solution
 from ..._linalg.status import Status, has_failed
-from ..._result import Estimate
 from .nested import projections
 
 
 @compiled
 def truncate(
-    estimate: Estimate, interval: Interval, table: Array | None, *, absolute_sigma: bool
-) -> tuple[Estimate, Array]:
-    backend, n = backend_of(estimate), estimate.coef.shape[1]
-    xp, real = backend.xp, estimate.rss.dtype
+    solution: Solution, interval: Interval, table: Array | None, *, absolute_sigma: bool
+) -> tuple[Solution, Array]:
+    backend, n = backend_of(solution), solution.coef.shape[1]
+    xp, real = backend.xp, solution.rss.dtype
     degrees = backend.arange(n, xp.int32)
     higher = backend.cast(degrees[:, None] > degrees, real)
     # Double precision can afford a generous margin; in single, it would hide real terms.
@@ -25,9 +25,10 @@ def truncate(
     x_eps = backend.finfo(offset.dtype).eps ** (1 if interval.lower.low is None else 2)
     x_error = backend.cast(backend.keep(interval.half > 0, x_eps * offset), real)
 
-    def truncate_tile(both: tuple[Estimate, Array]) -> tuple[Estimate, Array]:
+    def truncate_tile(both: tuple[Solution, Array]) -> tuple[Solution, Array]:
         tile, x_error = both
-        z, failed = projections(tile.coef, tile.factor), has_failed(tile.status)
+        factor = tile.factor.dense()
+        z, failed = projections(tile.coef, factor), has_failed(tile.status)
         count, rank = (a + xp.zeros_like(tile.status) for a in (tile.count, tile.rank))
         unit = nonzero(backend.detach(xp.maximum(largest(z), tile.residual_norm[:, None])))
         # Each rss is the last plus the terms left out: sums of squares, with nothing to cancel.
@@ -53,19 +54,18 @@ def truncate(
         variances = rss / backend.cast(nonzero(freedom), real) * unit * unit
         undefined = failed[:, None] | (freedom <= 0) | (count[:, None] <= degrees)
         chosen = tile._replace(
-            coef=multiply(backend.keep(kept, z)[:, None, :], tile.factor)[:, 0, :],
-            factor=tile.factor * backend.cast(kept, z.dtype)[..., None],
+            coef=multiply(backend.keep(kept, z)[:, None, :], factor)[:, 0, :],
+            factor=DenseFactor(rows=factor * backend.cast(kept, z.dtype)[..., None]),
             rss=residual_norm * residual_norm,
             residual_norm=residual_norm,
             rank=degree + 1,
             count=count,
             status=backend.keep(tile.status != int(Status.RANK_DEFICIENT), tile.status),
             sigma_hat=xp.ones_like(sigma_hat) if absolute_sigma else sigma_hat,
-            total_norm=backend.keep(rss[:, :1] > floor, root_of(rss[:, :1]) * unit)[:, 0],
         )
         return chosen, xp.where(undefined, float("nan"), variances)
 
-    return backend.map_differentiable(truncate_tile, (estimate, x_error), 24 * n * n)
+    return backend.map_differentiable(truncate_tile, (solution, x_error), 24 * n * n)
 
 
 def _by_f_test(level: Array, freedom: Array, allowed: Array, table: Array) -> Array:

@@ -3,20 +3,26 @@
 Such a fit holds the fit of every lower degree too (Forsythe, J. SIAM 5, 1957).
 """
 
+from typing import Any
+
 from ..._arrays import batch_first, batch_last, identity, nonzero, sum_of_squares
 from ..._backend import Array, Step, backend_of, compiled, tree_map
-from ..._basis.orthogonal import OrthogonalBasis, orthogonalise, stieltjes
+from ..._basis.orthogonal import OrthogonalBasis, stieltjes
 from ..._basis.recurrence import Interval, RecurrenceBasis
 from ..._data import Observations, Samples, valid_range
+from ..._linalg.chain import assign_status, is_rejected, solve
+from ..._linalg.factors import DenseFactor
+from ..._linalg.least_squares import Solution
 from ..._linalg.normal_equations import solve_normal_equations
-from ..._linalg.problem import Solution
-from ..._linalg.solve import assign_status, is_rejected, solve
 from ..._linalg.status import Status
 from ..._linalg.triangular import diagonal_of
-from ..derivatives import differentiable
-from ..design import Design, LinearProblem
-from ..solve import empty_solution
+from ..derivatives import attach_derivatives
+from ..estimate import with_total
+from ..options import Options
+from ..problem import Problem
 
+# A triangular factor, whose dependent terms are zero.
+_OPTIONS = Options(method="normal")
 # Up to this κ² per term, a Cholesky factor gives the recurrence to within a few dozen roundings.
 _MAX_COND2 = 100
 
@@ -26,16 +32,13 @@ def solve_nested(samples: Samples, *, degree: int) -> tuple[OrthogonalBasis, Sol
     """A signal with too few distinct points is `RANK_DEFICIENT`; only one with none fails."""
     backend, (signals, m) = backend_of(samples.y), samples.y.shape
     fixed = backend.detach(samples)
-    if signals == 0:
-        basis = orthogonalise(samples, degree=degree)
-        return basis, empty_solution(LinearProblem(samples, Design.of(basis, samples)))
     lower, upper = valid_range(fixed)
     chebyshev = RecurrenceBasis(
         interval=Interval(lower=lower, upper=upper), family="chebyshev", degree=degree
     )
-    problem = LinearProblem(fixed, Design.of(chebyshev, fixed).with_shared_matrix(fixed))
-    basis, solution = backend.map_tiles(_solve_tile, problem, problem.footprint(4))
-    if not backend.differentiating(samples):
+    problem = Problem.of(fixed, chebyshev, _OPTIONS).prepared()
+    basis, solution = backend.map_tiles(_solve_tile, problem, problem.plan.footprint)
+    if signals == 0 or not backend.differentiating(samples):
         return basis, solution
 
     def recurrence(
@@ -48,28 +51,25 @@ def solve_nested(samples: Samples, *, degree: int) -> tuple[OrthogonalBasis, Sol
 
     basis = tree_map(lambda a: backend.xp.broadcast_to(a, (signals, a.shape[1])), basis)
     basis = backend.implicit(basis, recurrence, (samples, basis.interval))
-    problem = LinearProblem(samples, Design.of(basis, samples))
-    return basis, differentiable(problem, solution, min_norm=False)
+    return basis, attach_derivatives(Problem.of(samples, basis, _OPTIONS), solution)
 
 
-def _solve_tile(tile: LinearProblem) -> tuple[OrthogonalBasis, Solution]:
-    samples, design = tile
-    assert isinstance(design.basis, RecurrenceBasis)
-    backend, degree, points = backend_of(samples.y), design.basis.degree, design.observe(samples)
-    problem = design.as_problem(points)
-    first, _ = solve_normal_equations(problem)
-    basis, solution, accepted = _from_chebyshev(design.basis, assign_status(problem, first))
+def _solve_tile(problem: Problem) -> tuple[OrthogonalBasis, Solution]:
+    chebyshev, points = problem.basis, problem.observe()
+    assert isinstance(chebyshev, RecurrenceBasis)
+    system = problem.pose(points)
+    first, _ = solve_normal_equations(system)
+    basis, solution, accepted = _from_chebyshev(chebyshev, assign_status(system, first))
 
-    def by_stieltjes(points: Observations) -> tuple[OrthogonalBasis, Solution]:
+    def by_stieltjes(tile: tuple[Observations, Any]) -> tuple[OrthogonalBasis, Solution]:
         """Solve for the terms as computed: rounding can cost the recurrence its orthogonality."""
-        basis = stieltjes(points, degree)
-        design = Design.of(basis, points.samples)._replace(min_points=1)
-        return basis, solve(design.as_problem(points), "normal", last_resort="qr")
+        basis = stieltjes(tile[0], chebyshev.degree)
+        own = Problem.of(tile[0].samples, basis, _OPTIONS)._replace(min_points=1)
+        return basis, solve(own.pose(tile[0]), "normal", last_resort="qr")
 
-    rejected = ~accepted | is_rejected(problem, first)
-    return backend.apply_where(
-        rejected, by_stieltjes, points, (basis, solution), problem.footprint(10, 2)
-    )
+    rejected, found = ~accepted | is_rejected(system, first), (basis, solution)
+    basis, solution = system.backend.apply_where(rejected, by_stieltjes, (points, system), found)
+    return basis, with_total(problem, solution.squeezed())
 
 
 def _from_chebyshev(
@@ -79,8 +79,8 @@ def _from_chebyshev(
 
     Their two leading coefficients give the recurrence: z·Tⱼ = λⱼ·Tⱼ₊₁ + …, for λ = 1, ½, ½, …
     """
-    backend, n = backend_of(solution.x), chebyshev.degree + 1
-    xp, factor = backend.xp, batch_last(backend.xp.real(solution.factor))
+    backend, n = backend_of(solution.coef), chebyshev.degree + 1
+    xp, factor = backend.xp, batch_last(backend.xp.real(solution.factor.dense()))
     lead = diagonal_of(factor)
     zero = xp.zeros_like(lead[:1, :])
     second = xp.concat([zero, diagonal_of(factor[1:, : n - 1, :])]) if n > 1 else zero
@@ -92,8 +92,10 @@ def _from_chebyshev(
 
     interval = tree_map(backend.copy, chebyshev.interval)
     basis = OrthogonalBasis(interval=interval, alpha=batch_first(alpha), beta=batch_first(beta))
-    z = projections(solution.x[:, 0, :], solution.factor)[:, None, :]
-    found = solution._replace(x=z, factor=identity(n, z.dtype, backend)[None, ...])
+    z = projections(solution.coef[:, 0, :], solution.factor.dense())[:, None, :]
+    found = solution._replace(
+        coef=z, factor=DenseFactor(rows=identity(n, z.dtype, backend)[None, ...])
+    )
     return basis, found, accepted & (solution.status == int(Status.OK))
 
 

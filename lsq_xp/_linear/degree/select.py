@@ -8,8 +8,8 @@ from ..._basis import Orthogonal
 from ..._checks import check_choice, check_degree, check_flag, check_real
 from ..._data import check_one_predictor, read_samples
 from ..._distributed import distributed
-from ..._linalg.warning import warn_of
-from ..._result import Estimate, Fit, assemble
+from ..._linalg.status import warn_of
+from ..._result import Fit, assemble
 from .criteria import truncate
 from .f_test import MOST_FREEDOM, critical_values
 from .nested import solve_nested
@@ -66,11 +66,11 @@ def select_degree(
             sizes = min(samples.y.shape[1], MOST_FREEDOM), len(basis)
             parts = 1 + backend.finfo(samples.dtype).is_complex
             table = critical_values(backend, samples.dtype, alpha, *sizes, parts)
-        estimate, variances = truncate(
-            Estimate.of(solution), working.interval, table, absolute_sigma=absolute_sigma
+        solution, variances = truncate(
+            solution, working.interval, table, absolute_sigma=absolute_sigma
         )
         result = assemble(
-            estimate, working, basis._with(working, layout.batch), layout, absolute_sigma
+            solution, working, basis._with(working, layout.batch), layout, absolute_sigma
         )
         warn_of(result.status)
         return result._replace(degree=result.rank - 1, variances=from_rows(variances, layout.batch))

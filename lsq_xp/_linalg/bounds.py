@@ -8,18 +8,16 @@ from typing import NamedTuple
 
 from .._arrays import batch_first, batch_last, largest, sum_of_squares
 from .._backend import Array, backend_of
-from .._data import Observations
-from .._linalg.active_set import Equalities, solve_by_active_set
-from .._linalg.normal_equations import WELL_CONDITIONED
-from .._linalg.pivoting import Gram, solve_by_pivoting
-from .._linalg.problem import LeastSquares
-from .._linalg.scaling import equilibrate
-from .._linalg.status import Status, has_failed, status_from
-from .._linalg.sums import inner
-from .._linalg.triangular import diagonal_of
-from .._result import Estimate
-from .augmented import Held, augment, pivot_scale
-from .regression import Bounds, Regression
+from .active_set import solve_by_active_set
+from .chain import with_status
+from .constraints import Held, pivot_scale
+from .factors import WELL_CONDITIONED
+from .least_squares import Bounds, Constraints, LeastSquares, Solution
+from .pivoting import UnitGram, solve_by_pivoting
+from .qr import equilibrate
+from .status import Status, has_failed, status_from
+from .sums import inner
+from .triangular import diagonal_of
 
 
 class _Answer(NamedTuple):
@@ -28,64 +26,64 @@ class _Answer(NamedTuple):
     status: Array
 
 
-def within_bounds(
-    fits: Regression, points: Observations, problem: LeastSquares, unbounded: Estimate
-) -> Estimate:
-    """`problem` is the one that the `unbounded` estimate solves."""
-    backend, n = problem.backend, problem.shape[1]
-    xp, (lower, upper), start = backend.xp, _bounds(fits), backend.detach(unbounded)
-    zeros = backend.zeros(start.coef.shape[:1], xp.int32)
+def within_bounds(problem: LeastSquares, start: Solution) -> Solution:
+    """From the solution that ignores the bounds, as the factor and edf go on doing."""
+    if (bounds := problem.bounds) is None:
+        return start
+    backend = problem.backend
+    zeros = backend.zeros(start.coef.shape[:1], backend.xp.int32)
     answer = _Answer(start.coef, start.rank + zeros, start.status + zeros)
-    if fits.constraints is None:
-        coef, solved = _by_pivoting(problem, start, Bounds(lower, upper))
+    if problem.constraints is None:
+        coef, solved = _by_pivoting(problem, start, bounds)
         answer = answer._replace(coef=coef)
     else:
-        inside = xp.all((lower <= start.coef) & (start.coef <= upper), axis=-1)
-        solved = inside & (start.status == int(Status.OK))
-        problem = augment(fits._replace(constraints=None), points).problem
-    coef, rank, status = backend.apply_where(
-        ~solved & ~has_failed(start.status),
-        _by_active_set,
-        (fits._replace(samples=fits.samples.shared()), problem, answer.rank),
-        answer,
-        problem.footprint(8, 3) + 48 * n * n,
-    )
-    edf = unbounded.edf
-    if edf is not None and fits.alpha is None:
+        solved = is_within(bounds, start.coef) & (start.status == int(Status.OK))
+    rest = ~solved & ~has_failed(start.status)
+    coef, rank, status = backend.apply_where(rest, _by_active_set, (problem, answer.rank), answer)
+
+    edf, x = start.edf, coef[:, None, :]
+    if edf is not None and problem.penalty is None:
         edf = edf + (rank - start.rank)
-    return unbounded._replace(coef=coef, rank=rank, status=status, edf=edf)
+    length, penalty = problem.residual_norm(x)[:, 0], problem.penalty_at(x)
+    solution = start._replace(
+        coef=coef,
+        rss=length * length,
+        residual_norm=length,
+        penalty=None if penalty is None else penalty[:, 0],
+        rank=rank,
+        edf=edf,
+    )
+    return with_status(solution, status)
 
 
-def held_at_bounds(fits: Regression, coef: Array) -> Held:
+def is_within(bounds: Bounds, coef: Array) -> Array:
+    return backend_of(coef).xp.all((bounds.lower <= coef) & (coef <= bounds.upper), axis=-1)
+
+
+def held_at(bounds: Bounds, coef: Array) -> Held:
     """The coefficients that lie on a bound, with the derivatives of that bound."""
-    backend = backend_of(coef)
-    (lower, upper), coef = _bounds(fits), backend.detach(coef)
-    at_lower, at_upper = coef <= backend.detach(lower), coef >= backend.detach(upper)
+    backend, (lower, upper) = backend_of(coef), bounds
+    at_lower, at_upper = coef <= lower, coef >= upper
     return Held(
         at_lower | at_upper, backend.xp.where(at_lower, lower, backend.keep(at_upper, upper))
     )
 
 
-def _bounds(fits: Regression) -> Bounds:
-    assert fits.bounds is not None
-    return fits.bounds
-
-
-def _by_pivoting(problem: LeastSquares, start: Estimate, bounds: Bounds) -> tuple[Array, Array]:
+def _by_pivoting(problem: LeastSquares, start: Solution, bounds: Bounds) -> tuple[Array, Array]:
     """The solutions, and the signals for which they are as accurate as QR's."""
     backend, n = problem.backend, problem.shape[1]
     xp, info, weights = backend.xp, backend.finfo(problem.dtype), problem.weights.diagonal()
-    upper_part = problem.matrix.gram(weights)
+    upper_part = sum((rows.gram() for rows in problem.extra_rows()), problem.matrix.gram(weights))
     lengths = batch_first(diagonal_of(upper_part))
     scale, index = xp.sqrt(lengths), backend.arange(n)
     gram = batch_first(upper_part)
     gram = xp.where(index[:, None] <= index, gram, xp.matrix_transpose(gram))
-    gram = Gram.of(
+    gram = UnitGram.of(
         backend.contiguous(gram / scale[:, None, :] / scale[..., None]), start.coef.shape[0]
     )
 
     # Refinement gains κ²·eps, so it leaves eps only if that is under √eps.
-    cond2 = xp.sum(lengths * sum_of_squares(start.factor, -2), axis=-1)
+    cond2 = xp.sum(lengths * sum_of_squares(start.factor.dense(), -2), axis=-1)
     in_range = xp.all(lengths > info.tiny / info.eps**2, axis=-1)
     applies = (start.status == int(Status.OK)) & in_range & (cond2 < info.eps**-0.5)
     lower, upper = (side * scale for side in bounds)
@@ -96,19 +94,20 @@ def _by_pivoting(problem: LeastSquares, start: Estimate, bounds: Bounds) -> tupl
     solved = solved & xp.all(xp.isfinite(x), axis=-1)
     inexact = solved & (cond2 > WELL_CONDITIONED * n)
     tile = problem, gram, scale, free, coef
-    coef = backend.apply_where(inexact, _refine_once, tile, coef, problem.footprint(4), cheap=True)
+    coef = backend.apply_where(inexact, _refine_once, tile, coef, cheap=True)
     return xp.minimum(xp.maximum(coef, bounds.lower), bounds.upper), solved
 
 
-def _refine_once(tile: tuple[LeastSquares, Gram, Array, Array, Array]) -> Array:
+def _refine_once(tile: tuple[LeastSquares, UnitGram, Array, Array, Array]) -> Array:
     problem, gram, scale, free, coef = tile
-    _, weighted = problem.misfit(coef[:, None, :])
-    gradient = problem.matrix.adjoint(weighted)[:, 0, :] / scale
+    gradient = problem.squares(coef[:, None, :], gradient=True)[1][:, 0, :] / scale
     return coef - batch_first(gram.solve(batch_last(gradient), batch_last(free))) / scale
 
 
-def _by_active_set(tile: tuple[Regression, LeastSquares, Array]) -> _Answer:
-    fits, problem, full_rank = tile
+def _by_active_set(tile: tuple[LeastSquares, Array]) -> _Answer:
+    given, full_rank = tile
+    problem, bounds = given.stacked(), given.bounds
+    assert bounds is not None
     backend, (m, n) = problem.backend, problem.shape
     xp, scaled = backend.xp, equilibrate(problem)
     columns, scale, b = scaled.columns, scaled.column_scale[:, 0, :], problem.rhs()
@@ -117,16 +116,15 @@ def _by_active_set(tile: tuple[Regression, LeastSquares, Array]) -> _Answer:
         q, r = backend.qr(xp.matrix_transpose(columns))
         columns, b = xp.matrix_transpose(r), inner(b, xp.matrix_transpose(q))
     b, equalities = b[:, 0, :], None
-    if fits.constraints is not None:
+    if given.constraints is not None:
         # In their precision, so that rounding breaks no tie between the rows of C.
-        matrix, values, feasible = fits.constraints
+        matrix, values, feasible = given.constraints
         own, columns, b = (backend.cast(a, matrix.dtype) for a in (scale, columns, b))
         scale = pivot_scale(backend.keep(largest(columns)[..., 0] > 0, own))
         columns = columns * xp.where(own < scale, own / scale, 1)[..., None]
-        matrix = fits.in_working_terms(matrix, matrix.dtype) / scale[:, None, :]
-        equalities = Equalities(matrix, values, feasible * scale)
+        matrix = matrix / scale[:, None, :]
+        equalities = Constraints(matrix, values, feasible * scale)
 
-    bounds = _bounds(fits)
     lower, upper = (side * scale for side in bounds)
     # Independent terms leave one optimum, and then no subset of them may count as dependent.
     determined = full_rank == n

@@ -13,13 +13,22 @@ import math
 import statistics
 from typing import Any, NamedTuple
 
-from ..._arrays import nonzero, norm, sum_of_squares, vecmat
-from ..._backend import Array, Progress, Step, backend_of
-from .orthonormal import Orthonormal, least_nonzero, order_statistics, projector, solve
+from .._arrays import identity, largest, multiply, nonzero, norm, sum_of_squares, vecmat
+from .._backend import Array, Progress, Step, backend_of
+from .._linalg.cholesky import semidefinite_inverse_cholesky
+from .._linalg.factors import DenseFactor
+from .._linalg.least_squares import LeastSquares, Solution
+from .._linalg.status import Status, has_failed
+from .._linalg.sums import gram_of
+from .m_estimation import Linearised
+from .scale import least_nonzero, order_statistics
+from .table import Absolute
 
-MOST_STEPS = 100
-MOST_QUANTILE_STEPS = 500  # a far quantile of many points takes up to ten times those of the median
-COST_POWER = 1
+_MOST_STEPS = 100
+_MOST_QUANTILE_STEPS = (
+    500  # a far quantile of many points takes up to ten times those of the median
+)
+
 _BOUNDARY = 0.99995  # the share of the way to a bound that a step may go
 # Beyond this quantile, long steps jam against the bounds. On 50,000 points these take half as many.
 _FAR, _FAR_BOUNDARY = 0.05, 0.9
@@ -27,6 +36,33 @@ _MEDIAN_BANDWIDTH = 0.9716  # Hall and Sheather's for a 95% interval, times ∛p
 # Of the shorter tail, the largest share that σ̂ is read from. The median's bandwidth passes it
 # below 25 points.
 _WIDEST_SHARE = 2 / 3
+
+
+class Orthonormal(NamedTuple):
+    """A tile in the coordinates z that least squares has made orthonormal: r = b - z·Q.
+
+    Gaps are zeros in b and Q, and dependent terms are zero rows of Q.
+    """
+
+    q: Array  # (signals, terms, points)
+    b: Array  # (signals, points)
+    valid: Array
+    count: Array  # of the valid points, as floats
+    independent: Array  # (signals, terms): the rows of Q that are not zero
+
+    def fitted(self, z: Array) -> Array:
+        return vecmat(z, self.q)
+
+    def residual(self, z: Array) -> Array:
+        return self.b - self.fitted(z)
+
+    def project(self, values: Array) -> Array:
+        return vecmat(values, backend_of(values).xp.matrix_transpose(self.q))
+
+    def factor(self, weight: Array) -> DenseFactor:
+        """That of Q·diag(weight)·Qᵀ, less the directions that are lost in its rounding."""
+        gram = backend_of(weight).contiguous(gram_of(self.q, weight))
+        return DenseFactor.of(semidefinite_inverse_cholesky(gram, 4 * self.q.shape[1]))
 
 
 class _Interior(NamedTuple):
@@ -39,12 +75,73 @@ class _Interior(NamedTuple):
 
 
 def minimise(
-    system: Orthonormal, _scale: None, limit: int, quantile: float = 0.5
-) -> tuple[Array, Array, Array, Array]:
+    problem: LeastSquares,
+    start: Solution,
+    loss: Absolute,
+    _scale: None,
+    max_iter: int | None,
+    _method: str,
+) -> Solution:
+    """From the least-squares solution, whose factor it keeps. Its state is the active points."""
+    backend, good = problem.backend, ~has_failed(start.status)
+    xp, (sqrt_weight, heaviest) = backend.xp, problem.normalised_weights()
+    valid = good[:, None] & problem.valid_points()
+    y, sqrt_weight = backend.keep(valid, problem.rhs()[:, 0, :]), backend.keep(valid, sqrt_weight)
+    columns, heaviest = problem.matrix.columns, xp.where(good[:, None], heaviest, 1)
+    if columns.shape[0] != 1:
+        columns = backend.keep(good[:, None, None], columns)
+    # Midway between the extremes, so that neither a wild outlier nor the rest leaves the range.
+    y_scale = xp.sqrt(nonzero(largest(y))) * xp.sqrt(least_nonzero(xp.abs(y)))[:, None]
+    factor = start.factor.scaled(heaviest).dense()
+    system = Orthonormal(
+        q=multiply(factor, columns) * sqrt_weight[:, None, :],
+        b=y / y_scale * sqrt_weight,
+        valid=valid,
+        count=backend.cast(backend.count(valid), y.dtype),
+        independent=xp.any(factor != 0, axis=-1),
+    )
+
+    limit = max_iter or (_MOST_STEPS if loss.quantile == 0.5 else _MOST_QUANTILE_STEPS)
+    z, active, done, steps = _search(system, limit, loss.quantile)
+    coef, residual = vecmat(z, factor) * y_scale, system.residual(z)
+    unit = (y_scale * heaviest)[:, 0]
+    length, (cost, sigma_hat) = (
+        norm(residual) * unit,
+        _cost_and_sigma(residual, valid, active, loss),
+    )
+    unfinished = good & ~(done & xp.all(xp.isfinite(coef), axis=-1))
+    return start._replace(
+        coef=coef,
+        rss=length * length,
+        residual_norm=length,
+        status=xp.where(unfinished, int(Status.NOT_CONVERGED), start.status),
+        cost=cost * unit,
+        sigma_hat=sigma_hat * unit,
+        iterations=steps,
+        state=active,
+    )
+
+
+def summarise(problem: LeastSquares, solution: Solution, loss: Absolute, _scale: None) -> Solution:
+    """The solution with the cost and σ̂ at its `coef`."""
+    residual, heaviest = problem.weighted_residuals(solution.coef)
+    cost, sigma_hat = _cost_and_sigma(residual, problem.valid_points(), solution.state, loss)
+    return solution._replace(cost=cost * heaviest[:, 0], sigma_hat=sigma_hat * heaviest[:, 0])
+
+
+def linearise(
+    residual: Array, _problem: LeastSquares, solution: Solution, _loss: Absolute, _scale: None
+) -> Linearised:
+    """Near its optimum, the fit goes on interpolating the same points."""
+    weight = backend_of(residual).cast(solution.state, residual.dtype)
+    return Linearised(weight, weight, None)
+
+
+def _search(system: Orthonormal, limit: int, quantile: float) -> tuple[Array, Array, Array, Array]:
     """z, the points that it interpolates, whether it converged, and the steps that it took.
 
     Only the side that an outlier lies on matters, yet each of its digits would cost steps. So wild
-    values are drawn in first, and put back only for the signals whose fit then reaches one.
+    values are clipped first, and put back only for the signals whose fit then reaches one.
     """
     backend, b = backend_of(system.b), system.b
     xp, size = backend.xp, backend.xp.abs(b)
@@ -93,10 +190,10 @@ def _step(quantile: float, constants: tuple[Orthonormal, Array], progress: Progr
     weight = 1 / (v / x + w / s)
     # This is u / 2 either way, but only the smaller of x and s holds all its digits.
     infeasibility = quantile - s if quantile < 0.5 else x - (1 - quantile)
-    inverse = system.inverse(weight)
+    factor = system.factor(weight)
 
     def direction(target: Array) -> tuple[Array, Array]:
-        dz = solve(inverse, system.project(weight * target + infeasibility))
+        dz = factor.solve(system.project(weight * target + infeasibility)[:, None, :])[:, 0, :]
         return dz, weight * (target - system.fitted(dz))
 
     # The predictor aims at zero, and shows how far the gap can fall.
@@ -173,7 +270,7 @@ def _to_vertex(system: Orthonormal, z: Array, quantile: float) -> tuple[Array, A
         direction = pick(free, xp.argmax(room, axis=-1))
         slope = backend.keep(~active, system.fitted(direction))
         side = backend.cast(residual > 0, z.dtype) - backend.cast(residual < 0, z.dtype)
-        descent = backend.dot(_weighted(side, quantile), slope, -1)
+        descent = backend.dot(Absolute(quantile).tilted(side), slope, -1)
         sense = 1 - 2 * backend.cast(descent < 0, z.dtype)[:, None]
         direction, slope = sense * direction, sense * slope
         ahead = (xp.abs(slope) > parallel) & (side * slope >= 0)
@@ -190,28 +287,14 @@ def _to_vertex(system: Orthonormal, z: Array, quantile: float) -> tuple[Array, A
             free - normal[:, :, None] * normal[:, None, :],
         )
 
-    start = z, system.residual(z), xp.zeros_like(system.valid), projector(system.independent, z)
+    free = backend.keep(system.independent[..., None], identity(n, z.dtype, backend))
+    start = z, system.residual(z), xp.zeros_like(system.valid), free
     z, _, active, _ = backend.fori_loop(n, next_point, start)
     return z, active
 
 
-def _weighted(residual: Array, quantile: float) -> Array:
-    if quantile == 0.5:
-        return residual
-    xp = backend_of(residual).xp
-    return xp.where(residual > 0, 2 * quantile * residual, 2 * (1 - quantile) * residual)
-
-
-def newton_step(
-    z: Array, active: Array, here: Orthonormal, moved: Orthonormal, *_scales: None
-) -> Array:
-    """Near its optimum, the fit goes on interpolating the same points."""
-    weight = backend_of(z).cast(active, z.dtype)
-    return solve(here.inverse(weight), moved.project(weight * moved.residual(z)))
-
-
-def summarise(
-    system: Orthonormal, residual: Array, active: Array, _scale: None, quantile: float = 0.5
+def _cost_and_sigma(
+    residual: Array, valid: Array, active: Array, loss: Absolute
 ) -> tuple[Array, Array]:
     """The cost, and the estimator's σ̂ √(q(1 - q)) / f(0), with the density f read from quantiles.
 
@@ -222,7 +305,7 @@ def summarise(
     With less than one point expected beyond it, the curve is only an envelope, and has no σ̂.
     """
     backend = backend_of(residual)
-    xp, rest = backend.xp, system.valid & ~active
+    xp, rest, quantile = backend.xp, valid & ~active, loss.quantile
     count = backend.cast(backend.count(rest), residual.dtype)
     bandwidth = _hall_sheather(quantile) * nonzero(count) ** (-1 / 3)
     tail = min(quantile, 1 - quantile)
@@ -238,9 +321,9 @@ def summarise(
     sigma_hat = (
         (above - below) * (count + 1) / nonzero(spacings) * math.sqrt(quantile * (1 - quantile))
     )
-    cost = xp.sum(xp.abs(_weighted(backend.keep(rest, residual), quantile)), axis=-1)
+    cost = xp.sum(loss.cost(backend.keep(rest, residual), None), axis=-1)
     # The quarter allows for the rounding of q.
-    envelope = system.count + 0.25 < 1 / tail
+    envelope = backend.cast(backend.count(valid), count.dtype) + 0.25 < 1 / tail
     return cost, xp.where((spacings <= 0) | envelope, -1, sigma_hat)
 
 

@@ -1,47 +1,61 @@
-"""The matrix A of a least-squares problem, in the forms that make its products cheapest.
+"""Dense matrices as operators: in general, shared by many signals, and of Chebyshev polynomials."""
 
-Vectors are rows, `(signals, k, length)`, so that a shared A serves a tile in one matrix product.
-"""
-
+import functools
+import operator
+from collections.abc import Sequence
 from typing import Self
 
-from .._arrays import batch_last, multiply
-from .._backend import HOST, Array, Node, backend_of, constant_table, tree_map
-from .sums import inner
+from .._arrays import multiply, squared, sum_of_squares, vecmat
+from .._backend import HOST, Array, backend_of, constant_table
+from .cholesky import inverse_cholesky
+from .factors import DenseFactor
+from .least_squares import LeastSquares, Operator, Solution
+from .qr import solve_by_qr
+from .sums import gram_of, inner
 
 # Terms up to which one small product assembles Gram matrices faster than two gathers.
 _FEW_TERMS = 24
+_LARGEST_TABLE = 2**23  # elements, in the products of all pairs of terms
 
 
-class Matrix(Node):
-    """A dense A for each signal, or one for all."""
+class DenseOperator(Operator):
+    """Its Gram matrix is `(n, n, signals)`, and right on and above the diagonal."""
 
     columns: Array  # Aᵀ, (signals or 1, n, m)
 
-    def block(self, points: slice) -> Self:
-        return tree_map(lambda a: a[..., points], self)
-
-    def apply(self, x: Array, like: Array) -> Array:
-        """A·x, in the memory order of `like`."""
+    def apply(self, x: Array, like: Array = None) -> Array:
         return multiply(x, self.columns, like)
 
     def adjoint(self, v: Array) -> Array:
-        """Aᴴ·v."""
         return inner(v, backend_of(v).conj(self.columns))
 
     def gram(self, w: Array | None) -> Array:
-        """AᴴWA, `(n, n, signals)`, right on and above the diagonal. None is unit weight."""
-        conjugate = backend_of(self.columns).conj(self.columns)
-        return batch_last(
-            inner(conjugate if w is None else w[:, None, :] * conjugate, self.columns)
-        )
+        return gram_of(self.columns, w)
 
-    def normal_equations(self, w: Array | None, wb: Array) -> tuple[Array, Array]:
-        """AᴴWA and AᴴWb, given the product `wb`."""
-        return self.gram(w), self.adjoint(wb)
+    def diagonal(self, w: Array | None) -> Array:
+        if w is None:
+            return sum_of_squares(self.columns, -1)
+        return vecmat(w, backend_of(w).xp.matrix_transpose(squared(self.columns)))
+
+    def dense(self) -> "DenseOperator":
+        return DenseOperator(columns=self.columns)
+
+    def cholesky(self, grams: Sequence[Array]) -> DenseFactor:
+        gram = functools.reduce(operator.add, grams)
+        return DenseFactor.of(inverse_cholesky(backend_of(gram).contiguous(gram)))
+
+    def prefers_qr(self, problem: LeastSquares) -> bool:
+        """A matrix that all signals share is factorised once, so it takes the surest solver."""
+        if problem.is_shared():
+            return True
+        m, n = problem.shape
+        return m + sum(rows.matrix.dense().columns.shape[2] for rows in problem.extra_rows()) < n
+
+    def solve_by_qr(self, problem: LeastSquares, method: str) -> Solution:
+        return solve_by_qr(problem, method)
 
 
-class SharedMatrix(Matrix):
+class SharedOperator(DenseOperator):
     """One A for many signals with their own weights: all their Gram matrices are one product."""
 
     products: Array  # conj(aᵢ)·aⱼ for i ≤ j, (1, n(n + 1)/2, m)
@@ -62,7 +76,7 @@ class SharedMatrix(Matrix):
         return backend.xp.reshape(entries, (n, n, sums.shape[1]))
 
 
-class ChebyshevMatrix(Matrix):
+class ChebyshevOperator(DenseOperator):
     """The Chebyshev polynomials T₀ … Tₙ₋₁, whose Gram matrix costs O(mn) and not O(mn²).
 
     Since TᵢTⱼ = (Tᵢ₊ⱼ + T₍ᵢ₋ⱼ₎) / 2, the 2n - 1 moments Σ w·Tₖ give all n² entries (Mason and
@@ -88,6 +102,19 @@ class ChebyshevMatrix(Matrix):
         higher = 2 * last - xp.flip(first, axis=0)
         moments = xp.concat([first, higher[1:, :]]) if first.shape[0] > 1 else first
         return _gram_of_moments(moments), sums[:, 2:, :]
+
+
+def repays_table(signals: int, m: int, n: int) -> bool:
+    """Whether so many signals with weights of their own gain by a `SharedOperator`."""
+    return 2 * signals > n and n * n * m <= _LARGEST_TABLE
+
+
+def for_signals(columns: Array, signals: int) -> DenseOperator:
+    """The operator that is to serve so many `signals`."""
+    count, n, m = columns.shape
+    if count == 1 and repays_table(signals, m, n):
+        return SharedOperator.of(columns)
+    return DenseOperator(columns=columns)
 
 
 def _weighted_sums(w: Array, table: Array) -> Array:

@@ -6,13 +6,12 @@ Minimization without Derivatives, chapter 5).
 """
 
 import math
-from collections.abc import Callable
 
-from .._arrays import largest, nonzero, squared, sum_of_squares, vecmat
-from .._backend import Array, Step, backend_of
+from .._arrays import largest, nonzero
+from .._backend import Array, DType, Step, backend_of
+from .._linalg.constraints import solve_on_constraints
+from .._linalg.least_squares import LeastSquares, Rows, Solution
 from .._linalg.status import Status
-from .._result import Estimate
-from .regression import Regression
 
 # They leave a bracket of a tenth of a decade, in which the score is all but a parabola.
 _GOLDEN_STEPS, _PARABOLIC_STEPS = 6, 4
@@ -24,24 +23,29 @@ _GOLDEN = (3 - math.sqrt(5)) / 2
 _Trials = tuple[Array, Array]
 
 
-def choose_alpha(fits: Regression, solve: Callable[[Regression], Estimate]) -> Array:
-    """`(signals, 1)`, for a tile that `solve` fits at any α."""
-    backend, signals = backend_of(fits.design.rtol), fits.samples.y.shape[0]
-    xp, info = backend.xp, backend.finfo(fits.samples.dtype)
+def choose_alpha(problem: LeastSquares, method: str, dtype: DType) -> tuple[LeastSquares, Array]:
+    """The problem with the best α for a result in that `dtype`, and α `(signals, 1)`."""
+    backend, signals, penalty = problem.backend, problem.b.shape[0], problem.penalty
+    xp, info, real = backend.xp, backend.finfo(dtype), problem.weights.dtype
+    assert penalty is not None
+
+    def with_alpha(logarithm: Array) -> LeastSquares:
+        return problem._replace(penalty=Rows.of(penalty.matrix, xp.exp(logarithm)[:, None]))
+
     # Above 1 / eps, all that the data say of a penalised coefficient is lost in rounding.
-    least, most = _balance(fits)
+    least, most = _balance(problem, penalty)
     low, high = xp.log(least) + math.log(_NEGLIGIBLE), xp.log(most) - math.log(info.eps)
     grid = math.ceil(-math.log10(_NEGLIGIBLE * info.eps)) + 1
 
     def tried(trials: _Trials, k: int | Array, at: Array) -> _Trials:
-        score = _score(solve(fits._replace(alpha=xp.exp(at)[:, None])))
+        score = _score(solve_on_constraints(with_alpha(at), method).squeezed(), info.eps)
         places, scores = (
             backend.assign(a, (k, ...), xp.broadcast_to(new, (signals,)))
             for a, new in zip(trials, (at, score), strict=True)
         )
         return places, scores
 
-    shares = backend.arange(grid, info.real) / (grid - 1)
+    shares = backend.arange(grid, real) / (grid - 1)
 
     def on_grid(trials: _Trials, step: Step) -> _Trials:
         return tried(trials, step.j, low + shares[step.j] * (high - low))
@@ -50,26 +54,16 @@ def choose_alpha(fits: Regression, solve: Callable[[Regression], Estimate]) -> A
         return tried(trials, grid + step.j, _next_trial(*trials, step.j >= _GOLDEN_STEPS))
 
     more = _GOLDEN_STEPS + _PARABOLIC_STEPS
-    places, scores = (backend.full((grid + more, signals), math.inf, info.real) for _ in range(2))
+    places, scores = (backend.full((grid + more, signals), math.inf, real) for _ in range(2))
     trials = backend.fori_loop(more, closer, backend.fori_loop(grid, on_grid, (places, scores)))
-    return xp.exp(_pick(trials[0], xp.argmin(trials[1], axis=0)))[:, None]
+    best = _pick(trials[0], xp.argmin(trials[1], axis=0))
+    return with_alpha(best), xp.exp(best)[:, None]
 
 
-def _balance(fits: Regression) -> tuple[Array, Array]:
+def _balance(problem: LeastSquares, penalty: Rows) -> tuple[Array, Array]:
     """The least and greatest α at which a term weighs as much in the penalty as in the data."""
-    backend, n = backend_of(fits.design.rtol), len(fits.design.bounded)
-    xp, points = backend.xp, fits.design.observe(fits.samples)
-    ones = backend.full((1, points.valid.shape[1]), 1, points.weights.dtype)
-    weights = points.weights.diagonal()
-    weights = ones if weights is None else weights
-    if fits.banded:
-        ratios = xp.sum(weights, axis=-1, keepdims=True) / (
-            n * math.comb(2 * fits.order, fits.order)
-        )
-    else:
-        columns = fits.design.as_problem(points, whole=True).matrix.columns
-        data = vecmat(weights, xp.matrix_transpose(squared(columns)))
-        ratios = data / sum_of_squares(fits.in_working_terms(fits.penalty), -2)
+    backend, xp = problem.backend, problem.backend.xp
+    ratios = problem.matrix.diagonal(problem.weights.diagonal()) / penalty.matrix.diagonal(None)
     usable = (ratios > 0) & xp.isfinite(ratios)
     most = nonzero(largest(backend.keep(usable, ratios)))
     # A term that hardly touches the points would stretch the grid until it missed the minimum.
@@ -77,18 +71,17 @@ def _balance(fits: Regression) -> tuple[Array, Array]:
     return xp.min(xp.where(usable, ratios, most), axis=-1), most[:, 0]
 
 
-def _score(estimate: Estimate) -> Array:
+def _score(solution: Solution, eps: float) -> Array:
     """The root of the score, but for a factor that does not depend on α."""
-    backend = backend_of(estimate.rss)
-    xp, count = backend.xp, backend.cast(estimate.count, estimate.rss.dtype)
-    dof = count - estimate.edf
+    backend = backend_of(solution.rss)
+    xp, count = backend.xp, backend.cast(solution.count, solution.rss.dtype)
+    dof = count - solution.edf
     # Near a curve through every point the score is level, and an ill-conditioned trace is noise.
-    eps = backend.finfo(count.dtype).eps
-    usable = (dof > eps**0.25 + 16 * eps * count) & xp.isfinite(estimate.rss)
-    usable = usable & (estimate.status <= int(Status.RANK_DEFICIENT))
+    usable = (dof > eps**0.25 + 16 * eps * count) & xp.isfinite(solution.rss)
+    usable = usable & (solution.status <= int(Status.RANK_DEFICIENT))
     # Where no α gives full rank, the others still compete among themselves.
-    handicap = 1 + backend.cast(estimate.status == int(Status.RANK_DEFICIENT), count.dtype)
-    return xp.where(usable, handicap * estimate.residual_norm / dof, math.inf)
+    handicap = 1 + backend.cast(solution.status == int(Status.RANK_DEFICIENT), count.dtype)
+    return xp.where(usable, handicap * solution.residual_norm / dof, math.inf)
 
 
 def _next_trial(places: Array, scores: Array, parabolic: bool | Array) -> Array:
