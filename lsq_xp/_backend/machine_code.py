@@ -2,20 +2,56 @@
 
 import ctypes
 import ctypes.util
+import os
+import re
+import threading
 from collections.abc import Iterable
 from typing import Any
 
+_OLDEST = 0, 45  # the first release of llvmlite that reads opaque pointers
 
-def has_llvm() -> bool:
-    try:
-        import llvmlite.binding  # noqa: F401
-    except ImportError:
-        return False
-    return True
+#: Held by whatever uses LLVM. A fork waits for it, since no thread of the child would release it.
+COMPILER_LOCK = threading.RLock()
 
 
-def compile_llvm(text: str, symbols: Iterable[str] = (), *, vectorise: bool = False) -> Any:
-    """The engine that owns the code. It may call those `symbols` of the C maths library."""
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=COMPILER_LOCK.acquire,
+        after_in_parent=COMPILER_LOCK.release,
+        after_in_child=COMPILER_LOCK.release,
+    )
+
+
+def why_no_llvm() -> str | None:
+    """What prevents compiling for this processor, if anything."""
+    with COMPILER_LOCK:
+        try:
+            import llvmlite
+            import llvmlite.binding as llvm
+
+            if tuple(map(int, re.findall(r"\d+", llvmlite.__version__)[:2])) < _OLDEST:
+                return f"it needs llvmlite {_OLDEST[0]}.{_OLDEST[1]}, not {llvmlite.__version__}"
+            # Where executable memory is forbidden, the first call of a kernel would crash.
+            llvm.check_jit_execution()
+        except ImportError:
+            return 'it needs llvmlite: install that, or lsq_xp\'s extra "compile"'
+        except (OSError, RuntimeError) as error:
+            return f"llvmlite cannot run here: {error}"
+    return None
+
+
+def compile_llvm(
+    text: str, signature: Any, symbols: Iterable[str] = (), *, vectorise: bool = False
+) -> Any:
+    """The function `run`, with that ctypes `signature`. It may call `symbols` of the C library."""
+    with COMPILER_LOCK:
+        engine = _engine(text, symbols, vectorise)
+        function = signature(engine.get_function_address("run"))
+    function.engine = engine  # which owns the code
+    return function
+
+
+def _engine(text: str, symbols: Iterable[str], vectorise: bool) -> Any:
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()

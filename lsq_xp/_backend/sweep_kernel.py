@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .library import Array
-from .machine_code import compile_llvm, has_llvm
+from .machine_code import compile_llvm, why_no_llvm
 
 INSTRUCTIONS = {np.add: "fadd", np.subtract: "fsub", np.multiply: "fmul", np.divide: "fdiv"}
 # A step is compiled once NumPy's calls for it have taken about as long as the compiler will.
@@ -47,19 +47,17 @@ def run(
     state = [np.full(signals, value, np.float64) for value in carry]
     strided = (word for a in (*sequences, *stacks) for word in (a.ctypes.data, a.strides[0]))
     # ctypes lets go of the GIL meanwhile.
-    kernel[0](steps, signals, *(a.ctypes.data for a in state), *strided)
+    kernel(steps, signals, *(a.ctypes.data for a in state), *strided)
 
 
 @functools.cache
-def _kernel(code: StepCode) -> tuple[Callable[..., None], Any] | None:
-    """The function, and the engine that keeps it alive."""
-    if not has_llvm():
+def _kernel(code: StepCode) -> Callable[..., None] | None:
+    if why_no_llvm():
         return None
-    engine = compile_llvm(_source(code), vectorise=True)
     integer, pointer = ctypes.c_int64, ctypes.c_void_p
     strided = (pointer, integer) * (len(code.shared) + len(code.stored))
     signature = ctypes.CFUNCTYPE(None, integer, integer, *[pointer] * len(code.carried), *strided)
-    return signature(engine.get_function_address("run")), engine
+    return compile_llvm(_source(code), signature, vectorise=True)
 
 
 def _source(code: StepCode) -> str:

@@ -204,19 +204,44 @@ def agrees(function: Callable[[Arguments], Any], probe: Arguments, expected: lis
     if not all(map(backend.is_concrete, expected)):
         return False
     try:
-        found = function(probe)
+        if len(found := function(probe)) != len(expected):
+            return False
+        return not any(map(_differs, found, expected)) or not any(
+            map(_differs, found, expected, _rounding_noise(function, probe))
+        )
     except Exception:
         return False
-    return len(found) == len(expected) and not any(map(_differs, found, expected))
 
 
-def _differs(found: Array, expected: Array) -> bool:
+def _rounding_noise(function: Callable[[Arguments], Any], probe: Arguments) -> list[Array]:
+    """The rounding error of each result, which terms that cancel make far larger than its eps.
+
+    A second difference over a step too short to show curvature is only that noise (Moré and Wild,
+    SIAM J. Sci. Comput. 33, 2011). Steps lead towards the other signals, and so keep any bounds.
+    """
+    backend, (x, parameters) = backend_of(probe), probe
+    xp = backend.xp
+
+    def step_of(p: Array) -> Array:
+        room = (xp.max(p) / 2 + xp.min(p) / 2 - p) / 3
+        length = backend.finfo(p.dtype).eps ** (2 / 3) * xp.abs(p)
+        return xp.minimum(xp.maximum(room, -length), length)
+
+    steps = list(zip(parameters, map(step_of, parameters), strict=True))
+    values = (function((x, tuple(p + k * step for p, step in steps))) for k in (1, 2, 3))
+    differences = ((a - b) - (b - c) for a, b, c in zip(*values, strict=True))
+    return [largest(backend.keep(xp.isfinite(d), d)) for d in differences]
+
+
+def _differs(found: Array, expected: Array, noise: Array | float = 0.0) -> bool:
     backend = backend_of(expected)
     xp, finite = backend.xp, backend.xp.isfinite(expected)
     eps = max(backend.finfo(a.dtype).eps for a in (found, expected))
     values = backend.keep(finite, expected)
     variation = largest(backend.keep(finite, values - values[:, :1]))
-    rounding = _ROUNDINGS * eps * largest(values) + math.sqrt(eps) / _ROUNDINGS * variation
+    rounding = (
+        _ROUNDINGS * (eps * largest(values) + noise) + math.sqrt(eps) / _ROUNDINGS * variation
+    )
     return backend.any(
         xp.where(finite, ~(xp.abs(found - expected) <= rounding), xp.isfinite(found))
     )

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._backend import HOST, Array
-from .._backend.machine_code import compile_llvm, has_llvm
+from .._backend.machine_code import COMPILER_LOCK, compile_llvm, why_no_llvm
 from . import elementary
 from .graph import POINT, in_order
 from .kernel import BOOL, DOUBLE, SINGLE, Kernel, Value
@@ -22,6 +22,8 @@ from .schedule import Pass, Repeat, Statement, schedule
 
 HAS_CALLS = True  # a kernel may call routines, which are compiled once
 _VECTOR_BITS = 256  # AVX2's; narrower units take a vector in two parts, which hides latency
+# Bytes, as for a tile of array code. On longer signals each pass computes its values afresh.
+_MOST_SCRATCH = 2**25
 _ALIGNMENT = 64  # bytes, a cache line
 _SIGNATURE = ctypes.CFUNCTYPE(
     None,
@@ -40,32 +42,36 @@ _STARTS = {"sum": 0.0, "max": -float("inf"), "min": float("inf")}
 _BLOCK = 256  # points in each partial sum; summing in blocks limits the rounding error
 
 
-def missing() -> str | None:
-    """What prevents kernels for the processor, if anything."""
-    return None if has_llvm() else 'it needs llvmlite: install that, or lsq_xp\'s extra "compile"'
+missing = why_no_llvm
 
 
 class Compiled:
     """Takes the kernel's inputs, and returns its outputs `(outputs, signals)`."""
 
     def __init__(self, kernel: Kernel, _backend: Any = None) -> None:
-        self.lanes, self.outputs = _VECTOR_BITS // kernel.real, len(kernel.outputs)
-        self.dtype = f"f{kernel.real // 8}"
-        module = Module(kernel, self.lanes)
-        self.scratch_bytes = module.scratch_bytes
-        self.engine = compile_llvm(module.text, module.symbols)
-        self.function = _SIGNATURE(self.engine.get_function_address("run"))
+        self.kernel, self.lanes = kernel, _VECTOR_BITS // kernel.real
+        self.storing = Module(kernel, self.lanes, store=True)
+        self.functions: dict[bool, Any] = {}
 
     def __call__(self, inputs: Sequence[Array], signals: int, points: int) -> Array:
         xp, stride = HOST.xp, -(-signals // self.lanes) * self.lanes
         inputs = [xp.require(a, requirements="CA") for a in inputs]
         addresses = xp.array([a.ctypes.data for a in inputs], xp.uintp)
-        out = xp.empty((self.outputs, stride), self.dtype)
-        scratch = xp.empty(self.scratch_bytes * points + _ALIGNMENT, xp.uint8)
+        out = xp.empty((len(self.kernel.outputs), stride), f"f{self.kernel.real // 8}")
+        store = self.storing.scratch_bytes * points <= _MOST_SCRATCH
+        scratch = xp.empty(store * self.storing.scratch_bytes * points + _ALIGNMENT, xp.uint8)
         aligned = scratch.ctypes.data + -scratch.ctypes.data % _ALIGNMENT
         # ctypes lets go of the GIL meanwhile.
-        self.function(signals, points, addresses.ctypes.data, out.ctypes.data, stride, aligned)
+        run = self._function(store)
+        run(signals, points, addresses.ctypes.data, out.ctypes.data, stride, aligned)
         return out[:, :signals]
+
+    def _function(self, store: bool) -> Any:
+        with COMPILER_LOCK:
+            if store not in self.functions:
+                module = self.storing if store else Module(self.kernel, self.lanes, store=False)
+                self.functions[store] = compile_llvm(module.text, _SIGNATURE, module.symbols)
+            return self.functions[store]
 
 
 class Instructions:
@@ -141,7 +147,7 @@ class Instructions:
 class Module:
     """The `text` of a kernel, and the `symbols` of the C library that it calls."""
 
-    def __init__(self, kernel: Kernel, lanes: int) -> None:
+    def __init__(self, kernel: Kernel, lanes: int, *, store: bool) -> None:
         self.kernel, self.lanes, self.scratch_bytes = kernel, lanes, 0
         self.lines: list[str] = []
         self.head: list[str] = []
@@ -155,7 +161,7 @@ class Module:
         self.do = {bits: Instructions(self, bits) for bits in _SCALARS}
         for first in self._counting("0", "%signals", lanes):
             self.rows = self._rows_from(first)
-            self._emit(schedule(kernel, store=True))
+            self._emit(schedule(kernel, store=store))
             for k, output in enumerate(kernel.outputs):
                 offset = self.let(f"add i64 {self.let(f'mul i64 %stride, {k}')}, {first}")
                 address = self._element("%out", _SCALARS[kernel.real], offset)

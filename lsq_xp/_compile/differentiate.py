@@ -2,20 +2,25 @@
 
 Griewank and Walther, Evaluating Derivatives, chapter 3. Each adjoint is kept as a factor for each
 signal times a factor for each point, so that most multiplications happen once for a signal.
+
+The chain rule sums a product of partial derivatives over every path through the graph. Where the
+model is finite, such a product is NaN only if a factor of zero meets one that is infinite or
+undefined: a branch not taken, a root of x = 0, an exponential that overflowed in a denominator.
+That path moves nothing, so it counts as zero, and leaves the other paths as they are.
 """
 
 import math
 from collections.abc import Callable, Sequence
 
 from .graph import POINT, SIGNAL, Expression, in_order
-from .symbols import Trace
+from .symbols import Trace, is_truth
 
 #: A derivative: its factor that is the same at every point, and the rest.
 Product = tuple[Expression, Expression]
 
 
-def _root_of_one_plus(do: Callable[..., Expression], sign: int, a: Expression) -> Expression:
-    return do("sqrt", do("add", 1, do("multiply", do("square", a), sign)))
+def _cosine_of(do: Callable[..., Expression], sine: Expression) -> Expression:
+    return do("sqrt", do("multiply", do("subtract", 1, sine), do("add", 1, sine)))
 
 
 def _bell(do: Callable[..., Expression], a: Expression) -> Expression:
@@ -38,6 +43,7 @@ _PARTIALS: dict[str, Callable[..., list[list[object]]]] = {
     "multiply": lambda do, f, a, b: [[b], [a]],
     "divide": lambda do, f, a, b: [[do("reciprocal", b)], [-1, f, do("reciprocal", b)]],
     "pow": lambda do, f, a, b: [[b, do("pow", a, do("subtract", b, 1))], [*_by_exponent(do, f, a)]],
+    "where": lambda do, f, test, a, b: [[], [test], [do("logical_not", test)]],
     "abs": lambda do, f, a: [[do("where", do("less", a, 0), -1, 1)]],
     "sqrt": lambda do, f, a: [[0.5, do("reciprocal", f)]],
     "exp": lambda do, f, a: [[f]],
@@ -50,9 +56,9 @@ _PARTIALS: dict[str, Callable[..., list[list[object]]]] = {
     "sinh": lambda do, f, a: [[do("cosh", a)]],
     "cosh": lambda do, f, a: [[do("sinh", a)]],
     "tanh": lambda do, f, a: [[do("subtract", 1, do("square", f))]],
-    "asin": lambda do, f, a: [[do("reciprocal", _root_of_one_plus(do, -1, a))]],
-    "acos": lambda do, f, a: [[-1, do("reciprocal", _root_of_one_plus(do, -1, a))]],
-    "asinh": lambda do, f, a: [[do("reciprocal", _root_of_one_plus(do, 1, a))]],
+    "asin": lambda do, f, a: [[do("reciprocal", _cosine_of(do, a))]],
+    "acos": lambda do, f, a: [[-1, do("reciprocal", _cosine_of(do, a))]],
+    "asinh": lambda do, f, a: [[do("reciprocal", do("cosh", f))]],
     "atan": lambda do, f, a: [[do("reciprocal", do("add", 1, do("square", a)))]],
     "atan2": lambda do, f, a, b: _atan2(do, a, b),
     "erf": lambda do, f, a: [[2 / math.sqrt(math.pi), _bell(do, a)]],
@@ -63,49 +69,41 @@ _PARTIALS: dict[str, Callable[..., list[list[object]]]] = {
 def derivatives(
     trace: Trace, output: Expression, parameters: Sequence[Expression]
 ) -> list[Product]:
-    """The derivative of `output` by each parameter. A branch not taken adds zero, and never NaN."""
-    do, one, zero = trace.operation, trace.constant(1), trace.constant(0)
-    # A node has one adjoint for each set of `where` branches that leads to it, under its mask.
-    adjoints: dict[int, dict[Expression | None, Product]] = {output.index: {None: (one, one)}}
+    """The derivative of `output` by each parameter."""
+    do, one, nodes = trace.operation, trace.constant(1), in_order([output])
+    adjoints: dict[int, Product] = {output.index: (one, one)}
+    defined = {one.index}
 
-    def expanded(product: Product) -> Expression:
-        return do("multiply", *product)
+    def or_zero(a: Expression) -> Expression:
+        if a.op != "constant" and a.index not in defined:
+            defined.add((a := do("where", do("equal", a, a), a, 0)).index)
+        return a
+
+    def plus(a: Expression, b: Expression) -> Expression:
+        defined.add((total := do("add", or_zero(a), or_zero(b))).index)
+        return total
 
     def add(a: Product, b: Product) -> Product:
         if a[1] is b[1]:
-            return do("add", a[0], b[0]), a[1]
-        return (
-            (a[0], do("add", a[1], b[1]))
-            if a[0] is b[0]
-            else (one, do("add", *map(expanded, (a, b))))
-        )
+            return plus(a[0], b[0]), a[1]
+        if a[0] is b[0]:
+            return a[0], plus(a[1], b[1])
+        return one, plus(do("multiply", *a), do("multiply", *b))
 
-    def accumulate(node: Expression, mask: Expression | None, term: Product) -> None:
-        if node.varies & SIGNAL:
-            terms = adjoints.setdefault(node.index, {})
-            terms[mask] = add(terms[mask], term) if mask in terms else term
+    for node in reversed(nodes):
+        if (adjoint := adjoints.get(node.index)) is None or node.op not in _PARTIALS:
+            continue
+        for arg, factors in zip(node.args, _PARTIALS[node.op](do, node, *node.args), strict=True):
+            if arg.varies & SIGNAL and not is_truth(arg):
+                term = _times(trace, adjoint, factors)
+                known = adjoints.get(arg.index)
+                adjoints[arg.index] = term if known is None else add(known, term)
 
-    for node in reversed(in_order([output])):
-        for mask, adjoint in adjoints.get(node.index, {}).items():
-            if node.op == "where":
-                taken = node.args[0], do("logical_not", node.args[0])
-                for branch, own in zip(node.args[1:], taken, strict=True):
-                    accumulate(
-                        branch, own if mask is None else do("logical_and", mask, own), adjoint
-                    )
-            elif node.op in _PARTIALS:
-                partials = _PARTIALS[node.op](do, node, *node.args)
-                for arg, factors in zip(node.args, partials, strict=True):
-                    accumulate(arg, mask, _times(trace, adjoint, factors))
-
-    def total(parameter: Expression) -> Product:
-        found = None
-        for mask, term in adjoints.get(parameter.index, {}).items():
-            term = term if mask is None else (one, do("where", mask, expanded(term), 0))
-            found = term if found is None else add(found, term)
-        return found or (zero, one)
-
-    return list(map(total, parameters))
+    found = [adjoints.get(p.index, (trace.constant(0), one)) for p in parameters]
+    # The solver also reads NaN as zero, but in a second pass, which a branch would always need.
+    if any(node.op == "where" for node in nodes):
+        return [(or_zero(scale), or_zero(rest)) for scale, rest in found]
+    return found
 
 
 def _times(trace: Trace, product: Product, factors: Sequence[object]) -> Product:

@@ -3,13 +3,12 @@
 import functools
 import importlib
 import math
-import os
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
 from .._backend import HOST, Array, Backend, backend_of, batch_size, leaves, tree_map, with_leaves
+from .._backend.machine_code import COMPILER_LOCK
 from .tracing import TracingBackend, flat_values
 
 _MOST_KEPT = 32  # kernels
@@ -63,12 +62,6 @@ class _Output:
 
 
 _kept: OrderedDict[Hashable, Fused] = OrderedDict()
-_keeping = threading.Lock()
-if hasattr(os, "register_at_fork"):
-    # A fork waits for any compilation, whose locks no thread of the child would release.
-    os.register_at_fork(
-        before=_keeping.acquire, after_in_parent=_keeping.release, after_in_child=_keeping.release
-    )
 
 
 def fused(
@@ -85,7 +78,7 @@ def fused(
         *shapes,
         *(a.shape[1] for a in leaves(across)),
     )
-    with _keeping:
+    with COMPILER_LOCK:
         if key not in _kept:
             _kept[key] = Fused(function, along, across, real)
         _kept.move_to_end(key)

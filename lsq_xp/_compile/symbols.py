@@ -14,7 +14,7 @@ from .._backend import HOST, is_foreign
 from .graph import POINT, Expression, Graph
 
 _UNARY = "abs acos asin atan cos cosh exp expm1 log log1p sin sinh sqrt tan tanh asinh"
-_BINARY = "add subtract multiply less less_equal equal atan2 logical_and logical_or"
+_BINARY = "add subtract multiply divide less less_equal equal atan2 logical_and logical_or"
 _ALIASES = {"absolute": "abs", "fabs": "abs", "power": "pow", "float_power": "pow"}
 _ALIASES |= {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
@@ -35,6 +35,10 @@ _MOST_NODES = 5000
 
 class UntraceableError(TypeError):
     pass
+
+
+def is_truth(a: Expression) -> bool:
+    return a.op in _TRUTHS
 
 
 class Trace(Graph):
@@ -76,15 +80,13 @@ class Trace(Graph):
             return self.apply(name, self._truth(args[0]), *map(self._number, args[1:]))
         if name.startswith("logical_") and name in _TRUTHS:
             return self.apply(name, *map(self._truth, args))
-        if name in _OF_MASKS and all(a.op in _TRUTHS for a in args):
+        if name in _OF_MASKS and all(map(is_truth, args)):
             return self.apply(_OF_MASKS[name], *args)
         args = tuple(map(self._number, args))
         if name in _UNARY.split() or name in _BINARY.split():
             return self.apply(name, *args)
         if name in SPECIAL and function is not None:
             return self.apply(name, *args, value=function)
-        if name == "divide":
-            return self._divide(*args)
         if name == "pow":
             return self._power(*args)
         if name not in _DERIVED:
@@ -92,16 +94,10 @@ class Trace(Graph):
         return _DERIVED[name](do, *args)
 
     def _number(self, a: Expression) -> Expression:
-        return self.apply("where", a, 1, 0) if a.op in _TRUTHS else a
+        return self.apply("where", a, 1, 0) if is_truth(a) else a
 
     def _truth(self, a: Expression) -> Expression:
-        return a if a.op in _TRUTHS else self.apply("logical_not", self.apply("equal", a, 0))
-
-    def _divide(self, a: Expression, b: Expression) -> Expression:
-        if a.varies & POINT and b.varies and not b.varies & POINT:
-            # One division for each signal, not for each point.
-            return self.apply("multiply", a, self.apply("divide", 1, b))
-        return self.apply("divide", a, b)
+        return a if is_truth(a) else self.apply("logical_not", self.apply("equal", a, 0))
 
     def _power(self, a: Expression, b: Expression) -> Expression:
         if b.equals(0.5):

@@ -62,19 +62,27 @@ class TracingBackend(Backend):
             below = xp.max(xp.where(among & low, values, -math.inf), axis=-1)
             return below, xp.min(xp.where(among & high, values, math.inf), axis=-1)
 
-        def halve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            least, most = state
+        def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            least, most, passes = state
+            # Rounding may put it on the upper end, and flushing under the lower.
             middle = least / 2 + most / 2
-            under = values <= xp.where(middle < most, middle, least)[..., None]
+            middle = xp.where((least < middle) & (middle < most), middle, least)
+            under = values <= middle[..., None]
             (below, above), is_under = ends(under, ~under), self.count(among & under) > ranks
-            open_ = least < most
-            return xp.where(open_ & ~is_under, above, least), xp.where(
-                open_ & is_under, below, most
+            least, most = (
+                xp.where((least < most) & ~is_under, above, least),
+                xp.where((least < most) & is_under, below, most),
             )
+            return least, most, passes + 1
 
-        finite = xp.isfinite(values)
+        def is_open(state: tuple[Array, Array, Array]) -> Array:
+            return xp.any(state[0] < state[1], axis=1) & (state[2] < most_passes)
+
+        # Each pass halves the interval, and so many take the widest to the narrowest.
+        finite, info = xp.isfinite(values), self.finfo(values.dtype)
+        most_passes = 2 + math.log2(info.huge) - math.log2(info.tiny) - math.log2(info.eps)
         most, least = (xp.broadcast_to(a, ranks.shape) for a in ends(finite, finite))
-        return self.while_loop(lambda s: xp.any(s[0] < s[1], axis=1), halve, (least, most))[0]
+        return self.while_loop(is_open, halve, (least, most, self.zeros((1,), xp.int32)))[0]
 
     # Branches and loops
 

@@ -22,6 +22,9 @@ from .problem import NonlinearProblem
 
 # Entries of the Jacobian. For so many, array code takes a good part of the time of a compilation.
 _WORTH_COMPILING = 2_000_000
+# A kernel cannot store the residuals of more points, and a median then evaluates the model some
+# twenty times.
+_MOST_ROBUST_POINTS = 2**15
 _MOST_PARAMETERS = 16  # the steps unroll to n³ operations
 # Signals that share a vector wait for each other, so any that need more steps than this are
 # left to a second pass.
@@ -39,6 +42,8 @@ class NotFusedError(Exception):
 
 def is_worthwhile(problem: NonlinearProblem) -> bool:
     signals, points = problem.samples.y.shape
+    if problem.plan.loss.is_robust and points > _MOST_ROBUST_POINTS:
+        return False
     return signals > 1 and signals * points * (len(problem.plan.free) + 1) >= _WORTH_COMPILING
 
 
