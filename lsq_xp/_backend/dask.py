@@ -1,18 +1,23 @@
 """Dask: one task for each chunk of the batch, which runs the plain call on NumPy or CuPy."""
 
+import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import array_api_compat as compat
 import array_api_compat.dask.array as xp
+import dask
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.tokenize import normalize_token, tokenize
+from dask.utils import parse_bytes
 
 from .base import Backend
 from .executor import Operand
 from .library import Array, is_foreign
+from .snapshot import with_snapshots
 from .threads import as_a_probe, as_a_task
 from .tree import Node, leaves, with_leaves
 
@@ -89,12 +94,10 @@ class _LazilyShared(Chunks):
     """Where a shared input was lazy too, so that the probe saw only a placeholder."""
 
     def _shared(self, pick: "_Pick", probe: Array) -> Array:
-        from dask import delayed
-
         meta = _filled(probe, (0,) * probe.ndim, 0)
         first = self.array.to_delayed(optimize_graph=False).flat[0]
         key = f"{pick.label}-{tokenize(pick, first.key)}"
-        return da.from_delayed(delayed(pick)(first, dask_key_name=key), probe.shape, meta=meta)
+        return da.from_delayed(dask.delayed(pick)(first, dask_key_name=key), probe.shape, meta=meta)
 
 
 class _Pick:
@@ -192,22 +195,24 @@ class DaskBackend(Backend):
                     "a Dask array has chunks of unknown size; call its compute_chunk_sizes()"
                 )
         # A call on no signals finds any mistake at once, and the shapes and types of the result.
-        task = _Task(call)
+        task = _Task(with_snapshots(call))
         with as_a_probe():
             probe = task(*(_placeholder(a, len(batch), k == 0) for k, a in enumerate(operands)))
-        axes, chunks, arguments = tuple(range(len(batch))), _batch_chunks(operands, batch), []
-        for k, (array, core, _) in enumerate(operands):
+        axes, arguments = tuple(range(len(batch))), []
+        chunks = _within_chunk_size(_batch_chunks(operands, batch), operands, probe)
+        for k, (array, core, of_results) in enumerate(operands):
             rank = array.ndim - core
             own = [
                 c if n != 1 else (1,)
                 for c, n in zip(chunks[len(batch) - rank :], array.shape, strict=False)
             ]
             split = (*own, *[-1] * core)
-            array = (
-                array.rechunk(split)
-                if isinstance(array, da.Array)
-                else da.from_array(array, split, asarray=False)
-            )
+            if of_results is not None:
+                array = _split_results(array, tuple(own))
+            elif isinstance(array, da.Array):
+                array = array.rechunk(split)
+            else:
+                array = da.from_array(array, split, asarray=False)
             arguments += [
                 array,
                 (*axes[len(batch) - rank :], *(-1 - k - len(operands) * i for i in range(core))),
@@ -234,6 +239,68 @@ def _batch_chunks(operands: Sequence[Operand], batch: tuple[int, ...]) -> list[t
                 if array.shape[-core - back] == batch[-back]:
                     chunks[-back] = array.chunks[-core - back]
     return chunks
+
+
+def _within_chunk_size(
+    chunks: list[tuple[int, ...]], operands: Sequence[Operand], probe: Any
+) -> list[tuple[int, ...]]:
+    """The chunks of the batch, split to Dask's chunk size if an array of a task would outgrow it.
+
+    That happens where the samples are joined, or where the result is larger than the data. Chunks
+    that the caller made larger still are kept, unless they grow.
+    """
+    limit = dask.config.get("array.chunk-size")
+    limit = parse_bytes(limit) if isinstance(limit, str) else limit
+    per_signal, given = _bytes_per_signal(probe), 0
+    for array, core, of_results in operands:
+        rank = array.ndim - core
+        itemsize = array.dtype.itemsize if of_results is None else _bytes_per_signal(of_results)
+        if math.prod(array.shape[:rank]) > 1:
+            per_signal = max(per_signal, itemsize * math.prod(array.shape[rank:]))
+        if isinstance(array, da.Array):
+            given = max(given, itemsize * math.prod(array.chunksize))
+    widths = [max(sizes) for sizes in chunks]
+    if per_signal * math.prod(widths) <= max(limit, given):
+        return chunks
+    # The first axes are split first, so that the pieces of a chunk are contiguous.
+    signals, split = max(limit // per_signal, 1), []
+    for axis, sizes in enumerate(chunks):
+        most = max(signals // math.prod(widths[axis + 1 :]), 1)
+        split.append(tuple(piece for size in sizes for piece in _pieces(size, most)))
+    return split
+
+
+def _bytes_per_signal(probe: Any) -> int:
+    """In the largest array of a result for no signals."""
+    arrays = (a for a in leaves(probe) if a.shape[:1] == (0,))
+    return max((a.dtype.itemsize * math.prod(a.shape[1:]) for a in arrays), default=0)
+
+
+def _pieces(size: int, most: int) -> list[int]:
+    """As few lengths as make up `size`. All but the last are equal, which Zarr needs."""
+    if size <= most:
+        return [size]
+    length = math.ceil(size / math.ceil(size / most))
+    return [min(length, size - start) for start in range(0, size, length)]
+
+
+def _split_results(results: Array, chunks: tuple[tuple[int, ...], ...]) -> Array:
+    """The results of a call in smaller chunks. Dask cannot split them: each is one object."""
+    if chunks == results.chunks:
+        return results
+    axes = []
+    for old, new in zip(results.chunks, chunks, strict=True):
+        old_starts, starts = (np.cumsum((0, *sizes[:-1])) for sizes in (old, new))
+        owners = np.searchsorted(old_starts, starts, "right") - 1
+        offsets = (starts - old_starts[owners]).tolist()
+        spans = (slice(start, start + size) for start, size in zip(offsets, new, strict=True))
+        axes.append(list(zip(owners.tolist(), spans, strict=True)))
+    name, graph = f"lsq-split-{tokenize(results, chunks)}", {}
+    for block in np.ndindex(*map(len, chunks)):
+        source, index = zip(*(axis[k] for axis, k in zip(axes, block, strict=True)), strict=True)
+        graph[(name, *block)] = operator.itemgetter(index), (results.name, *source)
+    layers = HighLevelGraph.from_collections(name, graph, dependencies=[results])
+    return da.Array(layers, name, chunks, meta=results._meta)
 
 
 def _placeholder(operand: Operand, rank: int, leading: bool) -> Any:

@@ -1,8 +1,10 @@
 """Takes x, y, weights and masks in once: checks them, and lays them out a signal to a row."""
 
 from .coordinate import Coordinate, Predictors, fill_gaps, on_axis, place, read_real, with_finite_x
+from .labels import has_labels, warn_of_other_orders
 from .parameters import ByName, by_name, check_labels, in_order, read_parameters
 from .read import (
+    ALONG_SAMPLES,
     Axis,
     Layout,
     Units,
@@ -19,6 +21,7 @@ from .read import (
     refuse_nan,
     trailing,
     warn_of_columns,
+    warn_of_covariance,
 )
 from .samples import (
     Observations,
@@ -34,6 +37,7 @@ from .samples import (
 )
 
 __all__ = [
+    "ALONG_SAMPLES",
     "Axis",
     "ByName",
     "Coordinate",
@@ -53,6 +57,7 @@ __all__ = [
     "finite_range",
     "flatten",
     "grid_of",
+    "has_labels",
     "in_order",
     "is_several",
     "move_back",
@@ -71,5 +76,7 @@ __all__ = [
     "uses_any",
     "valid_range",
     "warn_of_columns",
+    "warn_of_covariance",
+    "warn_of_other_orders",
     "with_finite_x",
 ]

@@ -28,6 +28,8 @@ from .samples import Samples, has_nan
 
 #: Where the samples lie, counted from the end. A tuple has two entries or more.
 Axis: TypeAlias = int | tuple[int, ...]
+#: The arguments that are laid out like y.
+ALONG_SAMPLES = ("y", "x", "sigma", "weights", "where")
 
 
 def check_axes(axis: Any, ndim: int) -> Axis:
@@ -173,7 +175,7 @@ def read_samples(
         raise ValueError(f"x must have one value per sample ({y.shape[axes]}), but it is a scalar")
     sigma, sigma_mask = _read_errors(sigma, "sigma", backend, y_unit)
     weights, weights_mask = _read_errors(weights, "weights", backend, y_unit)
-    where = _read_where(where, backend)
+    where = None if where is None else _read_where(where, backend)
     masked = tuple(leaves((y_mask, x_masks, sigma_mask, weights_mask)))
     given = {"y": y, "sigma": sigma, "weights": weights, "where": where}
     given |= {f"x[{i}]" if several else "x": p.high for i, p in enumerate(predictors)}
@@ -195,6 +197,9 @@ def read_samples(
     batch = broadcast_shapes(**{n: s[:-1] for n, s in shapes.items()}, **(other_batches or {}))
     if batch:
         warn_of_columns(shapes)
+        name, errors = ("weights", weights) if sigma is None else ("sigma", sigma)
+        if errors is not None and errors.ndim > 1 and isinstance(axes, int):
+            warn_of_covariance(name, samples_last(errors, axis), shapes["y"])
 
     def lay_out(array: Array) -> Array:
         array = samples_last(array, axis)
@@ -262,9 +267,7 @@ def _in_unit_of_y(errors: Reading, own: Unit, y_unit: Unit, name: str) -> Readin
     return errors.to(y_unit, name, "y", difference=True)
 
 
-def _read_where(value: Any, backend: Backend) -> Array | None:
-    if value is None:
-        return None
+def _read_where(value: Any, backend: Backend) -> Array:
     where = read(value, "where")
     if not backend_of(where.numbers).xp.isdtype(where.numbers.dtype, "bool"):
         raise TypeError(
@@ -293,6 +296,31 @@ def warn_of_columns(shapes: dict[str, tuple[int, ...]]) -> None:
             f"this is a batch of {fits:,} fits. If you meant otherwise, flatten {arrays}."
         )
         return
+
+
+def warn_of_covariance(name: str, errors: Array, y: tuple[int, ...]) -> None:
+    """Warn of a `sigma` or `weights` that is one matrix for a signal. Both have the samples last.
+
+    It is symmetric, and its rows make a batch axis that y lacks. Values that cannot be read are
+    judged by their shape.
+    """
+    points = y[-1]
+    if points < 2 or tuple(errors.shape[-2:]) != (points, points) or y[-2:-1] == (points,):
+        return
+    backend = backend_of(errors)
+    if backend.is_concrete(errors := backend.detach(errors)) and 0 not in errors.shape:
+        xp, matrix = backend.xp, backend.cast(errors, working_type(errors, backend))
+        # An inverse that was computed is symmetric only to about half its digits.
+        rounding = math.sqrt(backend.finfo(matrix.dtype).eps) * xp.max(xp.abs(matrix))
+        if backend.any(~(xp.abs(matrix - xp.matrix_transpose(matrix)) <= rounding)):
+            return
+    wanted = "the root of its diagonal" if name == "sigma" else "its diagonal"
+    warn(
+        f"{name} looks like a {'covariance' if name == 'sigma' else 'weight'} matrix, but each of "
+        f"its rows is taken as the {name} of another fit, so this is a batch of {points:,} fits. "
+        f"For one fit that ignores the correlations, pass {wanted}. If you meant the batch, "
+        "broadcast y to it."
+    )
 
 
 def _shape_of(name: str, array: Array, y: Array, axis: int) -> tuple[int, ...]:

@@ -1,16 +1,28 @@
 """The public `regress`: a linear fit whose terms are given as the columns of a matrix."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
-from .._arrays import read_without_times, to_rows
-from .._backend import HOST, Array, DType, Unit, backend_of, common_backend, host, read
+from .._arrays import read_without_times, to_rows, working_type
+from .._backend import HOST, Array, DType, Unit, backend_of, common_backend, host, is_foreign, read
+from .._backend.labels import axis_labels, numbered_categories, only_counts
 from .._basis import Basis, Binding, WorkingBasis
 from .._basis.working import combine
-from .._checks import check_flag, check_terms
-from .._data import Coordinate, Predictors, Samples, check_axes, read_samples, refuse_nan
+from .._checks import broadcast_shapes, check_flag, check_terms
+from .._data import (
+    Coordinate,
+    Predictors,
+    Samples,
+    check_axes,
+    read_samples,
+    refuse_nan,
+    warn_of_other_orders,
+)
 from .._distributed import distributed
 from .._result import Fit
+from .._warnings import warn
+from .constant_terms import warn_of_constant_column
 from .fit import fit_samples
 from .options import read_options, read_scale
 from .penalties import Penalty
@@ -61,7 +73,8 @@ def regress(
     Returns
     -------
     Fit
-        Calling it, or its `band`, takes rows like those of `design`, without the intercept.
+        Calling it, or its `band`, takes rows like those of `design`, without the intercept. A
+        DataFrame, a Series or a dict goes by the names of the columns.
     """
     intercept = check_flag("intercept", intercept)
     restricting = {"penalty": penalty, "bounds": bounds, "constraints": constraints}
@@ -103,6 +116,10 @@ def regress(
             refuse_nan(samples, backend)
 
         labels = _labels_of(design)
+        _warn_of_categories(design)
+        if penalty is not None and not intercept:
+            names = labels or _numbered(matrix.shape[-1])
+            warn_of_constant_column(reading.filled(), names, penalty)
         terms = DesignColumns(
             values=None,
             count=matrix.shape[-1],
@@ -133,6 +150,19 @@ def _check_shape(matrix: Array, y: Array, axis: Any, intercept: bool) -> None:
 def _labels_of(design: Any) -> tuple[str, ...] | None:
     labels = getattr(design, "columns", None)
     return None if labels is None else tuple(map(str, labels))
+
+
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(f"x{k}" for k in range(count))
+
+
+def _warn_of_categories(design: Any) -> None:
+    if columns := numbered_categories(design):
+        warn(
+            f"column {columns[0]!r} of design is categorical, but its values are fitted as "
+            "numbers, with one slope. For a term for each category use pd.get_dummies; for the "
+            "slope, astype(float)."
+        )
 
 
 def _with_missing_rows(samples: Samples, rows: Array) -> Samples:
@@ -211,13 +241,43 @@ class DesignColumns(WorkingBasis):
             return columns or (backend.zeros(tuple(matrix.shape[:-1]), xp.float32),)
 
     def in_order(self, rows: Any) -> Any:
-        """A DataFrame of later rows, with the columns of the one that was fitted."""
-        labels = _labels_of(rows)
-        if self.labels is None or labels is None or labels == self.labels:
+        """Later rows with the columns of the design, in order, if labels say which is which."""
+        is_frame, is_dict = hasattr(rows, "columns"), isinstance(rows, Mapping)
+        keys = rows.columns if is_frame else rows if is_dict else (None, *axis_labels(rows))[-1]
+        if keys is None:
             return rows
-        if any(labels.count(label) != 1 for label in self.labels):
-            raise ValueError(f"x must have each column of the design once: {list(self.labels)}")
-        return rows[[list(rows.columns)[labels.index(label)] for label in self.labels]]
+        labels, names = tuple(map(str, keys)), self.labels or _numbered(self.count)
+        if labels == names and not is_dict:
+            return rows
+        if missing := [name for name in names if labels.count(name) != 1]:
+            if not is_dict and (self.labels is None or not (is_frame or _are_names(keys, names))):
+                return rows
+            raise ValueError(
+                f"x must have each column of the design once: {list(names)!r:.200}. It has "
+                f"{missing[0]!r} {labels.count(missing[0])} times among {list(labels)!r:.200}"
+            )
+        order = [labels.index(name) for name in names]
+        if not (is_frame or is_dict):
+            return rows.iloc[order] if hasattr(rows, "iloc") else rows[..., order]
+        chosen = list(map(list(keys).__getitem__, order))
+        return rows[chosen] if is_frame else self._joined([rows[key] for key in chosen])
+
+    def _joined(self, columns: list[Any]) -> Array:
+        """Rows from their columns, which broadcast against each other."""
+        warn_of_other_orders({"x": tuple(columns)}, -1)
+        readings = (read_without_times(column, "x") for column in columns)
+        arrays = [reading.to(self.unit, "x", "the design").filled() for reading in readings]
+        broadcast_shapes(**{f"x[{k}]": tuple(a.shape) for k, a in enumerate(arrays)})
+        backend = backend_of(next(filter(is_foreign, arrays), HOST.xp.zeros(())))
+        with backend.active():
+            xp, arrays = backend.xp, [host.move(a, backend) for a in arrays]
+            dtype = xp.result_type(*(working_type(a, backend) for a in arrays))
+            return xp.stack(xp.broadcast_arrays(*(backend.cast(a, dtype) for a in arrays)), axis=-1)
+
+
+def _are_names(index: Any, names: tuple[str, ...]) -> bool:
+    """Whether the labels of a row are meant as those of columns, and not merely as its numbers."""
+    return not only_counts(index) and any(isinstance(k, str) or str(k) in names for k in index)
 
 
 class _Columns(Basis):
@@ -227,7 +287,7 @@ class _Columns(Basis):
 
     def _own_labels(self) -> tuple[str, ...]:
         terms = self._terms
-        labels = terms.labels or tuple(f"x{k}" for k in range(terms.count))
+        labels = terms.labels or _numbered(terms.count)
         return ("intercept",) * terms.intercept + labels
 
     def _constant(self) -> int | None:

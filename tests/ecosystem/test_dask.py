@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import queue
 from unittest import mock
 
 import numpy as np
@@ -122,23 +123,21 @@ def test_keys_follow_the_values_of_the_arguments_and_not_their_identity(da):
 
 
 def test_the_batch_keeps_its_chunks_and_each_is_fitted_once(da, no_computing):
-    calls = []
+    calls = queue.Queue()  # a list would be copied with the function
 
     def term(x):
-        calls.append(
-            max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
-        )
+        calls.put(None)
         return x
 
     with no_computing():
         fit = lsq.fit(X, da.from_array(Y, (2, 4, 50)), lsq.Functions(term, np.cos))
         assert "batch=(6, 8)" in repr(fit)
     assert fit.coef.chunks == ((2, 2, 2), (4, 4), (2,))
-    calls.clear()
+    calls.queue.clear()
     fit.coef.compute()
-    alone = len(calls)
+    alone = calls.qsize()
     da.compute(fit.coef, fit.stderr, fit.rss, fit.status)
-    assert len(calls) == 2 * alone
+    assert calls.qsize() == 2 * alone > 0
 
 
 @pytest.mark.parametrize(
