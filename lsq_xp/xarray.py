@@ -14,6 +14,7 @@ from ._accessor import attributes, results
 from ._accessor.arguments import Labelled, check_dims
 from ._accessor.design import describe_design, read_design
 from ._accessor.prediction import predict
+from ._accessor.significance import pvalues
 from ._basis import Basis, Orthogonal
 from ._basis.base import check_basis
 from ._checks import check_flag
@@ -173,7 +174,7 @@ class DatasetAccessor:
         It comes from Student's t on `dof` where the covariance was scaled by the rss, or where an
         earlier format does not say; otherwise from the normal distribution.
         """
-        return results.for_each_variable(self._dataset, "pvalues", results.pvalues)
+        return results.for_each_variable(self._dataset, "pvalues", pvalues)
 
 
 def _of_variable(name: Hashable, option: str, value: Any) -> Any:

@@ -27,5 +27,14 @@ def check_version(attrs: Mapping[Any, Any], member: str) -> int:
     return int(attrs[VERSION])
 
 
+def get(attrs: Mapping[Any, Any], name: str) -> Any:
+    if name not in attrs:
+        raise ValueError(
+            f"the result lacks its attribute {name}, which xarray may drop when it joins results "
+            "that differ in it; use each of them alone"
+        )
+    return attrs[name]
+
+
 def of_the_data(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {name: value for name, value in attrs.items() if not str(name).startswith("lsq_xp_")}

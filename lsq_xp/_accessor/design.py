@@ -54,7 +54,8 @@ def predict_rows(dataset: Any, rows: Any) -> Any:
     if "coef" not in dataset or not set(terms) <= set(dataset["coef"].indexes.get("term", ())):
         raise ValueError(f"predict needs the variable 'coef', with all the terms {terms!r:.200}")
     coef = dataset["coef"].sel(term=terms).drop_vars("term")
-    rows = in_order_of(coef, _read_rows(rows, about, dataset.attrs[attributes.DIM]), "coordinate")
+    dim = attributes.get(dataset.attrs, attributes.DIM)
+    rows = in_order_of(coef, _read_rows(rows, about, dim), "coordinate")
     if _is_complex(rows) and not _is_complex(coef):
         raise TypeError("coordinate must be real, as the coefficients are")
     batch: Dims = tuple(d for d in coef.dims if d != "term")

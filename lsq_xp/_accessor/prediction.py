@@ -1,8 +1,9 @@
 """Evaluates a Dataset at labelled points."""
 
+import functools
 import json
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -23,17 +24,66 @@ def predict(dataset: Any, coordinate: Any) -> Any:
     return curves.rename(None)
 
 
+def coefficient_sizes(dataset: Any) -> Any:
+    """`prediction.coefficient_sizes` over `term`; None if the basis is not stored."""
+    if attributes.FORM not in dataset.attrs or "term" not in dataset.coords:
+        return None
+    description = _description(dataset)[0]
+    terms = _terms(description)
+    if _missing(dataset, description) or not set(dataset["term"].values.flat) <= set(terms):
+        return None
+    variables, knots = _variables(dataset, description)
+    # The sizes do not depend on the breakpoints, so any one set of joined results serves.
+    knots = {
+        n: k.isel({d: 0 for d in k.dims if d != storage.core_dimension(n)})
+        for n, k in knots.items()
+    }
+    function = functools.partial(prediction.coefficient_sizes, description)
+    sizes = _apply(function, variables, knots, {"term": len(terms)})
+    return sizes.assign_coords(term=terms).sel(term=dataset["term"])
+
+
 def _predict_curves(dataset: Any, coordinate: Any) -> Any:
     description, units = _description(dataset)
     located = _locate_all(dataset.attrs, coordinate, units)
     sizes = {d: n for labels, _ in located for d, n in labels.sizes.items()}
     x = [_on_grid(reading, labels.dims, sizes) for labels, reading in located]
     variables, knots = _variables(dataset, description)
-    core = {"term", "working_term", *map(storage.core_dimension, storage.variables_of(description))}
-    batch = {d for v in variables.values() for d in v.dims} - core
-    if set(sizes) & (batch | {"term"}):
+    if differing := [name for name, variable in knots.items() if variable.ndim > 1]:
+        raise ValueError(
+            f"predict needs one set of breakpoints, but {differing[0]!r} has the dimensions "
+            f"{dataset[differing[0]].dims}; select one result at a time"
+        )
+    terms, kept = _terms(description), []
+    if "coef" in dataset and "term" in dataset["coef"].coords:
+        coef = dataset["coef"]
+        coef = coef if "term" in coef.dims else coef.expand_dims("term")
+        labels = coef.get_index("term")
+        kept = [term in labels for term in terms]
+        variables["coef"] = coef if list(labels) == terms else coef.reindex(term=terms)
+    if set(sizes) & (_batch(variables) | {"term"}):
         raise ValueError(f"coordinate must have a new dimension, not {tuple(sizes)}")
-    cores = [[d for d in v.dims if d not in batch] for v in (variables | knots).values()]
+    function = functools.partial(prediction.predict, description, x=x, kept=kept)
+    curves = _apply(function, variables, knots, sizes)
+    for labels, _ in located:
+        curves = curves.assign_coords(labels.coords)
+    return curves
+
+
+def _batch(variables: Mapping[str, Any]) -> set[Hashable]:
+    core = {"term", "working_term", *map(storage.core_dimension, variables)}
+    return {d for v in variables.values() for d in v.dims} - core
+
+
+def _apply(
+    function: Callable[..., Array],
+    variables: Mapping[str, Any],
+    knots: Mapping[str, Any],
+    sizes: Mapping[Hashable, int],
+) -> Any:
+    """`function` of the arrays and the breakpoints, whose last axis spans dimensions of `sizes`."""
+    batch = _batch(variables)
+    cores = [[d for d in v.dims if d not in batch] for v in (*variables.values(), *knots.values())]
 
     def evaluate(*arrays: Array) -> Array:
         rows = {
@@ -43,23 +93,20 @@ def _predict_curves(dataset: Any, coordinate: Any) -> Any:
         shared = {
             n: a[(0,) * (a.ndim - 1)] for n, a in zip(knots, arrays[len(rows) :], strict=True)
         }
-        curves = prediction.predict(description, rows, shared, x)
-        return backend_of(curves).xp.reshape(curves, (*curves.shape[:-1], *sizes.values()))
+        found = function(rows, shared)
+        return backend_of(found).xp.reshape(found, (*found.shape[:-1], *sizes.values()))
 
-    curves = xr.apply_ufunc(
+    return xr.apply_ufunc(
         evaluate,
         *variables.values(),
         *knots.values(),
         input_core_dims=cores,
         output_core_dims=[list(sizes)],
         dask="parallelized",
-        output_dtypes=[dataset[storage.WORKING].dtype],
+        output_dtypes=[variables[storage.WORKING].dtype],
         dask_gufunc_kwargs={"output_sizes": sizes, "allow_rechunk": True},
         keep_attrs=False,
     )
-    for labels, _ in located:
-        curves = curves.assign_coords(labels.coords)
-    return curves
 
 
 def _description(dataset: Any) -> tuple[storage.Description, Units]:
@@ -76,8 +123,9 @@ def _description(dataset: Any) -> tuple[storage.Description, Units]:
             map(storage.unit_from_text, json.loads(attrs[attributes.X_UNITS]))
         )
     if attrs[attributes.VERSION] > 1:
-        return description, (storage.unit_from_text(attrs[attributes.X_UNIT]),)
-    dates = read(HOST.xp.datetime64("1970"), "x").unit if attrs[attributes.X_IS_DATE] else None
+        return description, (storage.unit_from_text(attributes.get(attrs, attributes.X_UNIT)),)
+    is_date = attributes.get(attrs, attributes.X_IS_DATE)
+    dates = read(HOST.xp.datetime64("1970"), "x").unit if is_date else None
     basis = attrs.get(attributes.BASIS, "")
     return storage.from_format_1(description, basis, dataset.sizes), (dates,)
 
@@ -85,32 +133,28 @@ def _description(dataset: Any) -> tuple[storage.Description, Units]:
 def _variables(
     dataset: Any, description: storage.Description
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arrays of the batch that `prediction.predict` takes, and the breakpoints."""
-    names, shared = (
-        [storage.WORKING, *storage.variables_of(description)],
-        storage.knots_of(description),
-    )
-    if missing := [name for name in (*names, *shared) if name not in dataset]:
+    """The arrays of the batch that define the working basis and its curves, and the breakpoints."""
+    if missing := _missing(dataset, description):
         raise ValueError(f"predict needs the variable {missing[0]!r}, which has been dropped")
-    if differing := [name for name in shared if dataset[name].ndim > 1]:
-        raise ValueError(
-            f"predict needs one set of breakpoints, but {differing[0]!r} has the dimensions "
-            f"{dataset[differing[0]].dims}; select one result at a time"
-        )
-    names += [name for name in (storage.MULTIPLIER, storage.SQUARES) if name in dataset]
-    variables = {name: dataset[name] for name in names}
-    terms = list(unique(storage.basis_like(description)._labels()))
-    if "coef" in dataset and set(terms) <= set(dataset["coef"].indexes.get("term", ())):
-        in_order = list(dataset.indexes["term"]) == terms
-        variables["coef"] = dataset["coef"] if in_order else dataset["coef"].sel(term=terms)
-    return variables, {name: dataset[name].variable for name in shared}
+    names = storage.WORKING, *storage.variables_of(description), storage.MULTIPLIER, storage.SQUARES
+    knots = {name: dataset[name].variable for name in storage.knots_of(description)}
+    return {name: dataset[name] for name in names if name in dataset}, knots
+
+
+def _missing(dataset: Any, description: storage.Description) -> list[str]:
+    names = storage.WORKING, *storage.variables_of(description), *storage.knots_of(description)
+    return [name for name in names if name not in dataset]
+
+
+def _terms(description: storage.Description) -> list[str]:
+    return list(unique(storage.basis_like(description)._labels()))
 
 
 def _locate_all(
     attrs: Mapping[Any, Any], coordinate: Any, units: Units
 ) -> list[tuple[Any, Reading]]:
     """Plain values get the dimension that was fitted; one each, if each predictor had its own."""
-    dim, dims = attrs[attributes.DIM], json.loads(attrs.get(attributes.DIMS, "[]"))
+    dim, dims = attributes.get(attrs, attributes.DIM), json.loads(attrs.get(attributes.DIMS, "[]"))
     if attributes.X_UNITS not in attrs:
         return [_locate(coordinate, units[0], dim, dim)]
     on_grid = len(dims) == len(units)

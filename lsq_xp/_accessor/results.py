@@ -1,7 +1,6 @@
 """Turns the result of a plain call into a Dataset, and joins those of several variables."""
 
 import json
-import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,6 @@ import xarray as xr
 from .._backend import HOST, Array, backend_of, is_foreign, leaves, read
 from .._linalg.status import Status
 from .._result import Fit, storage
-from .._result.distributions import P_FOOTPRINT, two_sided_p
 from .._spectral.periodogram import Periodogram
 from . import attributes
 from .arguments import Labelled
@@ -115,41 +113,6 @@ def _coordinates(data: Labelled, dims: Iterable[Hashable]) -> dict[Hashable, Any
     return {name: c for name, c in data.array.coords.items() if set(c.dims) <= set(dims)}
 
 
-def pvalues(dataset: Any) -> Any:
-    attributes.check_version(dataset.attrs, "pvalues")
-    # Earlier stored formats lack this attribute; most fits scaled their errors by the rss.
-    scaled = bool(dataset.attrs.get(attributes.SCALED, 1))
-    names = ("coef", "stderr", "dof", "rss") if scaled else ("coef", "stderr")
-    if missing := [name for name in names[:3] if name not in dataset]:
-        raise ValueError(f"pvalues needs the variable {missing[0]!r}, which has been dropped")
-    found = xr.apply_ufunc(
-        _p_values,
-        dataset.get(storage.MULTIPLIER, 1),
-        *(dataset[name] for name in names if name in dataset),
-        dask="parallelized",
-        output_dtypes=[dataset["stderr"].dtype],
-        keep_attrs=False,
-    )
-    return found.rename("pvalues")
-
-
-def _p_values(
-    multiplier: Any, coef: Array, stderr: Array, dof: Array = None, rss: Array = None
-) -> Array:
-    backend = backend_of(coef)
-    xp = backend.xp
-    with backend.active():
-        # A zero standard error gives p = 0 in an exact fit. Otherwise the coefficient was held at a
-        # bound or constraint, and has no p-value.
-        held = stderr == 0 if rss is None else (stderr == 0) & (rss != 0)
-        # `multiplier` is not 1 after arithmetic on the Dataset, which invalidates stderr and dof.
-        t = coef / xp.where(held | (multiplier != 1), math.nan, stderr)
-        arrays = (t,) if dof is None else xp.broadcast_arrays(t, dof)
-        rows = tuple(xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)
-        p = backend.map_tiles(lambda tile: two_sided_p(*tile), rows, P_FOOTPRINT)
-        return xp.reshape(p, arrays[0].shape)
-
-
 def join(results: Mapping[str, Any], source: Any) -> Any:
     """The fits of the variables of `source`. Each one's attributes go with its `coef`."""
     variables: dict[Hashable, Any] = {}
@@ -175,7 +138,13 @@ def for_each_variable(dataset: Any, member: str, function: Callable[[Any], Any])
     if attributes.VARIABLES not in dataset.attrs:
         return function(dataset)
     found = {}
-    for prefix in json.loads(dataset.attrs[attributes.VARIABLES]):
+    # Merged results have the list of the first alone.
+    merged = [
+        str(name).removesuffix("_coef")
+        for name, variable in dataset.variables.items()
+        if attributes.VERSION in variable.attrs
+    ]
+    for prefix in dict.fromkeys((*json.loads(dataset.attrs[attributes.VARIABLES]), *merged)):
         if f"{prefix}_coef" in dataset:
             attrs = dataset[f"{prefix}_coef"].attrs
             own = {f"{prefix}_{name}": name for name in _names_in(attrs)}
@@ -192,5 +161,5 @@ def for_each_variable(dataset: Any, member: str, function: Callable[[Any], Any])
 def _names_in(attrs: Mapping[Any, Any]) -> list[str]:
     """The variables of one fit that `predict` and `pvalues` read."""
     description = json.loads(attrs.get(attributes.FORM, "[]"))
-    fixed = "coef", "stderr", "dof", storage.WORKING, storage.MULTIPLIER, storage.SQUARES
+    fixed = "coef", "stderr", "rss", "dof", storage.WORKING, storage.MULTIPLIER, storage.SQUARES
     return [*fixed, *storage.variables_of(description), *storage.knots_of(description)]

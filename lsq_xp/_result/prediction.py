@@ -42,40 +42,75 @@ def predict(
     arrays: Mapping[str, Array],
     knots: Mapping[str, Array],
     x: Sequence[Reading],
+    kept: Sequence[bool],
 ) -> Array:
-    """The curves at 1-D predictors, from arrays `(*batch, k)` by name. "coef" may be left out."""
+    """The curves at 1-D predictors, from arrays `(*batch, k)` by name.
+
+    "coef" may be left out. Only its terms that are `kept` are read.
+    """
     backend = common_backend(**arrays, **knots)
-    batch = broadcast_shapes(**{name: tuple(a.shape[:-1]) for name, a in arrays.items()})
     with backend.active():
-        wide = widest_float(backend)
-
-        def as_row(reading: Reading) -> Coordinate:
-            return tree_map(lambda a: a[None, :], place(reading, backend, wide))
-
-        rows = {
-            n: backend.take_rows(to_rows(host.move(a, backend), batch)) for n, a in arrays.items()
-        }
-        parts, points = list(simple_parts(description)), tuple(map(as_row, x))
-        values = [_values_of(part, rows, backend, wide) for part in parts]
-        for part, own in zip(parts, values, strict=True):
-            if "knots" in part:
-                own["knots"] = as_row(Reading(*(knots[name] for name in part["knots"])))
-        working, reported = (_joined(description, iter(values), wide, r) for r in (False, True))
-        if SQUARES in rows and MULTIPLIER in rows:
-            rows = _without_mixed_bases(
-                parts, rows, [v["knots"] for v in values if "knots" in v], wide
-            )
-        coef, of_powers = (
-            rows.get("coef"),
-            (v for p, v in zip(parts, values, strict=True) if "as_powers" in p),
-        )
-        if coef is None or any("origin" not in v for v in of_powers):
+        batch, rows, working, reported = _restore(description, arrays, knots, backend)
+        points = tuple(_as_row(reading, backend) for reading in x)
+        if "coef" not in rows or reported is None:
             return from_rows(working.curve(rows[WORKING], points, 0), batch)
-        n, length = coef.shape[1], points[0].high.shape[1]
-        curves = functools.partial(_curves, x=points, powers=_powers(description))
-        tiles = coef, rows[WORKING], working, reported
+        n, length = rows["coef"].shape[1], points[0].high.shape[1]
+        curves = functools.partial(_curves, x=points, powers=_powers(description), kept=kept)
+        tiles = rows["coef"], rows[WORKING], working, reported
         footprint = 32 * ((n * n if working.changes_basis else n) + length)
         return from_rows(backend.map_tiles(curves, tiles, footprint), batch)
+
+
+def coefficient_sizes(
+    description: Description, arrays: Mapping[str, Array], knots: Mapping[str, Array]
+) -> Array:
+    """How large each coefficient can be for a curve of this size. Its rounding is in proportion."""
+    backend = common_backend(**arrays, **knots)
+
+    def of_tile(tile: tuple[Array, WorkingBasis]) -> Array:
+        size = backend.xp.abs(tile[0])
+        return _bound(backend.xp.broadcast_to(largest(size), size.shape), tile[1])
+
+    with backend.active():
+        batch, rows, working, reported = _restore(description, arrays, knots, backend)
+        sizes = backend.map_tiles(
+            of_tile, (rows[WORKING], working), 32 * rows[WORKING].shape[1] ** 2
+        )
+        return from_rows(sizes * (math.nan if reported is None else 1), batch)
+
+
+def _restore(
+    description: Description,
+    arrays: Mapping[str, Array],
+    knots: Mapping[str, Array],
+    backend: Backend,
+) -> tuple[tuple[int, ...], dict[str, Array], WorkingBasis, WorkingBasis | None]:
+    """The batch, the arrays as rows, the working basis, and the terms of `coef` if known."""
+    batch = broadcast_shapes(**{name: tuple(a.shape[:-1]) for name, a in arrays.items()})
+    rows = {n: backend.take_rows(to_rows(host.move(a, backend), batch)) for n, a in arrays.items()}
+    parts, wide = list(simple_parts(description)), widest_float(backend)
+    values = [_values_of(part, rows, backend, wide) for part in parts]
+    for part, own in zip(parts, values, strict=True):
+        if "knots" in part:
+            own["knots"] = _as_row(Reading(*(knots[name] for name in part["knots"])), backend)
+    working, reported = (_joined(description, iter(values), wide, r) for r in (False, True))
+    if SQUARES in rows and MULTIPLIER in rows:
+        rows = _without_mixed_bases(parts, rows, [v["knots"] for v in values if "knots" in v], wide)
+    known = all("origin" in v for p, v in zip(parts, values, strict=True) if "as_powers" in p)
+    return batch, rows, working, reported if known else None
+
+
+def _as_row(reading: Reading, backend: Backend) -> Coordinate:
+    return tree_map(lambda a: a[None, :], place(reading, backend, widest_float(backend)))
+
+
+def _bound(sizes: Array, working: WorkingBasis) -> Array:
+    """The most that each of the user's coefficients can be, if the working ones have `sizes`."""
+    if not working.changes_basis:
+        return sizes
+    backend = backend_of(sizes)
+    matrix = change_of_basis(working, sizes.shape[1], widest_float(backend), backend)
+    return multiply(backend.cast(sizes, matrix.dtype)[:, None, :], backend.xp.abs(matrix))[:, 0, :]
 
 
 def _without_mixed_bases(
@@ -98,20 +133,23 @@ def _without_mixed_bases(
     return rows | {n: xp.where(mixed, math.nan, rows[n]) for n in (WORKING, "coef") if n in rows}
 
 
-def _curves(tile: tuple[Array, Array, Any, Any], x: Predictors, powers: list[int]) -> Array:
+def _curves(
+    tile: tuple[Array, Array, Any, Any], x: Predictors, powers: list[int], kept: Sequence[bool]
+) -> Array:
     """The working basis has the more digits, so it serves unless `coef` has left it behind."""
     coef, stored, working, reported = tile
     backend, n = backend_of(coef), coef.shape[1]
     xp = backend.xp
     coarser = min(backend.finfo(coef.dtype), backend.finfo(stored.dtype), key=lambda f: f.bits)
     implied = change_basis(working, stored[:, None, :])[0][:, 0, :]
-    sizes = xp.abs(stored)
-    if working.changes_basis:
-        matrix = change_of_basis(working, n, x[0].dtype, backend)
-        sizes = n * multiply(backend.cast(sizes, matrix.dtype)[:, None, :], xp.abs(matrix))[:, 0, :]
+    sizes = (n if working.changes_basis else 1) * _bound(xp.abs(stored), working)
     rounding = _ROUNDINGS * coarser.eps * sizes + coarser.tiny
     edited = ~((coef == implied) | (xp.abs(coef - implied) <= rounding))
     curve = working.curve(stored, x, 0)
+    if not all(kept):
+        # The other terms are known only from the working basis, which an edit has made stale.
+        stale = xp.any(edited & backend.asarray(list(kept)), axis=1, keepdims=True)
+        return xp.where(stale, math.nan, curve)
     if not backend.any(edited):
         return curve
     # Powers of a far x cancel, so an edit to any of them cannot be added on as a correction.

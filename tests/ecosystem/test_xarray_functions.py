@@ -42,7 +42,7 @@ def test_pvalues_of_a_fixed_parameter_and_of_an_earlier_format(xr, data):
     result = data.lsq.curve_fit("t", lambda t, a, b: a + b * t, [1, 1], fixed="b")
     np.testing.assert_array_equal(np.isnan(result.lsq.pvalues), [[False, True]] * 3)
     with xr.open_dataset(Path(__file__).with_name("format_2.nc")) as opened:
-        noisy = opened.assign(stderr=abs(opened.coef) / 2)
+        noisy = opened.assign(coef=opened.coef + 1, stderr=abs(opened.coef + 1) / 2)
         np.testing.assert_allclose(noisy.lsq.pvalues, 2 * stats.t.sf(2, int(opened.dof)))
 
 
