@@ -202,7 +202,7 @@ def _with_slots(name: str, value: Any, axis: Axis, several: bool, parts: dict[st
     if name == "fixed" and isinstance(value, Iterator | Set):
         return list(value)  # every chunk has to read it
     # A lazy backend copies a callable, with all that it reads.
-    return value if callable(value) or isinstance(value, Mapping) else copy.deepcopy(value)
+    return value if callable(value) else copy.deepcopy(value)
 
 
 def _with_axis(result: Any, x: Any, axis: Axis, several: bool) -> Any:
