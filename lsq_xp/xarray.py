@@ -10,7 +10,7 @@ except ImportError:
         'lsq_xp.xarray needs xarray: install it, or lsq_xp\'s extra "xarray"'
     ) from None
 
-from ._accessor import attributes, results
+from ._accessor import results
 from ._accessor.arguments import Labelled, check_dims
 from ._accessor.design import describe_design, read_design
 from ._accessor.prediction import predict
@@ -72,8 +72,8 @@ class DataArrayAccessor:
         matrix, columns, along = read_design(data, design)
         terms = unique(("intercept",) * intercept + columns)
         result = regress(matrix, data.y(), **data.linear_options(options, terms))
-        about = {attributes.DESIGN: describe_design(matrix, columns, along, intercept)}
-        return results.fit_as_dataset(data, result, terms).assign_attrs(about)
+        about = describe_design(matrix, columns, along, intercept)
+        return results.with_design(results.fit_as_dataset(data, result, terms), about)
 
     def select_degree(self, dim: Hashable, max_degree: int, **options: Any) -> Any:
         """`lsq.select_degree` along `dim`. The result can `predict`.
@@ -171,8 +171,8 @@ class DatasetAccessor:
     def pvalues(self) -> Any:
         """The two-sided p-value of each coefficient, as a DataArray; a Dataset if one was fitted.
 
-        It comes from Student's t on `dof` where the covariance was scaled by the rss, or where an
-        earlier format does not say; otherwise from the normal distribution.
+        It is that of the `Fit`. It is NaN once results have been averaged, scaled or subtracted, or
+        where an edit has changed the ratio of `coef` to `stderr`.
         """
         return results.for_each_variable(self._dataset, "pvalues", pvalues)
 

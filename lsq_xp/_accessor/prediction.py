@@ -10,18 +10,47 @@ import xarray as xr
 
 from .._backend import HOST, Array, Reading, Unit, backend_of, read, tree_map
 from .._data import Units, on_axis, read_real
-from .._result import prediction, storage
+from .._result import checks, prediction, storage
 from .._result.names import unique
 from . import attributes
 from .design import predict_rows
+from .elementwise import elementwise
 
 
 def predict(dataset: Any, coordinate: Any) -> Any:
-    attributes.check_version(dataset.attrs, "predict")
+    version = attributes.check_version(dataset.attrs, "predict")
     is_regression = attributes.DESIGN in dataset.attrs
+    dataset = _without_other_forms(dataset, version)
     curves = (predict_rows if is_regression else _predict_curves)(dataset, coordinate)
-    curves.attrs = attributes.of_the_data(dataset.attrs)
+    curves.attrs = attributes.of_curves(dataset.attrs)
     return curves.rename(None)
+
+
+def _without_other_forms(dataset: Any, version: int) -> Any:
+    """NaN coefficients for signals that were fitted otherwise than the attributes say."""
+    if checks.KEY not in dataset or checks.KEYED_FORM not in dataset:
+        return dataset
+    arrays = [dataset[checks.KEYED_FORM], dataset[checks.KEY]]
+    if version > 3 and "rss" in dataset:
+        arrays.append(dataset["rss"])
+    is_other = functools.partial(_is_other, checksum=attributes.checksum(dataset.attrs))
+    other = elementwise(is_other, *arrays, dtype=bool)
+    blanked = {}
+    for name in {"coef", storage.WORKING} & set(dataset):
+        variable = dataset[name]
+        averaged = [d for d in other.dims if d not in variable.dims]
+        blanked[name] = elementwise(_blank, variable, other.any(averaged) if averaged else other)
+    return dataset.assign({name: found.variable for name, found in blanked.items()})
+
+
+def _is_other(keyed: Array, key: Array, rss: Array = None, *, checksum: int) -> Array:
+    other, xp = checks.contradicts(keyed, key, checksum), backend_of(keyed).xp
+    # A signal that has no check, and did not fail, came from an earlier format or another call.
+    return other if rss is None else other | (xp.isnan(keyed) & ~xp.isnan(rss))
+
+
+def _blank(values: Array, where: Array) -> Array:
+    return backend_of(values).xp.where(where, math.nan, values)
 
 
 def coefficient_sizes(dataset: Any) -> Any:
@@ -137,6 +166,7 @@ def _variables(
     if missing := _missing(dataset, description):
         raise ValueError(f"predict needs the variable {missing[0]!r}, which has been dropped")
     names = storage.WORKING, *storage.variables_of(description), storage.MULTIPLIER, storage.SQUARES
+    names += checks.KEY, checks.KEYED_SQUARES
     knots = {name: dataset[name].variable for name in storage.knots_of(description)}
     return {name: dataset[name] for name in names if name in dataset}, knots
 

@@ -8,10 +8,10 @@ import xarray as xr
 
 from .._backend import HOST, Array, backend_of, is_foreign, leaves, read
 from .._linalg.status import Status
-from .._result import Fit, storage
+from .._result import Fit, checks, storage
 from .._spectral.periodogram import Periodogram
 from . import attributes
-from .arguments import Labelled
+from .arguments import Dims, Labelled
 
 _OF_EVERY_FIT = ("term", "coef", "stderr", "rss", "dof", "status")
 
@@ -46,6 +46,10 @@ def fit_as_dataset(data: Labelled, result: Fit, names: Sequence[str] | None = No
         marks = xr.Variable((*batch, *data.samples), outliers)
         variables["outliers"] = marks.transpose(*data.array.dims)
         _refuse(d for d in data.dims if d in (*_OF_EVERY_FIT, *variables))
+    t, *others = checks.checks_of(result)
+    variables[checks.T_VALUES] = terms, t
+    for name, array in zip((checks.TEST_DOF, checks.KEY, checks.KEY_SQUARED), others, strict=True):
+        variables[name] = batch, array
     check_names(data, variables)
 
     dims = list(map(str, data.dims))
@@ -74,15 +78,28 @@ def with_stored_form(dataset: Any, result: Fit, basis: Any, x: Any) -> Any:
     names = [storage.MULTIPLIER, storage.SQUARES, *storage.variables_of(description)]
     working, *arrays = storage.arrays_of(result)
     # A dimension of its own, so that selecting or sorting terms cannot change the curve.
-    dataset[storage.WORKING] = (*batch, "working_term"), working
+    variables = {storage.WORKING: ((*batch, "working_term"), working)}
     for name, array in zip(names, arrays, strict=True):
         core = storage.core_dimension(name)
-        dataset[name] = ((*batch, core), array) if core else (batch, array[..., 0])
-    # As coordinates, which arithmetic on the results leaves alone, or drops if they differ.
-    dataset = dataset.assign_coords({n: (storage.core_dimension(n), a) for n, a in knots.items()})
+        variables[name] = ((*batch, core), array) if core else (batch, array[..., 0])
     dates = result._units[0] is not None and result._units[0].calendar is not None
     dataset.attrs |= {attributes.FORM: json.dumps(description), attributes.X_IS_DATE: int(dates)}
-    return dataset
+    variables[checks.KEYED_SQUARES] = _keyed(dataset, variables[storage.SQUARES][1])
+    variables[checks.KEYED_FORM] = _keyed(dataset, attributes.checksum(dataset.attrs))
+    # As coordinates, which arithmetic on the results leaves alone, or drops if they differ.
+    breakpoints = {n: (storage.core_dimension(n), a) for n, a in knots.items()}
+    return dataset.assign(variables).assign_coords(breakpoints)
+
+
+def with_design(dataset: Any, description: str) -> Any:
+    """The Dataset of `regress`, with what `predict` needs."""
+    dataset.attrs[attributes.DESIGN] = description
+    return dataset.assign({checks.KEYED_FORM: _keyed(dataset, attributes.checksum(dataset.attrs))})
+
+
+def _keyed(dataset: Any, value: Array | int) -> tuple[Dims, Array]:
+    key = dataset.variables[checks.KEY]
+    return key.dims, key.data * value
 
 
 def periodogram_as_dataset(data: Labelled, result: Periodogram) -> Any:
@@ -127,7 +144,7 @@ def join(results: Mapping[str, Any], source: Any) -> Any:
                     f"the result needs the name {key!r} twice; rename the variable {prefix!r}"
                 )
             (coords if name in result.coords else variables)[key] = variable
-        variables[f"{prefix}_coef"].attrs = result.attrs
+        variables[f"{prefix}_coef"].attrs = attributes.onto_coef(result.attrs)
     attrs = {attributes.VERSION: storage.FORMAT, attributes.VARIABLES: json.dumps(list(results))}
     return xr.Dataset(variables, coords, attributes.of_the_data(source.attrs) | attrs)
 
@@ -146,7 +163,7 @@ def for_each_variable(dataset: Any, member: str, function: Callable[[Any], Any])
     ]
     for prefix in dict.fromkeys((*json.loads(dataset.attrs[attributes.VARIABLES]), *merged)):
         if f"{prefix}_coef" in dataset:
-            attrs = dataset[f"{prefix}_coef"].attrs
+            attrs = attributes.from_coef(dataset[f"{prefix}_coef"].attrs)
             own = {f"{prefix}_{name}": name for name in _names_in(attrs)}
             own = {key: name for key, name in own.items() if key in dataset.variables}
             others = [name for name in dataset.data_vars if name not in own]
@@ -162,4 +179,9 @@ def _names_in(attrs: Mapping[Any, Any]) -> list[str]:
     """The variables of one fit that `predict` and `pvalues` read."""
     description = json.loads(attrs.get(attributes.FORM, "[]"))
     fixed = "coef", "stderr", "rss", "dof", storage.WORKING, storage.MULTIPLIER, storage.SQUARES
-    return [*fixed, *storage.variables_of(description), *storage.knots_of(description)]
+    return [
+        *fixed,
+        *checks.NAMES,
+        *storage.variables_of(description),
+        *storage.knots_of(description),
+    ]

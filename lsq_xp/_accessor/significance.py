@@ -1,16 +1,13 @@
 """The p-values of a Dataset."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
-import xarray as xr
-
 from .._backend import Array, backend_of
-from .._result import storage
+from .._result import checks, storage
 from .._result.distributions import P_FOOTPRINT, two_sided_p
 from . import attributes
+from .elementwise import elementwise
 from .prediction import coefficient_sizes
 
 # Fits to constants of 5 to 5,000 points, in both precisions, erred by up to 2·(2 + √dof) roundings
@@ -20,23 +17,35 @@ _ROUNDINGS = 4
 
 def pvalues(dataset: Any) -> Any:
     version = attributes.check_version(dataset.attrs, "pvalues")
-    return _from_errors(dataset, version).rename("pvalues")
+    found = _from_tests(dataset) if version > 3 else _from_errors(dataset, version)
+    if version <= 3 and checks.KEY in dataset:
+        # Later results that were joined to this one do not go by its attributes.
+        found = found.where(dataset[checks.KEY].isnull(), _from_tests(dataset))
+    batch = dataset[storage.MULTIPLIER].dims if storage.MULTIPLIER in dataset else ()
+    return found.transpose(*batch, ..., missing_dims="ignore").rename("pvalues")
+
+
+def _from_tests(dataset: Any) -> Any:
+    names = "coef", "stderr", checks.T_VALUES, checks.KEY, checks.KEY_SQUARED, checks.TEST_DOF
+    coef, stderr, *others, dof = _variables(dataset, *names)
+    return elementwise(_p_values, stderr, elementwise(checks.t_values, coef, stderr, *others), dof)
 
 
 def _from_errors(dataset: Any, version: int) -> Any:
-    """From `coef`, `stderr` and `dof`."""
+    """Formats 1 to 3 hold no tests, only `coef`, `stderr` and `dof`."""
     attrs = dataset.attrs
     # Before format 3 nothing says so, but most fits scaled their errors by the rss.
     scaled = (
         attributes.get(attrs, attributes.SCALED) if version > 2 else attrs.get(attributes.SCALED, 1)
     )
     coef, stderr = _variables(dataset, "coef", "stderr")
-    # Without a scale, no error is zero because the fit is exact.
-    dof, rss = (*_variables(dataset, "dof"), dataset.get("rss", 1)) if scaled else (None, 1)
-    t = _elementwise(_t_values, coef, stderr, rss, dataset.get(storage.MULTIPLIER, 1))
-    if scaled:
-        t = _without_rounding(t, dataset)
-    return _elementwise(_p_values, stderr, t, *([dof] if scaled else []))
+    multiplier = dataset.get(storage.MULTIPLIER, 1)
+    if not scaled:
+        # No such error is zero because the fit is exact.
+        return elementwise(_p_values, stderr, elementwise(_t_values, coef, stderr, 1, multiplier))
+    t = elementwise(_t_values, coef, stderr, dataset.get("rss", 1), multiplier)
+    t, dof = _without_rounding(t, dataset), dataset["dof"]
+    return elementwise(_p_values, stderr, t, dof.where(dof > 0, 0))
 
 
 def _t_values(coef: Array, stderr: Array, rss: Any, multiplier: Any) -> Array:
@@ -57,7 +66,7 @@ def _without_rounding(t: Any, dataset: Any) -> Any:
         if sizes is None:
             # An rss of zero leaves only the other coefficients to compare with.
             bounds.append(abs(coef).fillna(0).max("term").where(stderr == 0))
-    return _elementwise(_blank_within, t, coef, stderr, dof, *bounds)
+    return elementwise(_blank_within, t, coef, stderr, dof, *bounds)
 
 
 def _blank_within(t: Array, coef: Array, stderr: Array, dof: Array, *bounds: Array) -> Array:
@@ -75,28 +84,19 @@ def _p_values(stderr: Array, t: Array, dof: Array = None) -> Array:
     xp = backend.xp
     arrays = (t,) if dof is None else xp.broadcast_arrays(t, dof)
     rows = tuple(xp.reshape(a, (math.prod(a.shape), 1)) for a in arrays)
-    p = backend.map_tiles(lambda tile: two_sided_p(*tile), rows, P_FOOTPRINT)
+    p = backend.map_tiles(lambda tile: _two_sided_p(*tile), rows, P_FOOTPRINT)
     return backend.cast(xp.reshape(p, arrays[0].shape), stderr.dtype)
+
+
+def _two_sided_p(t: Array, dof: Array = None) -> Array:
+    backend = backend_of(t)
+    if dof is None or not backend.may_any(~(normal := dof == checks.INFINITE)):
+        return two_sided_p(t)
+    p = two_sided_p(t, dof)
+    return backend.xp.where(normal, two_sided_p(t), p) if backend.may_any(normal) else p
 
 
 def _variables(dataset: Any, *names: str) -> list[Any]:
     if missing := [name for name in names if name not in dataset]:
         raise ValueError(f"pvalues needs the variable {missing[0]!r}, which has been dropped")
     return [dataset[name] for name in names]
-
-
-def _elementwise(function: Callable[..., Array], first: Any, *others: Any) -> Any:
-    """`function` of the arrays, chunk by chunk. The result has the type of the `first`."""
-    return xr.apply_ufunc(
-        functools.partial(_actively, function),
-        first,
-        *others,
-        dask="parallelized",
-        output_dtypes=[first.dtype],
-        keep_attrs=False,
-    )
-
-
-def _actively(function: Callable[..., Array], *arrays: Any) -> Array:
-    with backend_of(arrays[0]).active():
-        return function(*arrays)

@@ -18,6 +18,7 @@ from .._basis.spline import SplineBasis
 from .._basis.working import change_basis, change_of_basis
 from .._checks import broadcast_shapes
 from .._data import Coordinate, Predictors, place
+from .checks import KEY, KEYED_SQUARES, contradicts
 from .storage import (
     MULTIPLIER,
     SQUARES,
@@ -94,8 +95,14 @@ def _restore(
         if "knots" in part:
             own["knots"] = _as_row(Reading(*(knots[name] for name in part["knots"])), backend)
     working, reported = (_joined(description, iter(values), wide, r) for r in (False, True))
+    breakpoints = [v["knots"] for v in values if "knots" in v]
     if SQUARES in rows and MULTIPLIER in rows:
-        rows = _without_mixed_bases(parts, rows, [v["knots"] for v in values if "knots" in v], wide)
+        rows = _blank(_is_mixed(parts, rows, breakpoints, wide), rows)
+    if KEY in rows and KEYED_SQUARES in rows:
+        # The values in use may be those of another result, to which these were joined.
+        used = [(p, {r: v[r] for r in p["arrays"]}) for p, v in zip(parts, values, strict=True)]
+        squares = squares_of(used, breakpoints, wide)
+        rows = _blank(contradicts(rows[KEYED_SQUARES], rows[KEY], squares), rows)
     known = all("origin" in v for p, v in zip(parts, values, strict=True) if "as_powers" in p)
     return batch, rows, working, reported if known else None
 
@@ -113,10 +120,10 @@ def _bound(sizes: Array, working: WorkingBasis) -> Array:
     return multiply(backend.cast(sizes, matrix.dtype)[:, None, :], backend.xp.abs(matrix))[:, 0, :]
 
 
-def _without_mixed_bases(
+def _is_mixed(
     parts: Description, rows: dict[str, Array], knots: list[Coordinate], wide: Any
-) -> dict[str, Array]:
-    """NaN for an average of fits in different bases, whose mean square exceeds its squared mean.
+) -> Array:
+    """True for an average of fits in different bases, whose mean square exceeds its squared mean.
 
     Also for fits that were joined to others, and now lie beside breakpoints that are not theirs.
     """
@@ -127,10 +134,15 @@ def _without_mixed_bases(
     differs = (
         abs(excess) > max(slack, _KNOT_ROUNDING) * stored if knots else excess > slack * stored
     )
-    mixed = (xp.abs(rows[MULTIPLIER] - 1) <= slack) & differs
-    if not backend.any(mixed):
+    return (xp.abs(rows[MULTIPLIER] - 1) <= slack) & differs
+
+
+def _blank(signals: Array, rows: dict[str, Array]) -> dict[str, Array]:
+    backend = backend_of(signals)
+    if not backend.any(signals):
         return rows
-    return rows | {n: xp.where(mixed, math.nan, rows[n]) for n in (WORKING, "coef") if n in rows}
+    names = (name for name in (WORKING, "coef") if name in rows)
+    return rows | {name: backend.xp.where(signals, math.nan, rows[name]) for name in names}
 
 
 def _curves(

@@ -34,7 +34,7 @@ from .._distributed import distributed
 from .._linalg.status import nan_where_failed
 from .fit import Fit
 
-FORMAT = 3
+FORMAT = 4
 WORKING = "working_coef"
 #: Ones, which show afterwards what arithmetic has been done to all the variables at once.
 MULTIPLIER = "part_multiplier"

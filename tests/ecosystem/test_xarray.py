@@ -94,7 +94,7 @@ def test_bad_calls(xr, cube):
     with refused("accessor"):
         lsq.fit(DATES, cube.chunk(), LINE, axis=0)
     with refused("format"):
-        cube.lsq.fit("time", LINE).assign_attrs(lsq_xp_format=4).lsq.predict(DATES)
+        cube.lsq.fit("time", LINE).assign_attrs(lsq_xp_format=5).lsq.predict(DATES)
 
 
 def test_terms_go_by_their_labels(xr, cube):
