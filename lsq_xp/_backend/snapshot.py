@@ -13,6 +13,7 @@ import dataclasses
 import dis
 import importlib
 import io
+import operator
 import pickle
 import sys
 import sysconfig
@@ -20,7 +21,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import PurePath
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -81,31 +82,43 @@ class Snapshot:
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._pickled is None:
-            self._pickled = _pickled(self.__wrapped__) or self._with_imports()
+            self._pickled = self._pickle()
         return _load, (self._pickled, self._token)
 
-    def _with_imports(self) -> bytes:
-        """A global that cannot be pickled, such as a C library, is left to the worker's import."""
-        places = {id(value): place for value, place in self._importable if not _pickled(value)}
+    def _pickle(self) -> bytes:
+        """What cannot be pickled, such as a C library, is left to the worker's own import."""
+        places = {id(g.copied): g.place for g in self._importable if g.reads_any_global}
+        with contextlib.suppress(Exception):
+            return _dumps(self.__wrapped__, places)
+        # Data come before code, and callees before callers, so that as little as possible is left.
+        for found in sorted(self._importable, key=lambda g: callable(g.copied)):
+            try:
+                _dumps(found.copied, places)
+            except Exception:
+                places[id(found.copied)] = found.place
+        return _dumps(self.__wrapped__, places)
 
-        class Pickler(cloudpickle.Pickler):
-            def persistent_id(self, value: Any) -> Any:
-                return places.get(id(value))
 
-        Pickler(stream := io.BytesIO()).dump(self.__wrapped__)
-        return stream.getvalue()
+class _Global(NamedTuple):
+    """The copy of something that a worker could import instead."""
+
+    copied: Any
+    place: tuple[str, str]  # its module and name
+    reads_any_global: bool = False  # as by `eval`; a pickle holds only those that the code names
 
 
-def _pickled(value: Any) -> bytes | None:
-    try:
-        return bytes(cloudpickle.dumps(value))
-    except Exception:
-        return None
+def _dumps(value: Any, places: dict[int, tuple[str, str]]) -> bytes:
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> Any:
+            return places.get(id(part))
+
+    Pickler(stream := io.BytesIO()).dump(value)
+    return stream.getvalue()
 
 
 class _Unpickler(pickle.Unpickler):
     def persistent_load(self, place: tuple[str, str]) -> Any:
-        return getattr(importlib.import_module(place[0]), place[1])
+        return operator.attrgetter(place[1])(importlib.import_module(place[0]))
 
 
 def _load(pickled: bytes, token: str) -> Snapshot:
@@ -133,8 +146,7 @@ class _Copier:
         #: By the address of each original, which is kept so that its address is not reused.
         self.seen: dict[int, tuple[Any, Any, str]] = {}
         self.namespaces: dict[int, Any] = {}
-        #: The module and name of each copied global that a worker could import instead.
-        self.importable: list[tuple[Any, tuple[str, str]]] = []
+        self.importable: list[_Global] = []
         #: Originals whose finaliser would release what their copies still use.
         self.owners: list[Any] = []
 
@@ -209,7 +221,7 @@ class _Copier:
             return value
         make, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
         if kind is np.vectorize:  # its cache would still call the original
-            state = state | {"_ufunc": {}}
+            state = vars(value) | {"_ufunc": {}}
         copied = self._part(make, parts)(*self._part(arguments, parts))
         is_empty = state is items is pairs is None and arguments == (kind,)
         if copied is value or (is_empty and type(copied) is kind):  # a singleton or a sentinel
@@ -231,8 +243,8 @@ class _Copier:
         is_own = not _is_installed(source.get("__name__"))
         namespace = source
         if is_own:
-            about = {k: source[k] for k in ("__name__", "__package__", "__file__") if k in source}
-            about["__builtins__"] = function.__builtins__
+            names = "__name__", "__package__", "__file__", "__builtins__"
+            about = {name: source[name] for name in names if name in source}
             namespace = self.namespaces.setdefault(id(source), about)
         cells = tuple(CellType() for _ in code.co_freevars)
         copied = self._begin(function, FunctionType(code, namespace, None, None, cells))
@@ -248,10 +260,16 @@ class _Copier:
                 cell.cell_contents = self._variable(original.cell_contents, attributes, parts)
         if is_own:
             self._globals(source, namespace, _global_names(codes), attributes, parts)
-            if {"globals", "eval"} & set(attributes):
-                namespace |= source | namespace
-                parts.append(uuid.uuid4().hex)  # there is no telling what it reads
+        if reads_any := is_own and not {"globals", "eval"}.isdisjoint(_global_names(codes)):
+            namespace |= source | namespace
+            parts.append(uuid.uuid4().hex)  # there is no telling what it reads
+        self._note_place(function, copied, reads_any)
         return copied
+
+    def _note_place(self, code: Any, copied: Any, reads_any_global: bool = False) -> None:
+        if code.__module__ != "__main__" and _is_importable(code):
+            place = code.__module__, code.__qualname__
+            self.importable.append(_Global(copied, place, reads_any_global))
 
     def _globals(
         self, source: Any, target: Any, names: list[str], attributes: list[str], parts: list[Any]
@@ -261,7 +279,7 @@ class _Copier:
         for name in filter(source.__contains__, names):
             target[name] = copied = self._variable(source[name], attributes, parts)
             if importable is source and not isinstance(copied, FunctionType | type | _Module):
-                self.importable.append((copied, (module, name)))
+                self.importable.append(_Global(copied, (module, name)))
 
     def _variable(self, value: Any, attributes: list[str], parts: list[Any]) -> Any:
         """Of a user's module, only the `attributes` that the function names are copied."""
@@ -293,13 +311,15 @@ class _Copier:
             for name, member in vars(cls).items()
             if name.startswith("__") and name.endswith("__") and not hasattr(member, "__get__")
         }
-        copied = type(cls)(cls.__name__, bases, data | {"__qualname__": cls.__qualname__})
+        metaclass: Any = type(cls)
+        copied: type = metaclass(cls.__name__, bases, data | {"__qualname__": cls.__qualname__})
         self._begin(cls, copied)
         for name, member in members.items():
             # Python has made the descriptors of slots, and the registry of an abstract class, anew.
             if getattr(member, "__objclass__", None) is not cls and name != "_abc_impl":
                 parts.append(name)
                 setattr(copied, name, self._part(member, parts))
+        self._note_place(cls, copied)
         return copied
 
 
@@ -330,11 +350,12 @@ def _global_names(codes: list[CodeType]) -> list[str]:
     return list(dict.fromkeys(s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")))
 
 
-def _is_importable(function: FunctionType) -> bool:
-    found: Any = sys.modules[function.__module__]
-    for name in function.__qualname__.split("."):
+def _is_importable(code: Any) -> bool:
+    """Whether a function or a class is found under its name."""
+    found: Any = sys.modules.get(code.__module__)
+    for name in code.__qualname__.split("."):
         found = getattr(found, name, None)
-    return found is function
+    return found is code
 
 
 def _is_installed(name: str | None) -> bool:

@@ -10,7 +10,7 @@ from .read import ALONG_SAMPLES, Axis
 _SAMPLES = -1
 #: Where the axes of the other arguments lie, from the first, once the samples are last. Terms and
 #: parameters are left out, since they go by name.
-_PLACES = {
+_PLACES: dict[str, dict[int, tuple[int, ...]]] = {
     "design": {2: (_SAMPLES,)},
     "a": {2: (_SAMPLES,)},
     "b": {1: (_SAMPLES,), 2: (_SAMPLES,)},

@@ -224,6 +224,21 @@ def test_the_value_travels_with_a_pickle(kind):
     np.testing.assert_allclose(coef.compute(), amplitudes(2), rtol=1e-6)
 
 
+@functools.singledispatch
+def dispatched(x):
+    return np.exp(-x)
+
+
+def evaluated(x):
+    return eval("np.exp(-x)")
+
+
+@pytest.mark.parametrize("term", [dispatched, evaluated])
+def test_a_function_that_pickles_only_by_name_still_travels(term):
+    coef = lsq.fit(X, lazy(), lsq.Functions(term)).coef
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(coef)).compute(), amplitudes(1))
+
+
 def test_names_survive():
     assert lsq.curve_fit(Decay(), X, lazy()).names == ("a",)
     assert lsq.fit(X, lazy(), lsq.Functions(of_a_global, np.cos)).names == ("of_a_global", "cos")
