@@ -206,3 +206,27 @@ def test_a_covariance_warns_in_a_lazy_call(of_y, of_sigma):
 def test_a_square_batch_is_sound(place):
     lsq.fit(X, place(np.tile(Y, (M, 1))), LINE, sigma=COVARIANCE)
     lsq.fit(X, place(Y), LINE, sigma=COVARIANCE * (1 + X))
+
+
+# Elsewhere
+
+
+@pytest.mark.eager
+def test_a_constant_function_under_ridge_warns(backend):
+    ones, ridge = lsq.Functions(lambda x: 1), lsq.Ridge(2)
+    with pytest.warns(lsq.FitWarning, match="'f0' of Functions is constant"):
+        backend.fit(X, Y, lsq.Functions(lambda x: 1, lambda x: x), penalty=ridge)
+    backend.fit(X, Y, ones, penalty=ridge)
+    backend.fit(X, Y, LINE + ones, penalty=ridge)
+
+
+def test_the_accessor_heeds_the_labels_of_pandas():
+    importlib.import_module("lsq_xp.xarray")
+    y = TABLE.y.to_xarray()
+    fit = y.lsq.regress("index", DESIGN, sigma=0 * TABLE.s + 1)
+    for row in ROWS.values():
+        np.testing.assert_allclose(fit.lsq.predict(row), COEF @ [1, 2])
+    with pytest.warns(lsq.FitWarning, match="design and y .* different orders"):
+        y.lsq.regress("index", SHUFFLED[["a", "b"]])
+    with pytest.warns(lsq.FitWarning, match="sigma and y .* different orders"):
+        y.lsq.fit("index", LINE, x=X, sigma=SHUFFLED.s)

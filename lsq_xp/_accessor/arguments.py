@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._backend import Array, Node, read, tree_map
 from .._basis.parameter import align_parameters
-from .._data import check_axes, move_last
+from .._data import check_axes, move_last, warn_of_other_orders
 
 Dims = tuple[Hashable, ...]
 
@@ -81,10 +81,17 @@ class Labelled:
         if isinstance(value, xr.DataArray):
             last = samples if along_samples else ("term",) * ("term" in value.dims)
             return self.with_last(name, value, last)
+        if along_samples and getattr(value, "ndim", 0) == 1:
+            self.compare_labels(name, value)
         if along_samples and array.ndim > 1 and getattr(value, "shape", None) == array.shape:
             axis = check_axes(array.get_axis_num(samples), array.ndim)
             return tree_map(lambda a: move_last(a, axis, name), read(value, name))
         return value
+
+    def compare_labels(self, name: str, value: Any) -> None:
+        """A pandas object goes by position, so warn if its index contradicts the coordinate."""
+        if len(self.dims) == 1:
+            warn_of_other_orders({"y": self.array[self.dims[0]], name: value}, -1)
 
     def with_last(self, name: str, value: Any, last: Dims) -> Array:
         """The data of `value`, with the batch's axes, if it has any of them, and then `last`."""

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._arrays import read_without_times
 from .._backend import backend_of, read
+from .._linear.regress import DesignColumns
 from .._result.names import unique
 from .._result.storage import unit_as_text, unit_from_text
 from . import attributes
@@ -22,6 +23,7 @@ def read_design(data: Labelled, design: Any) -> tuple[Any, tuple[str, ...], str 
         if not hasattr(design, "columns"):
             count = (0, *read(design, "design").numbers.shape)[-1]
             return design, _numbered(count), None
+        data.compare_labels("design", design)
         return design, tuple(map(str, design.columns)), None
     own = [d for d in design.dims if d not in data.array.dims]
     if len(own) != 1 or not set(data.dims) <= set(design.dims):
@@ -76,7 +78,15 @@ def _read_rows(rows: Any, about: dict[str, Any], dim: str) -> Any:
         coords = {dim: rows.index.to_flat_index(), "term": list(map(str, rows.columns))}
         rows = xr.DataArray(read(rows, "coordinate").filled(), coords, (dim, "term"))
     elif not isinstance(rows, xr.DataArray):
-        numbers = _numbers(rows, about)
+        terms = DesignColumns(
+            values=None,
+            count=len(columns),
+            intercept=False,
+            complex_terms=False,
+            labels=tuple(columns) if about["labelled"] else None,
+            unit=unit_from_text(about["unit"]),
+        )
+        numbers = _numbers(terms.in_order(rows), about)
         if numbers.ndim not in (1, 2):
             raise ValueError(f"coordinate must be rows (k, n), not of shape {numbers.shape}")
         rows = xr.DataArray(numbers, dims=(dim, "term")[-numbers.ndim :])

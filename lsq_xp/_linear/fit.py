@@ -11,6 +11,7 @@ from .._data import Layout, Samples, read_samples
 from .._distributed import distributed
 from .._linalg.status import Status, warn_of
 from .._result import Fit, assemble
+from .constant_terms import warn_of_constant_function
 from .estimability import with_deficient
 from .estimate import solve_problem
 from .options import Options, check_real_problem, place_scale, read_options, read_scale
@@ -159,6 +160,7 @@ def fit_samples(
 
     if restrictions is not None:
         restrictions = restrictions.for_terms(basis)
+        warn_of_constant_function(basis, binding, restrictions.penalty)
         options = options._replace(
             bounded=restrictions.bounds is not None,
             constrained=restrictions.constraints is not None,
