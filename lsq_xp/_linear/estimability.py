@@ -1,4 +1,4 @@
-"""Keeps the Gram matrices of rank-deficient signals, which tell the contrasts that they determine.
+"""Keeps the Gram matrices of rank-deficient signals, which tell what they still determine.
 
 A `Fit` does not keep its data, so this is done after the fit, and only if there is such a signal.
 """

@@ -12,7 +12,7 @@ from .._linalg.centring import root_of
 from .._linalg.factors import DenseFactor
 from .._linalg.least_squares import Solution
 from .._linalg.status import Status, has_failed, status_from
-from .._linalg.triangular import rank_of
+from .._linalg.triangular import diagonal_of, matvec, rank_of, rmatvec
 from .._losses.scale import sigma_h1
 from .jacobian import jacobian_gram, with_jacobian
 from .levenberg_marquardt import (
@@ -44,6 +44,7 @@ class Sums(NamedTuple):
     cost: Array  # without Poisson's penalty
     #: For a robust loss, ‖ψ‖, Σψ' and Σψ'², where ψ is its slope.
     psi: tuple[Array, Array, Array] | None = None
+    scale: Array | None = None  # of a robust loss
 
     @classmethod
     def of(cls, tile: NonlinearTile, fitted: Array) -> "Sums":
@@ -52,12 +53,12 @@ class Sums(NamedTuple):
         if tile.plan.loss.of_counts:
             fitted = backend.keep(fitted > 0, fitted)
         loss = objective_at(tile, fitted, limit)
-        if limit is None:
+        if limit is None or (tuning := tile.plan.loss.tuning) is None:
             return cls(norm(residual), loss.cost)
         slopes = tile.plan.loss.curvature(residual, limit)
         slopes = backend.keep(used_points(tile), slopes)
         psi = norm(loss.descent), xp.sum(slopes, axis=-1), sum_of_squares(slopes, -1)
-        return cls(norm(residual), loss.cost, psi)
+        return cls(norm(residual), loss.cost, psi, limit[:, 0] / tuning)
 
 
 class Outcome(NamedTuple):
@@ -67,8 +68,10 @@ class Outcome(NamedTuple):
     units: Array
     inverse: Array  # S in `units`; the covariance is a multiple of S·Sᵀ
     active: Array
+    undetermined: Array
     sums: Sums
     total: Array  # the sum of squares of y about its mean
+    y_norm2: Array  # and about zero, without the outliers of a robust loss
     unit: Array  # the tile's
     count: Array
     status: Array
@@ -85,7 +88,8 @@ def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcom
 
     flag, integers = backend.xp.bool, (zeros(dtype=backend.xp.int32) for _ in range(3))
     sums = Sums(zeros(), zeros())
-    head = zeros(n), zeros(n), zeros(n, n), zeros(n, dtype=flag), sums, zeros(), zeros()
+    masks = zeros(n, dtype=flag), zeros(n, dtype=flag)
+    head = zeros(n), zeros(n), zeros(n, n), *masks, sums, zeros(), zeros(), zeros()
     return Outcome._make([*head, *integers, zeros(dtype=flag), None])
 
 
@@ -114,8 +118,9 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
             # With no counts at all, the penalty alone has shaped the curve.
             stable = stable & ((tile.y_norm2 > 0) | (point.violation == 0))
     inverse = factor_free(gram, None, margin)
+    deficient = rank_of(inverse) < n
     verdict = status_from(
-        ((rank_of(inverse) < n) | ~stable, Status.RANK_DEFICIENT),
+        (deficient | ~stable, Status.RANK_DEFICIENT),
         (~optimal, Status.NOT_CONVERGED),
     )
     total = tile.total_squares()
@@ -126,20 +131,43 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
     free = free_parameters(point, constants)
     active = xp.zeros_like(point.theta > 0) if free is None else ~free
     inverse = backend.keep(xp.isfinite(inverse), inverse)
-    theta, units, inverse, active = to_batch_first((point.theta, units, inverse, active))
+    undetermined = backend.if_any(
+        deficient, lambda: _undetermined(gram, inverse), lambda: xp.zeros_like(active)
+    )
+    found = point.theta, units, inverse, active, undetermined
+    theta, units, inverse, active, undetermined = to_batch_first(found)
+    y_norm2 = tile.y_norm2
+    if point.size is not None:
+        y_norm2 = xp.minimum(y_norm2, constants.count * point.size * point.size)
     return Outcome(
         theta=theta,
         units=units,
         inverse=inverse,
         active=active,
+        undetermined=undetermined,
         sums=sums,
         total=total,
+        y_norm2=y_norm2,
         unit=tile.unit,
         count=tile.count,
         status=status,
         iterations=steps,
         unfinished=~done,
     )
+
+
+def _undetermined(gram: Array, inverse: Array) -> Array:
+    """The parameters that take part in a dependence between the columns of the Jacobian.
+
+    A column that S has dropped is a sum of the others, with the multipliers S·Sᵀ·G. A share under
+    √eps in that sum is no more than the test of the rank itself overlooks.
+    """
+    backend, squares = backend_of(gram), diagonal_of(gram)
+    xp, dropped = backend.xp, ~(diagonal_of(inverse) > 0)
+    eps = backend.finfo(gram.dtype).eps
+    multipliers = matvec(inverse, rmatvec(inverse, gram))
+    shares = multipliers * multipliers * squares > eps * squares[:, None, :]
+    return dropped | xp.any(dropped[:, None, :] & shares, axis=0)
 
 
 def _rounding_effect(
@@ -174,11 +202,14 @@ def _is_visible(change: Array, tile: NonlinearTile, cost: Array, total: Array) -
 
 
 def summarise(problem: NonlinearProblem, outcome: Outcome) -> Solution:
-    """What a fit reports of each signal: all its parameters, and sums in the units of y."""
+    """What a fit reports of each signal: all its parameters, and sums in the units of y.
+
+    The factor, σ̂ and `data_norm` stay in the tile's unit, in which they are in range.
+    """
     backend, free, loss = backend_of(problem.start), problem.plan.free, problem.plan.loss
     xp, good, unit = backend.xp, ~has_failed(outcome.status), outcome.unit
     theta, units, inverse = tree_map(batch_last, (outcome.theta, outcome.units, outcome.inverse))
-    rank, (length, cost, psi) = backend.keep(good, rank_of(inverse)), outcome.sums
+    rank, (length, cost, psi, scale) = backend.keep(good, rank_of(inverse)), outcome.sums
     residual_norm, dof = length * unit, backend.cast(outcome.count - rank, length.dtype)
     rss = residual_norm * residual_norm
     if psi is not None:
@@ -195,16 +226,17 @@ def summarise(problem: NonlinearProblem, outcome: Outcome) -> Solution:
 
     coef = problem.with_fixed(batch_first(theta))
     factor = xp.permute_dims(inverse * units[:, None, :], (2, 1, 0))
-    factor = backend.keep(xp.isfinite(factor), factor)
+    factor, undetermined = backend.keep(xp.isfinite(factor), factor), outcome.undetermined
     if len(free) < (n := problem.start.shape[1]):
         # Fixed parameters have no error: they get columns of zeros.
         source = backend.asarray([free.index(k) if k in free else 0 for k in range(n)])
         is_free = backend.asarray([k in free for k in range(n)])
         factor = backend.keep(is_free, xp.take(factor, source, axis=2))
+        undetermined = is_free & xp.take(undetermined, source, axis=1)
     return Solution(
         coef=if_good(coef),
         factor=DenseFactor(rows=if_good(factor)),
-        data_norm=None,
+        data_norm=if_good(root_of(outcome.y_norm2)),
         penalty=None,
         edf=None,
         rss=if_good(rss),
@@ -213,7 +245,9 @@ def summarise(problem: NonlinearProblem, outcome: Outcome) -> Solution:
         count=outcome.count,
         status=outcome.status,
         cost=if_good(cost),
-        sigma_hat=xp.where(~good | (rank < len(free)), -1, sigma_hat),
+        sigma_hat=xp.where(~good, -1, sigma_hat),
+        scale=None if scale is None else if_good(scale * unit),
+        undetermined=undetermined,
         iterations=outcome.iterations,
         total_norm=if_good(root_of(outcome.total) * unit),
     )

@@ -1,7 +1,7 @@
 """`Fit`: how it is assembled, evaluated, drawn and stored."""
 
 from .assemble import assemble
-from .evaluation import Gram
+from .estimable import Gram
 from .fit import Fit
 
 __all__ = ["Fit", "Gram", "assemble"]

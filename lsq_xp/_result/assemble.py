@@ -71,6 +71,9 @@ def _assemble(
         divisor = backend.cast(xp.where(dof > 0, dof, 1), solution.rss.dtype)
         sigma_hat = solution.residual_norm / xp.sqrt(divisor)
         has_errors = (rank == n) & (dof > 0) & ~failed
+    has_scale = None
+    if solution.undetermined is not None:
+        has_scale, has_errors = has_errors, has_errors & ~xp.any(solution.undetermined, axis=1)
     if alpha is not None:
         edf, dof = (nan_where_failed(status, a) for a in (edf, dof))
     sums = solution.rss, solution.cost, solution.residual_norm
@@ -100,9 +103,12 @@ def _assemble(
             _penalty=solution.penalty,
             _outliers=outliers,
             _total_norm=solution.total_norm,
+            _data_norm=solution.data_norm,
+            _scale=solution.scale,
+            _undetermined=solution.undetermined,
             _gram=None,
             _constraints=None,
-            _has_scale=None,
+            _has_scale=has_scale,
             _working_basis=None,
             _working_coef=solution.coef,
             _factor=solution.factor,

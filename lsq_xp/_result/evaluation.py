@@ -1,27 +1,14 @@
-"""What a `Fit` computes on request, from its arrays as rows: curves, bands and errors."""
+"""What a `Fit` computes on request, from its arrays as rows: curves and bands."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-from .._arrays import adjoint, multiply, nonzero, norm, per_signal
-from .._backend import Array, backend_of, batch_size, compiled, leaves
+from .._arrays import norm
+from .._backend import Array, backend_of, batch_size
 from .._basis import WorkingBasis
 from .._basis.spline import SplineBasis
-from .._basis.working import change_basis, change_of_basis
 from .._data import Predictors, fill_gaps
-from .._linalg.factors import DenseFactor
-from .._linalg.least_squares import Factor, default_rtol
-
-# A contrast that lies further than this share outside the row space is never taken as estimable.
-_MOST_DEPARTURE = 1e-2
-
-
-class Gram(NamedTuple):
-    """What tells which contrasts of a rank-deficient design are estimable."""
-
-    matrix: Array  # AᴴWA, (signals, n, n), right on and above the diagonal
-    floors: Array  # the least that each entry of the diagonal counts as, (signals, 1, n)
+from .._linalg.least_squares import Factor
 
 
 def over_tiles(
@@ -84,74 +71,3 @@ def _blank(signals: Array, points: Array, values: Array) -> Array:
         if backend.may_any(mask) or mask.shape[0] > values.shape[0]:
             values = backend.xp.where(mask, float("nan"), values)
     return values
-
-
-@compiled
-def reported_errors(
-    rows: tuple[Any, ...], basis: WorkingBasis, *, function: Callable[[Array], Array]
-) -> Array:
-    backend, factor = backend_of(rows), rows[0]
-    # Then a shared factor is read once, and a band is never made dense.
-    as_they_are = function is standard_errors and not basis.changes_basis
-
-    def errors_of(tile: Any) -> Array:
-        factor, sigma_hat, known, tile_basis = tile
-        if as_they_are:
-            values = factor.deviations() * sigma_hat[:, None]
-        else:
-            values = function(
-                change_basis(tile_basis, factor.dense() * sigma_hat[:, None, None])[0]
-            )
-        unknown = per_signal(~known, values)
-        return backend.contiguous(backend.xp.where(unknown, float("nan"), values))
-
-    footprint = factor.footprint(rows=0 if as_they_are else leaves(factor)[0].shape[2])
-    return backend.map_differentiable(errors_of, (*rows, basis), footprint)
-
-
-@compiled
-def contrast_errors(rows: tuple[Factor, Array], basis: WorkingBasis, c: Array) -> Array:
-    """The standard error of each row of c times the coefficients, `(signals or 1, k)`."""
-    backend = backend_of(c)
-
-    def errors_of(tile: Any) -> Array:
-        factor, sigma_hat, tile_basis = tile
-        if tile_basis.sqrt_scale() is None:
-            return factor.deviations(c) * sigma_hat[:, None]
-        # Without σ̂, the factor of the user's terms may be out of range.
-        own = change_basis(tile_basis, factor.dense() * sigma_hat[:, None, None])[0]
-        return DenseFactor(rows=backend.keep(backend.xp.isfinite(own), own)).deviations(c)
-
-    return backend.map_differentiable(errors_of, (*rows, basis), rows[0].footprint(rows=c.shape[0]))
-
-
-@compiled
-def estimable(rows: tuple[Gram, Factor], basis: WorkingBasis, c: Array) -> Array:
-    """Whether c·G⁻·G = c for each row of c, where G⁻ = S·Sᴴ (Searle, Linear Models, chapter 5)."""
-    backend, (k, n) = backend_of(c), c.shape
-    xp, eps = backend.xp, backend.finfo(c.dtype).eps
-
-    def test(tile: tuple[Gram, Factor, WorkingBasis]) -> Array:
-        (upper, floors), factor, tile_basis = tile[0], tile[1].dense(), tile[2]
-        gram = xp.triu(upper) + adjoint(xp.triu(upper, k=1))
-        lengths = nonzero(
-            xp.sqrt(xp.maximum(xp.real(xp.linalg.diagonal(gram))[:, None, :], floors))
-        )
-        terms = change_of_basis(tile_basis, n, c.dtype, backend)
-        own = xp.matrix_transpose(multiply(terms, xp.matrix_transpose(c)[None, ...]))
-        solved = multiply(multiply(own, xp.matrix_transpose(factor)), backend.conj(factor))
-        size, rounding = norm(own / lengths), default_rtol(n, eps) * norm(solved * lengths)
-        # Half the digits, or more where the rounding of G shows, up to a limit.
-        allowed = xp.minimum(eps**0.5 * size + rounding, _MOST_DEPARTURE * size)
-        return norm((own - multiply(solved, gram)) / lengths) <= allowed
-
-    return backend.map_tiles(test, backend.detach((*rows, basis)), 64 * n * (n + k))
-
-
-def covariance(factor: Array) -> Array:
-    backend = backend_of(factor)
-    return backend.conj(backend.matmul(adjoint(factor), factor))
-
-
-def standard_errors(factor: Array) -> Array:
-    return norm(backend_of(factor).xp.matrix_transpose(factor))

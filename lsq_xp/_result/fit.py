@@ -11,15 +11,9 @@ from .._checks import broadcast_shapes, check_flag, check_integer, check_real, c
 from .._data import Axis, Units, flatten, grid_of, move_back, read_predictors, trailing
 from .._distributed import distributed
 from .._linalg.status import has_failed, is_ok, summary_of
-from . import statistics
-from .evaluation import (
-    Gram,
-    band_at,
-    covariance,
-    curve_at,
-    over_tiles,
-    reported_errors,
-)
+from . import errors, statistics
+from .estimable import Gram
+from .evaluation import band_at, curve_at, over_tiles
 from .indexing import select
 from .names import contrast_in_order, unique
 from .plots import plot_fit, plot_map
@@ -70,10 +64,14 @@ class Fit(Node):
     _outliers: Array | None  # with the samples last
     _penalty: Array | None  # its share of `cost`
     _total_norm: Array | None  # of y about its mean
+    _data_norm: Array  # of y about zero, in the unit of `_sigma_hat`
+    _scale: Array | None  # of the residuals of a robust loss
     _constraints: Array | None
-    #: Of the signals whose rank is deficient. Without it, none of their contrasts is known.
+    #: What a signal of deficient rank determines: by its Gram matrix if the fit is linear, and
+    #: otherwise by a mask of the working parameters. With neither, nothing is known of it.
     _gram: Gram | None
-    _has_scale: Array | None  # whether σ̂ is known, beside a `_gram`
+    _undetermined: Array | None
+    _has_scale: Array | None  # whether σ̂ is known, beside one of those two
     _residual_norm: Array  # √rss, in range where rss is not, and NaN where it is
     # These have every batch axis, of length one where signals share them, and never hold NaN.
     _working_basis: Any
@@ -81,7 +79,7 @@ class Fit(Node):
     #: A `Factor`, whose S·Sᴴ is the covariance but for `_sigma_hat` squared.
     _factor: Any
     _sigma_hat: Array
-    _has_errors: Array
+    _has_errors: Array  # of every coefficient
     _axis: Axis
     _several: bool
     _units: Units  # of x
@@ -136,15 +134,15 @@ class Fit(Node):
         """The covariance of `coef`, `(*batch, n, n)`.
 
         It is scaled by `rss / dof` unless the fit had `absolute_sigma`, and NaN where that is
-        undefined or the rank is deficient.
+        undefined, and for a coefficient that the data do not determine.
         """
         check_terms("cov", self.coef.shape[-1])
-        return self._errors(covariance)
+        return self._statistic(errors.covariance_of)
 
     @property
     def stderr(self) -> Array:
         """The standard errors of `coef`, `(*batch, n)`: the root of the diagonal of `cov`."""
-        return self._statistic(statistics.standard_errors_of)
+        return self._statistic(errors.standard_errors_of)
 
     @property
     def params(self) -> dict[str, Array]:
@@ -154,7 +152,10 @@ class Fit(Node):
 
     @property
     def tvalues(self) -> Array:
-        """`coef / stderr`, `(*batch, n)`. It is NaN for what is fixed, or set by constraints."""
+        """`coef / stderr`, `(*batch, n)`.
+
+        It is NaN for what is fixed or set by constraints, and where both are only rounding.
+        """
         return self._statistic(statistics.t_values)
 
     @property
@@ -260,7 +261,7 @@ class Fit(Node):
 
     @distributed
     def band(self, x: Any, *, prediction: bool = False) -> Array:
-        """The standard error of the curves at x. It is NaN where `cov` is.
+        """The standard error of the curves at x. It is NaN where any of `cov` is.
 
         Parameters
         ----------
@@ -268,14 +269,15 @@ class Fit(Node):
             As for calling the fit.
         prediction : bool
             Give that of a new point of unit weight instead. Its own variance is `rss / dof`, or 1
-            with `absolute_sigma`, or the curve for Poisson's loss.
+            with `absolute_sigma`, or the curve for Poisson's loss, or the square of the scale for
+            a robust loss.
         """
         prediction, noise, known = check_flag("prediction", prediction), None, self._has_errors
         if prediction and not self._poisson:
             with backend_of(self.status).active():
                 noise, known = statistics.noise_of(self)
-        errors = (self._factor, 2), (self._sigma_hat, 0), (known, 0), (noise, 0)
-        state = (self._working_coef, 1), *errors
+        spread = (self._factor, 2), (self._sigma_hat, 0), (known, 0), (noise, 0)
+        state = (self._working_coef, 1), *spread
         return self._along(x, band_at, state, counts=prediction and self._poisson)
 
     def plot(self, x: Any, y: Any, signals: Any = None, *, axes: Any = None) -> Any:
@@ -346,15 +348,6 @@ class Fit(Node):
     def _statistic(self, function: Callable[..., Any], arguments: tuple[Any, ...] = ()) -> Any:
         with backend_of(self.status).active():
             return function(self, *arguments)
-
-    @distributed
-    def _errors(self, function: Callable[[Array], Array]) -> Array:
-        backend, batch = backend_of(self.status), tuple(self.status.shape)
-        with backend.active():
-            state = ((self._factor, 2), (self._sigma_hat, 0), (self._has_errors, 0))
-            rows = _as_rows(state, batch)
-            basis = tree_map(lambda a: to_rows(a, batch), self._working_basis.without_callables())
-            return from_rows(reported_errors(rows, basis, function=function), batch)
 
     def _along(self, x: Any, function: Callable[..., Array], state: Any, **options: Any) -> Array:
         """Apply `function` at x to tiles of `state`: arrays, each with its number of core axes."""

@@ -7,13 +7,14 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from .._arrays import from_rows, identity, largest, nonzero, per_signal, read_numbers, to_rows
+from .._arrays import from_rows, read_numbers, to_rows
 from .._backend import Array, backend_of, common_backend, tree_map
-from .._linalg.least_squares import default_rtol
-from .._linalg.lstsq import solve_stack
+from .._linalg.rounding import curve_rounding
 from .._linalg.status import Status, has_failed
+from .combinations import combine, widest_like, working_rows
 from .distributions import P_FOOTPRINT, normal_quantile, student_quantile, two_sided_p
-from .evaluation import contrast_errors, estimable, standard_errors
+from .errors import has_scale, standard_errors_of
+from .estimable import is_constrained, is_estimable
 
 
 class Contrast(NamedTuple):
@@ -29,16 +30,14 @@ class Contrast(NamedTuple):
     pvalue: Array
 
 
-def standard_errors_of(fit: Any) -> Array:
-    errors = fit._errors(standard_errors)
-    if fit._constraints is None:
-        return errors
-    return backend_of(errors).keep(~_set_by_constraints(fit) | (errors != errors), errors)
-
-
 def t_values(fit: Any) -> Array:
-    t = _ratio(fit, fit.coef, fit.stderr)
-    return t if fit._constraints is None else _blank(~_set_by_constraints(fit), t)
+    backend, stderr, level = backend_of(fit.status), fit.stderr, _rounding_level(fit)
+    rounding = backend.if_any(
+        level > 0,
+        lambda: standard_errors_of(backend.detach(fit._replace(basis=None)), level),
+        lambda: backend.xp.zeros_like(stderr),
+    )
+    return _ratio(fit.coef, stderr, rounding)
 
 
 def p_values(fit: Any) -> Array:
@@ -72,34 +71,30 @@ def contrasts(fit: Any, c: Any) -> Contrast:
         raise ValueError(f"c must have shape ({n},) or (k, {n}), but its shape is {tuple(c.shape)}")
     if backend.finfo(c.dtype).is_complex > backend.finfo(fit.coef.dtype).is_complex:
         raise TypeError("c must be real, as the coefficients are, but it is complex")
-    found = _contrasts(fit, xp.reshape(backend.cast(c, fit.coef.dtype), (-1, n)))
+    found = _contrasts(fit, xp.reshape(backend.cast(c, widest_like(c)), (-1, n)))
     return found if c.ndim == 2 else tree_map(lambda a: a[..., 0], found)
 
 
 def _contrasts(fit: Any, c: Array) -> Contrast:
     backend, batch = backend_of(fit.status), tuple(fit.status.shape)
-    xp, failed = backend.xp, has_failed(fit.status)
-    basis = tree_map(lambda a: to_rows(a, batch), fit._working_basis.without_callables())
-    # A coefficient that overflowed spoils only the contrasts that use it.
-    finite = xp.isfinite(fit.coef)
-    value = backend.matmul(backend.keep(finite, fit.coef), xp.matrix_transpose(c))
-    real = fit.rss.dtype
-    invalid = backend.matmul(backend.cast(~finite, real), xp.matrix_transpose(xp.abs(c))) > 0
+    xp, is_linear = backend.xp, fit._names is None or fit._takes_rows
+    scales = xp.stack(xp.broadcast_arrays(fit._sigma_hat, _rounding_level(fit)), axis=-1)
+    rows = fit.coef, fit._working_coef if is_linear else None, scales
+    coef, working, scales = tree_map(lambda a: to_rows(a, batch), rows)
     factor = tree_map(lambda a: to_rows(a, batch, 2), fit._factor)
-    stderr = contrast_errors((factor, to_rows(fit._sigma_hat, batch, 0)), basis, c)
-    stderr, known = from_rows(stderr, batch), fit._has_errors[..., None]
+    found = combine(coef, working, factor, scales, working_rows(fit), c)
+    value, errors = (from_rows(a, batch) for a in found)
+
     determined = (fit.status != int(Status.RANK_DEFICIENT))[..., None]
-    if fit._gram is not None:
-        gram = tree_map(lambda a: to_rows(a, batch, 2), fit._gram)
-        deficient = (fit.rank < c.shape[1])[..., None]
-        allowed = from_rows(estimable((gram, factor), basis, c), batch)
-        determined = xp.where(deficient, allowed, determined)
-        known = known | (deficient & fit._has_scale[..., None])
-    determined = determined & ~failed[..., None] & ~invalid
-    value, stderr = xp.where(determined, value, math.nan), _blank(known & determined, stderr)
-    t = _ratio(fit, value, stderr)
+    if (estimable := is_estimable(fit, c)) is not None:
+        is_full = fit.rank == c.shape[1] if is_linear else ~xp.any(fit._undetermined, axis=-1)
+        determined = xp.where(is_full[..., None], determined, estimable)
+    determined = determined & ~has_failed(fit.status)[..., None] & (value == value)
+    value = xp.where(determined, value, math.nan)
+    stderr = _blank(has_scale(fit)[..., None] & determined, errors[..., 0])
+    t = _ratio(value, stderr, errors[..., 1])
     if fit._constraints is not None:
-        t = _blank(~_is_constrained(fit, c), t)
+        t = _blank(~is_constrained(fit, backend.cast(c, fit.coef.dtype)), t)
     return Contrast(value, stderr, t, _p_of(fit, t))
 
 
@@ -122,6 +117,10 @@ def information_criterion(fit: Any, bayesian: bool) -> Array:
         deviance = fit.cost if fit._penalty is None else fit.cost - fit._penalty
     else:
         inexact = good & (fit._residual_norm > 0)
+        if fit._scaled:
+            # Otherwise rounding would choose between two models that both fit exactly.
+            level = curve_rounding(fit._data_norm, fit._total_norm)
+            inexact = inexact & ~(fit._has_errors & (fit._sigma_hat * xp.sqrt(count) <= level))
         deviance = count * (2 * xp.log(xp.where(inexact, fit._residual_norm, 1)) - xp.log(count))
         deviance = xp.where(inexact, deviance, -math.inf)
     return _blank(good, deviance + (xp.log(count) if bayesian else 2) * backend.cast(fit.edf, real))
@@ -134,37 +133,32 @@ def noise_of(fit: Any) -> tuple[Array, Array]:
     if fit._absolute_sigma:
         return xp.ones_like(fit.rss), known
     known = known & (fit.dof > 0)
+    if fit._scale is not None:
+        return backend.keep(known, fit._scale), known
     dof = backend.cast(xp.where(known, fit.dof, 1), real)
     return backend.keep(known, fit._residual_norm) / xp.sqrt(dof), known
 
 
-def _set_by_constraints(fit: Any) -> Array:
-    matrix = fit._constraints
-    return _is_constrained(fit, identity(matrix.shape[-1], matrix.dtype, backend_of(matrix)))
+def _rounding_level(fit: Any) -> Array:
+    """The `curve_rounding` of the signals whose errors are only rounding, and zero for the others.
+
+    They are if the residuals are, or if they are less than one rounding of the curve. Many points
+    average noise away, but not the rounding of the solver.
+    """
+    backend, level = backend_of(fit.status), curve_rounding(fit._data_norm, fit._total_norm)
+    sigma_hat, count = backend.detach((fit._sigma_hat, fit.dof + fit.edf))
+    residuals = sigma_hat * backend.xp.sqrt(backend.cast(count, level.dtype))
+    least = backend.finfo(level.dtype).eps * fit._data_norm
+    return backend.keep(has_scale(fit) & ((residuals <= level) | (sigma_hat <= least)), level)
 
 
-def _is_constrained(fit: Any, c: Array) -> Array:
-    """Which rows of c combine those of the constraints. Their standard error is only rounding."""
-    backend, given = backend_of(c), fit._constraints
-    xp, (p, n) = backend.xp, given.shape[-2:]
-    if 0 in (*given.shape, *c.shape):
-        return backend.zeros(c.shape[:1], xp.bool)
-    matrix = backend.detach(xp.reshape(given, (-1, p, n))[:1, ...])
-    dtype = xp.result_type(matrix.dtype, c.dtype)
-    matrix = backend.cast(matrix / nonzero(largest(matrix)), dtype)
-    scale = nonzero(largest(matrix, 1))
-    rows = backend.cast(backend.detach(c), dtype) / scale
-    systems = tuple(map(xp.matrix_transpose, (matrix / scale, rows / nonzero(largest(rows)))))
-    rtol = default_rtol(n, backend.finfo(dtype).eps)
-    rss = solve_stack(systems, dtype=dtype, rtol=rtol, method="svd").rss
-    return rss[0, :] <= (4 * default_rtol(n, backend.finfo(c.dtype).eps)) ** 2
-
-
-def _ratio(fit: Any, value: Array, stderr: Array) -> Array:
-    """A value without error is infinitely significant in an exact fit. In any other it was held."""
+def _ratio(value: Array, stderr: Array, rounding: Array) -> Array:
+    """A value within its `rounding` has no test. Nor has a held one, whose rounding is zero too."""
     backend = backend_of(value)
-    xp, usable = backend.xp, (stderr > 0) & (value == value)
-    exact = per_signal(fit._sigma_hat == 0, value) & (stderr == 0)
+    xp = backend.xp
+    resolved = (xp.abs(value) > rounding) | (rounding == 0)
+    usable = resolved & (stderr > 0) & (value == value)
+    exact = resolved & (stderr == 0) & (rounding > 0)
     limit = xp.where(exact, backend.detach(value) * math.inf, math.nan)
     return xp.where(usable, backend.keep(usable, value) / xp.where(usable, stderr, 1), limit)
 

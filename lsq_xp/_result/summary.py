@@ -6,6 +6,7 @@ from typing import Any
 
 from .._backend import HOST, Array, backend_of, data_frame
 from .._linalg.status import Status, has_failed
+from .errors import is_held
 from .names import unique
 
 _MEANINGS = {
@@ -38,7 +39,7 @@ def summarise(fit: Any) -> str:
             measures["outliers"] = xp.count_nonzero(fit._outliers, axis=samples)
         if single := math.prod(fit.status.shape) == 1:
             measures |= {"AIC": fit.aic, "BIC": fit.bic}
-            terms += [fit.tvalues, fit.pvalues]
+            terms += [fit.tvalues, fit.pvalues, fit._statistic(is_held)]
         if n > _MOST_TERMS:
             names = names[:_END_TERMS] + names[-_END_TERMS:]
             terms = [xp.concat([a[..., :_END_TERMS], a[..., -_END_TERMS:]], axis=-1) for a in terms]
@@ -94,11 +95,10 @@ def _of_one(
     if has_failed(status):
         return "\n".join(head)
     rows = []
-    for name, value, error, t, p in zip(names, *(a[0] for a in terms), strict=True):
+    for name, value, error, t, p, held in zip(names, *(a[0] for a in terms), strict=True):
         statistic = abs(t) if HOST.xp.iscomplexobj(t) else t
         tests = [f"{statistic:.2f}" if abs(t) < 1e5 else f"{statistic:.2g}", _p_value(p)]
-        # In a fit to zeros, t is 0 / 0 for a free term too.
-        if error == error and t != t and (value != 0 or measures["rss"][0] != 0):
+        if held:
             rows.append([name, _number(value), "fixed", "", ""])
         else:
             rows.append([name, *_with_error(value, error), *tests])

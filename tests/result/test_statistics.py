@@ -320,7 +320,8 @@ def test_a_robust_fit_has_estimable_contrasts_too(backend):
         with backend.warns():
             fit = backend.call(lsq.regress, GROUPS, Y, loss=loss)
         reduced = backend.call(lsq.regress, GROUPS[:, 1:], Y, loss=loss)
-        backend.assert_equal(fit.stderr, np.nan)
+        slope = backend.to_numpy(reduced.stderr)[:, 3]
+        backend.assert_close(fit.stderr, np.c_[np.full((SIGNALS, 4), np.nan), slope], cond=1e6)
         pairs = zip(fit.contrast([0, 1, -1, 0, 0]), reduced.contrast([1, -1, 0, 0]), strict=True)
         for ours, expected in pairs:
             backend.assert_close(ours, backend.to_numpy(expected), cond=1e6)

@@ -5,6 +5,7 @@ from ..._backend import Array, Step, backend_of, compiled
 from ..._basis.recurrence import Interval
 from ..._linalg.factors import DenseFactor
 from ..._linalg.least_squares import Solution
+from ..._linalg.rounding import curve_rounding
 from ..._linalg.status import Status, has_failed
 from .nested import projections
 
@@ -39,7 +40,10 @@ def truncate(
         floor = (
             rounding**2 * (rss[:, :1] + squared(z / unit)[:, :1]) + (n * x_error) ** 2 * rss[:, :1]
         )
-        level = backend.detach(xp.log(nonzero(xp.maximum(rss, floor))))
+        # Nor is a term that the solver's rounding may have made, though many points show it.
+        resolved = xp.abs(z) > curve_rounding(tile.data_norm, tile.total_norm)[:, None]
+        gains = backend.matmul(squared(backend.keep(resolved, z) / unit), higher)
+        level = backend.detach(xp.log(nonzero(xp.maximum(rss[:, n - 1 :] + gains, floor))))
         if table is None:
             degree = _by_information(level, count, allowed, 1 + backend.finfo(z.dtype).is_complex)
         else:

@@ -1,0 +1,34 @@
+"""How far rounding may move a fitted curve, as a norm over the weighted points.
+
+A change of norm δ in √W·y moves c·coef by at most δ·‖Sᵀc‖, where the standard error is σ̂·‖Sᵀc‖.
+So δ stands to the rounding of any estimate as σ̂ does to its standard error.
+"""
+
+from .._arrays import norm
+from .._backend import Array, backend_of
+from .least_squares import LeastSquares
+
+# In roundings of ‖√W·y‖. The solvers leave a few in the curve of exact data, and up to 80 where a
+# long sum has equal terms, which all round the same way. A margin over that would hide real terms
+# in single precision, which so gets it only for a constant y.
+_TIGHT, _GENEROUS = 32, 128
+_INLIERS = 3  # in scales
+
+
+def curve_rounding(data_norm: Array, total_norm: Array) -> Array:
+    """δ, from the norms of √W·y about zero and about its mean."""
+    backend = backend_of(data_norm)
+    info = backend.finfo(data_norm.dtype)
+    data_norm = backend.detach(backend.keep(backend.xp.isfinite(data_norm), data_norm))
+    generous = _GENEROUS * info.eps * data_norm
+    if info.bits == 64:
+        return generous
+    return backend.xp.where(total_norm == 0, generous, _TIGHT * info.eps * data_norm)
+
+
+def inlier_norm(problem: LeastSquares, residual: Array, scale: Array) -> Array:
+    """‖√W·y‖ without the outliers, whose rounding does not reach a robust fit."""
+    backend, (sqrt_weight, heaviest) = problem.backend, problem.normalised_weights()
+    inliers = backend.xp.abs(residual) <= _INLIERS * scale
+    y = backend.keep(inliers, problem.rhs()[:, 0, :])
+    return norm(y if problem.weights.is_binary else sqrt_weight * y) * heaviest[:, 0]
