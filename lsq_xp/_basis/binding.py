@@ -53,9 +53,6 @@ class BatchSpec:
 class Binding(BatchSpec):
     """The samples that a basis is to be fitted to, and the range of their x."""
 
-    #: Whether each working term has to be a positive multiple of the user's, as bounds need.
-    keeps_terms = False
-
     def __init__(self, samples: Samples, layout: Layout) -> None:
         dtype = samples.x[0].dtype
         super().__init__(backend_of(samples.y), dtype, layout.batch, layout.several, layout.units)

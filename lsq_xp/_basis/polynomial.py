@@ -108,7 +108,7 @@ class Polynomial(Basis):
         return PowerBasis(origin=spec.place(self._origin), unit=unit, powers=self.powers)
 
     def _bind(self, binding: Binding) -> tuple[WorkingBasis, Basis]:
-        shifted = self._is_complete() and not binding.keeps_terms
+        shifted = self._is_complete()
         if not binding.several and self._variables is None:
             return self._on_range(binding, shifted), self
         basis = self._for_predictors(len(binding.units))

@@ -13,15 +13,30 @@ from .centring import by_two_passes
 from .chain import solve, with_status
 from .elimination import eliminate
 from .factors import DenseFactor
-from .least_squares import LeastSquares, Rows, Solution
+from .least_squares import Bounds, Constraints, LeastSquares, Rows, Solution
 from .operators import DenseOperator, for_signals
 
 
 class Held(NamedTuple):
-    """The unknowns that are held at a bound, and their values; zero for the rest."""
+    """The coefficients that are held at a bound, and their values; zero for the rest."""
 
     mask: Array
     values: Array
+    change: Array | None  # as in `Bounds`
+
+    @classmethod
+    def by_equal(cls, bounds: Bounds | None) -> Self | None:
+        if bounds is None or bounds.held is None:
+            return None
+        # A signal that has failed has no bounds left.
+        backend = backend_of(bounds.held)
+        mask = bounds.held & backend.xp.isfinite(bounds.lower)
+        return cls(mask, backend.keep(mask, bounds.lower), bounds.change)
+
+    def as_constraints(self, others: Constraints | None) -> Constraints:
+        backend = backend_of(self.mask)
+        matrix = backend.keep(self.mask[..., None], backend.xp.matrix_transpose(self.change))
+        return Constraints(matrix, backend.cast(self.values, matrix.dtype)).joined(others)
 
 
 class Subspace(NamedTuple):
@@ -31,7 +46,6 @@ class Subspace(NamedTuple):
     basis: Array  # Zᵀ, (signals or 1, n, n)
     scale: Array  # of u, beside x
     ignored: Array  # the entries of u, (signals or 1, n)
-    constraints: Array  # how many of C's rows are independent
 
     @classmethod
     def of(cls, problem: LeastSquares, held: Held | None = None) -> Self:
@@ -41,19 +55,23 @@ class Subspace(NamedTuple):
         size = largest(backend.detach(problem.matrix.columns))[..., 0]
         scale = pivot_scale(xp.maximum(size, problem._replace(penalty=None).column_floors()))
         none = backend.zeros((1, n), dtype)
-        (ignored, offset), rank = held or (none != 0, none), backend.zeros((1,), xp.int32)
-        if problem.constraints is not None:
+        ignored, offset, constraints = none != 0, none, problem.constraints
+        if held is not None and held.change is None:
+            ignored, offset = held.mask, held.values
+        elif held is not None:
+            constraints = held.as_constraints(constraints)
+        if constraints is not None:
             # In their own precision, since a change of basis may bring rows of C close together.
-            matrix, values, _ = problem.constraints
+            matrix, values, _ = constraints
             offset, units, values = (backend.cast(a, matrix.dtype) for a in (offset, scale, values))
             rest = values - vecmat(offset, xp.matrix_transpose(matrix))
             found = eliminate(backend.keep(~ignored[:, None, :], matrix / units[:, None, :]))
             offset = offset + found.complete(xp.zeros_like(units), rest) / units
             basis = found.reduce(backend.cast(basis, matrix.dtype))
             offset, basis = backend.cast(offset, dtype), backend.cast(basis, dtype)
-            ignored, rank = ignored | found.basic, backend.count(found.basic)
+            ignored = ignored | found.basic
         basis = backend.keep(~ignored[..., None], basis / scale[:, None, :])
-        return cls(offset, basis, scale, ignored, rank)
+        return cls(offset, basis, scale, ignored)
 
     def expand(self, u: Array) -> Array:
         """The x of rows u `(signals, k, n)`."""
@@ -87,18 +105,19 @@ class Subspace(NamedTuple):
     def restore(self, solution: Solution) -> Solution:
         """The solution for x, from that for u."""
         edf = solution.rank if solution.edf is None else solution.edf
+        backend = backend_of(edf)
         return solution._replace(
             coef=self.expand(solution.coef),
             factor=DenseFactor(rows=multiply(solution.factor.dense(), self.basis)),
-            edf=edf - backend_of(edf).cast(self.constraints, edf.dtype),
+            edf=edf - backend.cast(backend.count(self.ignored), edf.dtype),
         )
 
 
-def solve_on_constraints(problem: LeastSquares, method: str) -> Solution:
+def solve_on_constraints(problem: LeastSquares, method: str, held: Held | None = None) -> Solution:
     """As `solve`, for one right-hand side. The factor and edf respect any constraints."""
-    if problem.constraints is None:
+    if problem.constraints is None and held is None:
         return solve(problem, method)
-    subspace = Subspace.of(problem)
+    subspace = Subspace.of(problem, held)
     solution = subspace.restore(solve(subspace.reduce(problem), method))
     # The solver has seen only b - A·x₀.
     data_norm, total_norm = by_two_passes(problem)

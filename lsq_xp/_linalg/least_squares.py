@@ -172,15 +172,34 @@ class Constraints(NamedTuple):
 
     matrix: Array  # (signals or 1, p, n)
     values: Array  # (signals or 1, p)
-    #: With bounds, an x within them that meets these, `(signals or 1, n)`.
+    #: With bounds, coefficients within them that meet these, `(signals or 1, n)`.
     feasible: Array | None = None
+
+    def joined(self, others: "Constraints | None") -> Self:
+        """These equations, and below them the `others`."""
+        if others is None:
+            return self
+        xp = backend_of(self.matrix).xp
+
+        def join(*parts: Array) -> Array:
+            count = batch_size(parts)
+            return xp.concat([xp.broadcast_to(a, (count, *a.shape[1:])) for a in parts], axis=1)
+
+        return self._replace(
+            matrix=join(self.matrix, others.matrix), values=join(self.values, others.values)
+        )
 
 
 class Bounds(NamedTuple):
-    """Each `(signals or 1, n)`."""
+    """On the coefficients x·`change`. Each side is `(signals or 1, n)`."""
 
     lower: Array
     upper: Array
+    #: Where the two are equal; None if they are known to be so nowhere.
+    held: Array | None = None
+    #: `(signals or 1, n, n)` in the widest precision, triangular in some order of the unknowns.
+    #: None is the identity.
+    change: Array | None = None
 
 
 class LeastSquares(Node):

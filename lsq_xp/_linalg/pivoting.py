@@ -79,7 +79,8 @@ def solve_by_pivoting(
     `skip` do not try.
     """
     backend, n = backend_of(unbounded), unbounded.shape[1]
-    xp, at_lower, at_upper = backend.xp, unbounded < lower, unbounded > upper
+    xp, at_lower, at_upper = backend.xp, (unbounded < lower) | (lower == upper), unbounded > upper
+    at_upper = at_upper & ~at_lower
     fewest = backend.count(at_lower | at_upper)
     start = _Partition(at_lower, at_upper, fewest + n, xp.full_like(fewest, _TRIES))
     problem = gram, batch_first(gram.times(batch_last(unbounded))), lower, upper

@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from .._arrays import batch_first, batch_last, largest, multiply, widest_float
+from .._arrays import batch_first, batch_last, identity, largest, multiply, widest_float
 from .._backend import Array, DType, backend_of, batch_size, compiled, tree_map
 from .._basis import Basis, SplineBasis, WorkingBasis
 from .._basis.working import change_of_basis
 from .._data import Observations, Predictors, Samples, fill_gaps
 from .._linalg.banded_operators import BandedOperator, Differences, IdentityOperator, TableOperator
-from .._linalg.least_squares import Operator
+from .._linalg.least_squares import Bounds, Operator
 from .._linalg.operators import ChebyshevOperator, DenseOperator, for_signals
 from .penalties import Penalty
 
@@ -168,6 +168,25 @@ def in_working_terms(rows: Array, basis: WorkingBasis, dtype: DType) -> Array:
         change = change_of_basis(basis, rows.shape[2], rows.dtype, backend)
         rows = multiply(rows, backend.xp.matrix_transpose(change))
     return backend.cast(rows, dtype)
+
+
+def in_working_units(coef: Array, basis: WorkingBasis) -> Array:
+    """The user's coefficients as `basis.expand` gives them. Infinite ones stay so."""
+    if (root := basis.sqrt_scale()) is None:
+        return coef
+    backend = backend_of(coef)
+    finite, root = backend.xp.isfinite(coef), backend.cast(root, coef.dtype)
+    return backend.xp.where(finite, backend.keep(finite, coef) / root / root, coef)
+
+
+def working_bounds(bounds: Bounds, basis: WorkingBasis, dtype: DType) -> Bounds:
+    """Bounds on the user's coefficients, for working ones in `dtype`."""
+    backend, n, change = backend_of(bounds.lower), bounds.lower.shape[1], None
+    lower, upper = (backend.cast(in_working_units(side, basis), dtype) for side in bounds[:2])
+    if basis.changes_basis:
+        unit = identity(n, bounds.lower.dtype, backend)[None, ...]
+        change = None if (expanded := basis.expand(unit)) is unit else expanded
+    return Bounds(lower, upper, bounds.held, change)
 
 
 def _filled(x: Predictors, basis: WorkingBasis, valid: Array | None) -> Predictors:

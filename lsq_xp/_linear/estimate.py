@@ -78,7 +78,7 @@ def _fit(problem: Problem, projection: Projection | None) -> tuple[Solution, Lea
         return solution, None
     if solution.domain is not None and backend.any(_has_own_domain(problem, solution.domain)):
         system = problem.on_domain(solution.domain).pose()
-    solution = within_bounds(system, solution)
+    solution = within_bounds(system, solution, options.method)
     if not options.loss.is_quadratic:
         given = options.loss, problem.scale, options.max_iter, options.method
         solution = method_for(options.loss).minimise(system, solution, *given)

@@ -6,7 +6,7 @@ from .._arrays import as_divisor, largest, multiply, vecmat
 from .._backend import Array, backend_of, compiled
 from .._basis import WorkingBasis
 from .._basis.working import change_of_basis
-from .._linalg.active_set import solve_by_active_set
+from .._linalg.active_set import minimise
 from .._linalg.elimination import eliminate
 from .._linalg.least_squares import Bounds, Constraints, default_rtol
 
@@ -41,9 +41,9 @@ def nearest_to_feasible(
         size = as_divisor(largest(matrix / scale), backend)
         columns, values = xp.matrix_transpose(matrix / scale / size), values / size[..., 0]
         scale = scale[:, 0, :]
-        lower, upper = bounds or (-math.inf, math.inf)
+        lower, upper = (-math.inf, math.inf) if bounds is None else bounds[:2]
         rtol = backend.full((1, 1), default_rtol(n, backend.finfo(scale.dtype).eps), scale.dtype)
-        x = solve_by_active_set(columns, values, lower * scale, upper * scale, rtol).x
+        x = minimise(columns, values, lower * scale, upper * scale, rtol, None)[0].x
         sizes = xp.abs(values) + vecmat(xp.abs(x), xp.abs(columns))
         allowed = default_rtol(n, eps) * sizes + default_rtol(n, own_eps) * largest(sizes)
         return x / scale, xp.any(xp.abs(values - vecmat(x, columns)) > allowed, axis=-1)

@@ -17,7 +17,7 @@ from .estimate import solve_problem
 from .options import Options, check_real_problem, place_scale, read_options, read_scale
 from .penalties import Penalty
 from .problem import Problem
-from .restrictions import Restrictions
+from .restrictions import Restrictions, equations_of, on_bounds
 
 
 @distributed
@@ -84,7 +84,8 @@ def fit(
         Added to the cost. The fit may then have fewer points than terms.
     bounds : (lower, upper), optional
         On `coef`. Each is a scalar, or an array `(n,)` or `(*batch, n)`: `(0, np.inf)` keeps all
-        the coefficients from being negative. A dict gives such pairs by name. `cov` ignores them.
+        the coefficients from being negative. A dict gives such pairs by name. Equal bounds hold a
+        coefficient, as a constraint does; `cov` ignores any others.
     constraints : (C, d), optional
         C·coef = d, with C `(p, n)` and d `(p,)` or `(*batch, p)`. `cov` and `dof` respect them.
     quantile : float
@@ -150,7 +151,6 @@ def fit_samples(
     """`at_points` holds the values of the terms, for a basis that cannot compute them."""
     samples, scales = place_scale(scale, samples, layout)
     binding = Binding(samples, layout)
-    binding.keeps_terms = restrictions is not None and restrictions.bounds is not None
     working, basis = basis._bind(binding)
     backend, samples = binding.backend, binding.samples
     info = backend.finfo(samples.dtype)
@@ -178,11 +178,10 @@ def fit_samples(
     working = working if solution.domain is None else working.on_domain(solution.domain)
     scaled = options.loss.is_least_squares and not options.absolute_sigma
     result = assemble(solution, working, basis, layout, options.absolute_sigma, _scaled=scaled)
-    if problem.constraints is not None:
-        matrix = from_rows(problem.constraints.matrix, layout.batch, broadcast=False)
-        result = result._replace(_constraints=matrix)
-    if restrictions is not None and binding.keeps_terms and working.changes_basis:
-        result = result._replace(coef=restrictions.snap(result.coef))
+    if restrictions is not None and (matrix := equations_of(problem)) is not None:
+        result = result._replace(_constraints=from_rows(matrix, layout.batch, broadcast=False))
+    if problem.bounds is not None and (working.changes_basis or problem.bounds.held is not None):
+        result = result._replace(coef=on_bounds(result.coef, problem.bounds, working, solution))
     # The warning's look at the statuses serves for both, so that an accelerator waits once.
     doubtful = not warns or warn_of(result.status, unconverged="raise max_iter")
     if doubtful and problem.plan.has_estimable:

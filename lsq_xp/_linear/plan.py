@@ -89,7 +89,8 @@ def _plan(options: Options, call: _Call) -> Plan:
     # near the curve, for single precision to be enough.
     widens = order is not None or (loss.is_least_squares and not loss.is_quadratic)
     plain = order is None and not restricted
-    own_domains = plain and call.has_domain and call.shares_x and call.signals > 1
+    own_domains = order is None and not (options.penalised or options.constrained)
+    own_domains = own_domains and call.has_domain and call.shares_x and call.signals > 1
     if order is None:
         check_terms("a spline with these options", call.terms)
         design: Design = DenseDesign(options.penalised)

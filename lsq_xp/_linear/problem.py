@@ -14,7 +14,7 @@ from .._linalg.least_squares import (
     Rows,
     default_rtol,
 )
-from .design import BlockedOperator, in_working_terms
+from .design import BlockedOperator, in_working_terms, in_working_units, working_bounds
 from .options import Options
 from .plan import Plan, plan_for
 
@@ -33,7 +33,7 @@ class Problem(Node):
     alpha: Array | None  # (signals or 1, 1)
     penalty: Any  # L as an operator, in the user's terms
     constraints: Constraints | None  # in the user's terms
-    bounds: Bounds | None  # on the working coefficients
+    bounds: Bounds | None  # likewise, and in the widest precision
     #: The design, if all the signals share it, and the points where its terms are not finite.
     matrix: Any
     undefined: Array | None
@@ -82,10 +82,9 @@ class Problem(Node):
         if plan.widens:
             wide = backend.finfo(widest_float(backend))
             dtype = wide.complex if backend.finfo(self.dtype).is_complex else wide.real
-            given = self.rtol, self.alpha, self.bounds
-            rtol, alpha, bounds = tree_map(lambda a: backend.cast(a, wide.real), given)
+            rtol, alpha = tree_map(lambda a: backend.cast(a, wide.real), (self.rtol, self.alpha))
             samples = self.samples._replace(dtype=dtype)
-            problem = self._replace(samples=samples, rtol=rtol, alpha=alpha, bounds=bounds)
+            problem = self._replace(samples=samples, rtol=rtol, alpha=alpha)
         if not (plan.shares_design and shares_design):
             return problem
         real, signals = backend.finfo(self.dtype).real, self.samples.y.shape[0]
@@ -148,14 +147,15 @@ class Problem(Node):
         if constraints is not None:
             wide = backend.xp.result_type(constraints.matrix.dtype, dtype)
             constraints = constraints._replace(
-                matrix=in_working_terms(constraints.matrix, basis, wide)
+                matrix=in_working_terms(constraints.matrix, basis, wide),
+                feasible=tree_map(lambda a: in_working_units(a, basis), constraints.feasible),
             )
         return system._replace(
             matrix=matrix,
             invalid=invalid,
             penalty=penalty,
             constraints=constraints,
-            bounds=self.bounds,
+            bounds=self.bounds and working_bounds(self.bounds, basis, dtype),
         )
 
 

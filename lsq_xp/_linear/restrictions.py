@@ -5,13 +5,27 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .._arrays import read_numbers, to_rows, widest_float
-from .._backend import Array, Backend, backend_of, in_a_task, leaves, with_leaves
-from .._basis import Basis
+from .._arrays import identity, read_numbers, to_rows, widest_float
+from .._backend import (
+    HOST,
+    Array,
+    Backend,
+    backend_of,
+    batch_size,
+    common_backend,
+    compiled,
+    in_a_task,
+    leaves,
+    with_leaves,
+)
+from .._basis import Basis, WorkingBasis
 from .._checks import check_terms
 from .._data import ByName, by_name, check_labels, in_order, read_parameters
-from .._linalg.least_squares import Bounds, Constraints
+from .._linalg.bounds import sides_reached
+from .._linalg.constraints import Held
+from .._linalg.least_squares import Bounds, Constraints, Solution
 from .._result.names import unique
+from .design import working_bounds
 from .feasibility import cancels_in, independent_rows, is_crossed, nearest_to_feasible
 from .penalties import Penalty
 from .problem import Problem
@@ -29,6 +43,8 @@ class Restrictions(NamedTuple):
     labels: tuple[tuple[str, ...] | None, ...]
     #: The precision in which C and d were given.
     eps: tuple[float, float]
+    #: False if the bounds were seen, before any were traced, to be equal nowhere.
+    may_hold: bool
 
     @classmethod
     def read(
@@ -41,17 +57,19 @@ class Restrictions(NamedTuple):
             part if one is None else one.values
             for part, one in zip((lower, upper, matrix), named, strict=True)
         )
-        eps = 0.0, 0.0
+        labels, eps = tuple(None if one is None else one.labels for one in named), (0.0, 0.0)
         if constraints is not None:
             check_terms("constraints", max(getattr(matrix, "shape", ()), default=0))
             matrix, values = (read_numbers(a, "constraints", backend) for a in (matrix, values))
             eps = _eps_of(matrix), _eps_of(values)
+        sides = None if lower is upper is None else _read_bounds(lower, upper, backend)
         return cls(
             penalty,
-            None if lower is upper is None else _read_bounds(lower, upper, backend),
+            sides,
             None if constraints is None else _checked_constraints(matrix, values),
-            tuple(None if one is None else one.labels for one in named),
+            labels,
             eps,
+            sides is not None and _may_be_equal((lower, upper), sides, labels[0] == labels[1]),
         )
 
     def for_terms(self, basis: Basis) -> "Restrictions":
@@ -88,18 +106,18 @@ class Restrictions(NamedTuple):
         if self.constraints is not None:
             problem = _with_constraints(problem, *self.constraints, batch)
         if self.bounds is not None:
-            problem = _with_bounds(problem, self.bounds, batch)
+            problem = _with_bounds(problem, self.bounds, batch, may_hold=self.may_hold)
         if problem.bounds is None and problem.constraints is None:
             return problem, None
         backend = problem.backend
         infeasible = backend.zeros((1,), backend.xp.bool)
         if problem.bounds is not None:
-            infeasible = backend.xp.any(is_crossed(*problem.bounds), axis=-1)
+            infeasible = backend.xp.any(is_crossed(*problem.bounds[:2]), axis=-1)
         if problem.constraints is not None:
             problem, infeasible = self._meet_constraints(problem, problem.constraints, infeasible)
         if problem.samples.invalid is not None:
             infeasible = infeasible & ~problem.samples.invalid[:, 0]
-        return _in_working_terms(_failing(problem, infeasible[:, None])), infeasible
+        return _unbounded_where_failed(_failing(problem, infeasible[:, None])), infeasible
 
     def _meet_constraints(
         self, problem: Problem, constraints: Constraints, crossed: Array
@@ -135,15 +153,38 @@ class Restrictions(NamedTuple):
         )
         return problem._replace(constraints=constraints), infeasible | lost
 
-    def snap(self, coef: Array) -> Array:
-        """The reported `coef`, exactly on any bound that a change of scale has rounded it off."""
-        backend = backend_of(coef)
-        xp, eps, snapped = backend.xp, backend.finfo(coef.dtype).eps, backend.detach(coef)
-        for side in backend.detach(self.bounds or ()):
-            side = backend.cast(side, coef.dtype)
-            near = xp.isfinite(side) & (xp.abs(snapped - side) <= 4 * eps * xp.abs(side))
-            snapped = xp.where(near, side, snapped)
-        return backend.custom_jvp(snapped, coef)
+
+def equations_of(problem: Problem) -> Array | None:
+    """The matrix of the constraints, and a row for each coefficient that equal bounds may hold."""
+    bounds, constraints = problem.bounds, problem.constraints
+    if bounds is not None and bounds.held is not None:
+        unit = identity(problem.plan.terms, bounds.lower.dtype, problem.backend)[None, ...]
+        constraints = Held(bounds.held, bounds.lower, unit).as_constraints(constraints)
+    return None if constraints is None else constraints.matrix
+
+
+def on_bounds(coef: Array, bounds: Bounds, basis: WorkingBasis, solution: Solution) -> Array:
+    """The reported `coef`, exactly on any bound that a change of basis has rounded it off."""
+    backend, shape = backend_of(coef), tuple(coef.shape)
+    rows = backend.xp.reshape(coef, tuple(solution.coef.shape))
+    exact = _on_bounds(backend.detach((rows, solution.coef, bounds, basis.without_callables())))
+    return backend.custom_jvp(backend.xp.reshape(exact, shape), coef)
+
+
+@compiled
+def _on_bounds(batch: tuple[Array, Array, Bounds, WorkingBasis]) -> Array:
+    backend, n = backend_of(batch[0]), batch[0].shape[1]
+    xp = backend.xp
+
+    def of_tile(tile: tuple[Array, Array, Bounds, WorkingBasis]) -> Array:
+        coef, x, bounds, basis = tile
+        at_lower, at_upper = sides_reached(working_bounds(bounds, basis, x.dtype), x)
+        lower, upper = (backend.cast(side, coef.dtype) for side in bounds[:2])
+        exact = xp.where(at_upper | (coef > upper), upper, coef)
+        exact = xp.where(at_lower | (coef < lower), lower, exact)
+        return xp.where(coef == coef, exact, coef)
+
+    return backend.map_tiles(of_tile, batch, 64 * n * (1 if batch_size(batch[3]) == 1 else n))
 
 
 def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
@@ -157,6 +198,8 @@ def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
 def _sides_of(bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
+    if getattr(bounds, "shape", ())[:1] == (2,) and not hasattr(bounds, "iloc"):
+        return bounds[0, ...], bounds[1, ...]
     if not isinstance(bounds, Mapping):
         return _pair("bounds", bounds, "(lower, upper)")
     pairs = [_pair(f"bounds[{name!r}]", pair, "(lower, upper)") for name, pair in bounds.items()]
@@ -173,6 +216,23 @@ def _read_bounds(lower: Any, upper: Any, backend: Backend) -> tuple[Array, Array
         )
 
     return read_side(lower, -math.inf), read_side(upper, math.inf)
+
+
+def _may_be_equal(given: tuple[Any, Any], sides: tuple[Array, Array], aligned: bool) -> bool:
+    """Whether any lower bound may equal its upper one. Under `jit`, only those `given` can tell."""
+    # Every chunk of a lazy call has to give a result of the same form.
+    if in_a_task():
+        return True
+    if common_backend(bounds=given) is HOST:
+        sides = _read_bounds(given[0], given[1], HOST)
+    backend = backend_of(sides)
+    lower, upper = backend.detach(sides)
+    if aligned and all(
+        1 in pair or pair[0] == pair[1]
+        for pair in zip(lower.shape[::-1], upper.shape[::-1], strict=False)
+    ):
+        return backend.may_any(lower == upper)
+    return all(backend.may_any(backend.xp.isfinite(side)) for side in (lower, upper))
 
 
 def _checked_bounds(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -246,7 +306,9 @@ def _with_constraints(
     return problem._replace(constraints=Constraints(matrix, backend.keep(sound, values)))
 
 
-def _with_bounds(problem: Problem, sides: tuple[Array, Array], batch: tuple[int, ...]) -> Problem:
+def _with_bounds(
+    problem: Problem, sides: tuple[Array, Array], batch: tuple[int, ...], *, may_hold: bool
+) -> Problem:
     backend, n = backend_of(sides), problem.plan.terms
     xp = backend.xp
     if backend.finfo(problem.samples.dtype).is_complex:
@@ -257,28 +319,20 @@ def _with_bounds(problem: Problem, sides: tuple[Array, Array], batch: tuple[int,
         backend.take_rows(to_rows(xp.broadcast_to(a, (*a.shape[:-1], n)), batch)) for a in sides
     )
     unknown = xp.any((lower != lower) | (upper != upper), axis=-1, keepdims=True)
-    return _needing(_failing(problem, unknown), 1)._replace(bounds=Bounds(lower, upper))
+    bounds = Bounds(lower, upper, lower == upper if may_hold else None)
+    return _needing(_failing(problem, unknown), 1)._replace(bounds=bounds)
 
 
-def _in_working_terms(problem: Problem) -> Problem:
-    """With bounds on the working coefficients, and with none for a signal that has failed."""
-    if problem.bounds is None:
+def _unbounded_where_failed(problem: Problem) -> Problem:
+    bounds, invalid = problem.bounds, problem.samples.invalid
+    if bounds is None or invalid is None:
         return problem
-    backend, basis, invalid = backend_of(problem.bounds), problem.basis, problem.samples.invalid
-    xp, root = backend.xp, basis.sqrt_scale() if basis.changes_basis else None
-
-    def converted(bound: Array, none: float) -> Array:
-        bound = bound if invalid is None else xp.where(invalid, none, bound)
-        if root is not None:
-            finite = xp.isfinite(bound)
-            bound = xp.where(finite, backend.keep(finite, bound) / root / root, bound)
-        return bound
-
-    sides = map(converted, problem.bounds, _NO_BOUNDS)
-    if problem.constraints is not None:
-        start = converted(problem.constraints.feasible, 0.0)
-        problem = problem._replace(constraints=problem.constraints._replace(feasible=start))
-    return problem._replace(bounds=Bounds(*(backend.cast(a, problem.samples.dtype) for a in sides)))
+    xp = problem.backend.xp
+    lower, upper = (
+        xp.where(invalid, -math.inf, bounds.lower),
+        xp.where(invalid, math.inf, bounds.upper),
+    )
+    return problem._replace(bounds=bounds._replace(lower=lower, upper=upper))
 
 
 def _failing(problem: Problem, signals: Array) -> Problem:
