@@ -18,6 +18,7 @@ from .options import Options, check_real_problem, place_scale, read_options, rea
 from .penalties import Penalty
 from .problem import Problem
 from .restrictions import Restrictions, equations_of, on_bounds
+from .smoothing_parameter import warn_of_interpolation
 
 
 @distributed
@@ -184,6 +185,8 @@ def fit_samples(
         result = result._replace(coef=on_bounds(result.coef, problem.bounds, working, solution))
     # The warning's look at the statuses serves for both, so that an accelerator waits once.
     doubtful = not warns or warn_of(result.status, unconverged="raise max_iter")
+    if warns and options.searches_alpha:
+        warn_of_interpolation(result.status, result.dof, result.edf)
     if doubtful and problem.plan.has_estimable:
         result = with_deficient(result, problem, solution)
     return result

@@ -1,26 +1,82 @@
 """Chooses each signal's α by generalised cross-validation: the least N·rss / (N - edf)².
 
 Golub, Heath and Wahba, Technometrics 21 (1979). The score may have several minima, so a grid of
-ln α finds the lowest, and golden sections and then parabolas close in on it (Brent, Algorithms for
+ln α brackets one, and golden sections and then parabolas close in on it (Brent, Algorithms for
 Minimization without Derivatives, chapter 5).
+
+Where few degrees of freedom are left, the score scatters so much that it is often lowest by chance,
+on a curve through the noise. So a minimum that leaves more is preferred, unless some trial beats it
+by more than chance can.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple, Self
 
 from .._arrays import largest, nonzero
-from .._backend import Array, DType, Step, backend_of
+from .._backend import Array, DType, Step, backend_of, in_a_task
 from .._linalg.constraints import solve_on_constraints
 from .._linalg.least_squares import LeastSquares, Rows, Solution
-from .._linalg.status import Status
+from .._linalg.status import Status, has_failed
+from .._warnings import warn
 
 # They leave a bracket of a tenth of a decade, in which the score is all but a parabola.
 _GOLDEN_STEPS, _PARABOLIC_STEPS = 6, 4
 # A penalty of this share moves a term by less than the noise of any measurement.
 _NEGLIGIBLE = 1e-8
 _GOLDEN = (3 - math.sqrt(5)) / 2
+# In simulations, nearly all curves that follow the noise leave less than this share of N in dof.
+_LEAST_DOF = 0.25
+# The level of the test that one score is lower than another.
+_CHANCE = 0.01
 
-#: The ln α that were tried and their scores, each `(trials, signals)`; infinite where not yet.
-_Trials = tuple[Array, Array]
+
+class _Trial(NamedTuple):
+    place: Array  # ln α
+    score: Array
+
+
+class _Bracket(NamedTuple):
+    """A trial and its neighbours. One that is missing is in the same place as the middle."""
+
+    left: _Trial
+    middle: _Trial
+    right: _Trial
+
+    def swept(self, last: _Trial, new: _Trial, eligible: Array | bool) -> Self:
+        """After one more trial on the way up the grid."""
+        where = backend_of(new.score).where_rows
+        right = where(self.right.place == self.middle.place, new, self.right)
+        better = eligible & (new.score < self.middle.score)
+        return where(better, _Bracket(last, new, new), self._replace(right=right))
+
+    def narrowed(self, new: _Trial) -> Self:
+        """After a trial inside it."""
+        where, below = backend_of(new.score).where_rows, new.place < self.middle.place
+        better = new.score < self.middle.score
+        middle, end = where(better, (new, self.middle), (self.middle, new))
+        left, right = where(below != better, (end, self.right), (self.left, end))
+        return self._replace(left=left, middle=middle, right=right)
+
+    def next_place(self, parabolic: bool | Array) -> Array:
+        xp, (place, score) = backend_of(self.middle.score).xp, self.middle
+        left, right = place - self.left.place, self.right.place - place
+        left_rise, right_rise = self.left.score - score, self.right.score - score
+        golden = _GOLDEN * xp.where(right > left, right, -left)
+        vertex = (right * right * left_rise - left * left * right_rise) / (
+            2 * (right * left_rise + left * right_rise)
+        )
+        inside = (-left < vertex) & (vertex < right) & (left * right > 0) & (vertex != 0)
+        return place + xp.where(inside & parabolic, vertex, golden)
+
+
+class _Sweep(NamedTuple):
+    last: _Trial
+    falling: Array  # whether the score fell to that trial
+    lowest: _Bracket
+    preferred: _Bracket  # the lowest minimum that leaves enough dof
+    #: A score above this is worse than some trial's by more than chance.
+    ceiling: Array
 
 
 def choose_alpha(problem: LeastSquares, method: str, dtype: DType) -> tuple[LeastSquares, Array]:
@@ -37,27 +93,78 @@ def choose_alpha(problem: LeastSquares, method: str, dtype: DType) -> tuple[Leas
     low, high = xp.log(least) + math.log(_NEGLIGIBLE), xp.log(most) - math.log(info.eps)
     grid = math.ceil(-math.log10(_NEGLIGIBLE * info.eps)) + 1
 
-    def tried(trials: _Trials, k: int | Array, at: Array) -> _Trials:
-        score = _score(solve_on_constraints(with_alpha(at), method).squeezed(), info.eps)
-        places, scores = (
-            backend.assign(a, (k, ...), xp.broadcast_to(new, (signals,)))
-            for a, new in zip(trials, (at, score), strict=True)
-        )
-        return places, scores
+    def score_at(place: Array) -> tuple[Array, Array]:
+        return _score(solve_on_constraints(with_alpha(place), method).squeezed(), info.eps)
 
-    shares = backend.arange(grid, real) / (grid - 1)
-
-    def on_grid(trials: _Trials, step: Step) -> _Trials:
-        return tried(trials, step.j, low + shares[step.j] * (high - low))
-
-    def closer(trials: _Trials, step: Step) -> _Trials:
-        return tried(trials, grid + step.j, _next_trial(*trials, step.j >= _GOLDEN_STEPS))
-
-    more = _GOLDEN_STEPS + _PARABOLIC_STEPS
-    places, scores = (backend.full((grid + more, signals), math.inf, real) for _ in range(2))
-    trials = backend.fori_loop(more, closer, backend.fori_loop(grid, on_grid, (places, scores)))
-    best = _pick(trials[0], xp.argmin(trials[1], axis=0))
+    zeros, count = backend.zeros((signals,), real), backend.cast(problem.weights.count, real)
+    best = _search(score_at, (low, high), grid, count + zeros, info.eps)
     return with_alpha(best), xp.exp(best)[:, None]
+
+
+def warn_of_interpolation(status: Array, dof: Array, edf: Array) -> None:
+    """Warn of the signals of an eager call that had no minimum with enough `dof`."""
+    backend = backend_of(status)
+    if in_a_task() or not backend.is_concrete(status):
+        return
+    dof, edf = backend.detach((dof, edf))
+    rough = ~has_failed(status) & (dof < _LEAST_DOF * (dof + edf))
+    if backend.any(rough):
+        warn(
+            f"alpha='gcv' leaves {int(backend.xp.count_nonzero(rough)):,} of "
+            f"{math.prod(rough.shape):,} signals with dof under a quarter of their points, so "
+            "their curves may follow the noise; use fewer terms, or give alpha as a number"
+        )
+
+
+def _search(
+    score_at: Callable[[Array], tuple[Array, Array]],
+    ends: tuple[Array, Array],
+    grid: int,
+    count: Array,
+    eps: float,
+) -> Array:
+    """Each signal's ln α. `score_at` gives the score and the dof for a value of it."""
+    backend, (low, high) = backend_of(count), ends
+    xp, zeros = backend.xp, backend.xp.zeros_like(count)
+    shares = backend.arange(grid, zeros.dtype) / (grid - 1)
+
+    def on_grid(sweep: _Sweep, step: Step) -> _Sweep:
+        place, last = low + shares[step.j] * (high - low), sweep.last
+        score, dof = score_at(place)
+        new = _Trial(place + zeros, score + zeros)
+        # Where the score levels off, its rounding must not pass for a minimum.
+        falling = xp.where(sweep.falling, score <= last.score, score < (1 - eps**0.5) * last.score)
+        return _Sweep(
+            last=new,
+            falling=falling,
+            lowest=sweep.lowest.swept(last, new, True),
+            preferred=sweep.preferred.swept(last, new, falling & (dof >= _LEAST_DOF * count)),
+            ceiling=xp.minimum(sweep.ceiling, score * _scatter(dof, count)),
+        )
+
+    def closer(bracket: _Bracket, step: Step) -> _Bracket:
+        place = bracket.next_place(step.j >= _GOLDEN_STEPS)
+        return bracket.narrowed(_Trial(place, score_at(place)[0]))
+
+    none = _Trial(low + zeros, zeros + math.inf)
+    empty = _Bracket(none, none, none)
+    sweep = backend.fori_loop(grid, on_grid, _Sweep(none, zeros == 0, empty, empty, none.score))
+    stands = sweep.preferred.middle.score <= sweep.ceiling
+    bracket = backend.where_rows(stands, sweep.preferred, sweep.lowest)
+    return backend.fori_loop(_GOLDEN_STEPS + _PARABOLIC_STEPS, closer, bracket).middle.place
+
+
+def _scatter(dof: Array, count: Array) -> Array:
+    """The factor by which chance may bring a score under that of a curve which fits.
+
+    With k = `dof` residuals of pure noise, the ratio of their squares is about N / k times χ² / k.
+    By Chernoff's bound, χ² / k is under exp(-t - √(2t)) with a probability of at most exp(-kt / 2).
+    """
+    xp = backend_of(dof).xp
+    k = xp.where(dof > 1, dof, 1)
+    t = -2 * math.log(_CHANCE) / k
+    ratio = k / nonzero(count) * xp.exp(t + xp.sqrt(2 * t))
+    return xp.sqrt(xp.where(ratio > 1, ratio, 1))
 
 
 def _balance(problem: LeastSquares, penalty: Rows) -> tuple[Array, Array]:
@@ -71,8 +178,8 @@ def _balance(problem: LeastSquares, penalty: Rows) -> tuple[Array, Array]:
     return xp.min(xp.where(usable, ratios, most), axis=-1), most[:, 0]
 
 
-def _score(solution: Solution, eps: float) -> Array:
-    """The root of the score, but for a factor that does not depend on α."""
+def _score(solution: Solution, eps: float) -> tuple[Array, Array]:
+    """The root of the score, but for a factor that does not depend on α; and the dof."""
     backend = backend_of(solution.rss)
     xp, count = backend.xp, backend.cast(solution.count, solution.rss.dtype)
     dof = count - solution.edf
@@ -81,30 +188,4 @@ def _score(solution: Solution, eps: float) -> Array:
     usable = usable & (solution.status <= int(Status.RANK_DEFICIENT))
     # Where no α gives full rank, the others still compete among themselves.
     handicap = 1 + backend.cast(solution.status == int(Status.RANK_DEFICIENT), count.dtype)
-    return xp.where(usable, handicap * solution.residual_norm / dof, math.inf)
-
-
-def _next_trial(places: Array, scores: Array, parabolic: bool | Array) -> Array:
-    """A place between the best so far and one of its two neighbours."""
-    xp = backend_of(places).xp
-    best = xp.argmin(scores, axis=0)
-    offsets, rises = places - _pick(places, best), scores - _pick(scores, best)
-
-    def neighbour(side: int) -> tuple[Array, Array]:
-        """How far off it is, or 0 at the end of the range, and how much higher."""
-        distance = xp.where(side * offsets > 0, side * offsets, math.inf)
-        nearest = xp.argmin(distance, axis=0)
-        distance = _pick(distance, nearest)
-        return xp.where(distance < math.inf, distance, 0), _pick(rises, nearest)
-
-    (left, left_rise), (right, right_rise) = neighbour(-1), neighbour(1)
-    golden = _GOLDEN * xp.where(right > left, right, -left)
-    vertex = (right * right * left_rise - left * left * right_rise) / (
-        2 * (right * left_rise + left * right_rise)
-    )
-    inside = (-left < vertex) & (vertex < right) & (left * right > 0)
-    return _pick(places, best) + xp.where(inside & parabolic, vertex, golden)
-
-
-def _pick(values: Array, index: Array) -> Array:
-    return backend_of(values).xp.take_along_axis(values, index[None, :], axis=0)[0, :]
+    return xp.where(usable, handicap * solution.residual_norm / dof, math.inf), dof
