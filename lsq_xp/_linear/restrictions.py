@@ -195,14 +195,19 @@ def _pair(name: str, value: Any, form: str) -> tuple[Any, Any]:
     return value[0], value[1]
 
 
+def _limits(name: str, value: Any) -> tuple[Any, Any]:
+    """A pair, or an array with two rows. The rows of a frame have labels, so it is not one."""
+    if getattr(value, "shape", ())[:1] == (2,) and not hasattr(value, "iloc"):
+        return value[0, ...], value[1, ...]
+    return _pair(name, value, "(lower, upper)")
+
+
 def _sides_of(bounds: Any) -> tuple[Any, Any]:
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return bounds.lb, bounds.ub
-    if getattr(bounds, "shape", ())[:1] == (2,) and not hasattr(bounds, "iloc"):
-        return bounds[0, ...], bounds[1, ...]
     if not isinstance(bounds, Mapping):
-        return _pair("bounds", bounds, "(lower, upper)")
-    pairs = [_pair(f"bounds[{name!r}]", pair, "(lower, upper)") for name, pair in bounds.items()]
+        return _limits("bounds", bounds)
+    pairs = [_limits(f"bounds[{name!r}]", pair) for name, pair in bounds.items()]
     sides = [ByName(values=list(side), labels=tuple(bounds)) for side in zip(*pairs, strict=True)]
     return (sides[0], sides[1]) if sides else (None, None)
 

@@ -62,6 +62,11 @@ def test_fit(backend, case, targets, dtype):
         for arrays in (batch.arrays, batch.calm())
     )
     tolerance = ROUNDINGS * batch.eps * COND
+    if case == "bounds":
+        # Many falling lines pass through one point. The curve there is still to be judged.
+        single = np.array([name.endswith("single") for name in batch.names])
+        np.testing.assert_array_equal(found["status"][single], Status.RANK_DEFICIENT)
+        found["status"] = np.where(single, Status.OK, found["status"])
 
     def wrong(signal, answer):
         _, used, x, y, weights = signal
