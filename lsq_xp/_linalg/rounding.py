@@ -4,15 +4,12 @@ A change of norm δ in √W·y moves c·coef by at most δ·‖Sᵀc‖, where t
 So δ stands to the rounding of any estimate as σ̂ does to its standard error.
 """
 
-from .._arrays import norm
 from .._backend import Array, backend_of
-from .least_squares import LeastSquares
 
 # In roundings of ‖√W·y‖. The solvers leave a few in the curve of exact data, and up to 80 where a
 # long sum has equal terms, which all round the same way. A margin over that would hide real terms
 # in single precision, which so gets it only for a constant y.
 _TIGHT, _GENEROUS = 32, 128
-_INLIERS = 3  # in scales
 
 
 def curve_rounding(data_norm: Array, total_norm: Array) -> Array:
@@ -26,9 +23,7 @@ def curve_rounding(data_norm: Array, total_norm: Array) -> Array:
     return backend.xp.where(total_norm == 0, generous, _TIGHT * info.eps * data_norm)
 
 
-def inlier_norm(problem: LeastSquares, residual: Array, scale: Array) -> Array:
-    """‖√W·y‖ without the outliers, whose rounding does not reach a robust fit."""
-    backend, (sqrt_weight, heaviest) = problem.backend, problem.normalised_weights()
-    inliers = backend.xp.abs(residual) <= _INLIERS * scale
-    y = backend.keep(inliers, problem.rhs()[:, 0, :])
-    return norm(y if problem.weights.is_binary else sqrt_weight * y) * heaviest[:, 0]
+def inlier_norm(data_norm: Array, size: Array, count: Array) -> Array:
+    """‖√W·y‖ without the outliers, from the `size` of the largest point that a robust fit heeds."""
+    backend = backend_of(size)
+    return backend.xp.minimum(data_norm, size * backend.xp.sqrt(backend.cast(count, size.dtype)))

@@ -11,6 +11,7 @@ from .._backend import Array, Backend, DType, backend_of, tree_map
 from .._linalg.centring import root_of
 from .._linalg.factors import DenseFactor
 from .._linalg.least_squares import Solution
+from .._linalg.rounding import inlier_norm
 from .._linalg.status import Status, has_failed, status_from
 from .._linalg.triangular import diagonal_of, matvec, rank_of, rmatvec
 from .._losses.scale import sigma_h1
@@ -71,7 +72,7 @@ class Outcome(NamedTuple):
     undetermined: Array
     sums: Sums
     total: Array  # the sum of squares of y about its mean
-    y_norm2: Array  # and about zero, without the outliers of a robust loss
+    data_norm: Array  # of y about zero, without the outliers of a robust loss
     unit: Array  # the tile's
     count: Array
     status: Array
@@ -136,9 +137,8 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
     )
     found = point.theta, units, inverse, active, undetermined
     theta, units, inverse, active, undetermined = to_batch_first(found)
-    y_norm2 = tile.y_norm2
-    if point.size is not None:
-        y_norm2 = xp.minimum(y_norm2, constants.count * point.size * point.size)
+    data_norm = root_of(tile.y_norm2)
+    data_norm = data_norm if point.size is None else inlier_norm(data_norm, point.size, tile.count)
     return Outcome(
         theta=theta,
         units=units,
@@ -147,7 +147,7 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
         undetermined=undetermined,
         sums=sums,
         total=total,
-        y_norm2=y_norm2,
+        data_norm=data_norm,
         unit=tile.unit,
         count=tile.count,
         status=status,
@@ -236,7 +236,7 @@ def summarise(problem: NonlinearProblem, outcome: Outcome) -> Solution:
     return Solution(
         coef=if_good(coef),
         factor=DenseFactor(rows=if_good(factor)),
-        data_norm=if_good(root_of(outcome.y_norm2)),
+        data_norm=if_good(outcome.data_norm),
         penalty=None,
         edf=None,
         rss=if_good(rss),

@@ -80,12 +80,12 @@ def is_set_by_constraints(fit: Any) -> Array:
 
 
 def is_constrained(fit: Any, c: Array) -> Array:
-    """Which rows of c combine those of the constraints. Their standard error is only rounding."""
+    """Which rows of c combine a signal's constraints. Their standard error is only rounding."""
     backend, given = backend_of(c), fit._constraints
     xp, (p, n) = backend.xp, given.shape[-2:]
     if 0 in (*given.shape, *c.shape):
         return backend.zeros(c.shape[:1], xp.bool)
-    matrix = backend.detach(xp.reshape(given, (-1, p, n))[:1, ...])
+    matrix = backend.detach(xp.reshape(given, (-1, p, n)))
     dtype = xp.result_type(matrix.dtype, c.dtype)
     matrix = backend.cast(matrix / nonzero(largest(matrix)), dtype)
     scale = nonzero(largest(matrix, 1))
@@ -93,4 +93,5 @@ def is_constrained(fit: Any, c: Array) -> Array:
     systems = tuple(map(xp.matrix_transpose, (matrix / scale, rows / nonzero(largest(rows)))))
     rtol = default_rtol(n, backend.finfo(dtype).eps)
     rss = solve_stack(systems, dtype=dtype, rtol=rtol, method="svd").rss
-    return rss[0, :] <= (4 * default_rtol(n, backend.finfo(c.dtype).eps)) ** 2
+    rss = xp.reshape(rss, (*given.shape[:-2], c.shape[0]))
+    return rss <= (4 * default_rtol(n, backend.finfo(c.dtype).eps)) ** 2

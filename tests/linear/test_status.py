@@ -157,12 +157,18 @@ def test_rank_deficient_signal_still_gets_a_least_squares_solution(backend, opti
     backend.assert_close(fit(backend.asarray(x)), reference.curve(design, answer.coef), cond=10)
 
 
-def test_rank_deficient_signal_has_no_covariance(backend):
+def test_rank_deficient_signal_has_errors_only_for_what_it_determines(backend):
+    (x, y), weights = repeated_x(), some_weights()
     with backend.warns():
-        fit = backend.fit(*repeated_x(), QUADRATIC, weights=some_weights())
-    for member in fit.cov, fit.stderr:
-        assert np.isnan(backend.to_numpy(member)[:2]).all()
-        assert np.isfinite(backend.to_numpy(member)[2:]).all()
+        fit = backend.fit(x, y, QUADRATIC, weights=weights)
+    # The constant of signal 0 is its mean at x = 0.
+    known = np.ones((SIGNALS, 3), bool)
+    known[0, 1:] = known[1] = False
+    stderr, cov = backend.to_numpy(fit.stderr), backend.to_numpy(fit.cov)
+    np.testing.assert_array_equal(np.isfinite(stderr), known)
+    np.testing.assert_array_equal(np.isfinite(cov), known[:, None, :] & known[..., None])
+    variance = backend.to_numpy(fit.rss)[0] / (POINTS - 2) / weights[0, x[0] == 0].sum()
+    backend.assert_close(fit.cov[0, 0, 0], variance, cond=10)
 
 
 @pytest.mark.uncompiled

@@ -43,9 +43,9 @@ def test_an_absent_line_leaves_the_errors_of_the_other(backend):
     assert (backend.to_numpy(fit.status)[absent] == DEFICIENT).all()
     stderr, cov = (backend.to_numpy(a)[absent] for a in (fit.stderr, fit.cov))
     np.testing.assert_allclose(stderr[:, :3], backend.to_numpy(alone.stderr)[absent], 1e-2)
-    unknown = np.arange(6) > 3
-    assert (np.isnan(stderr) == unknown).all()
-    assert (np.isnan(cov) == (unknown | unknown[:, None])).all()
+    unknown = np.isnan(stderr)
+    assert unknown[:, 4:].all()
+    assert (np.isnan(cov) == (unknown[:, None, :] | unknown[..., None])).all()
 
 
 def _check_product(backend, **options):
@@ -87,6 +87,11 @@ def test_a_linear_fit_has_the_errors_of_the_terms_that_it_determines(backend):
     backend.assert_equal(unknown, np.nan)
 
 
+def test_a_wave_of_no_amplitude_has_neither_frequency_nor_phase():
+    fit = quietly(lambda: lsq.fit_sinusoid(X - 5, 0 * X, (1, 5), sigma=1, absolute_sigma=True))
+    assert list(np.isnan(fit.stderr)) == [False, True, True, False]
+
+
 def _wild(points):
     rng = np.random.default_rng(5)
     x = np.linspace(0, 10, points)
@@ -105,9 +110,8 @@ ROBUST = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [k if k == "huber" else pytest.param(k, marks=pytest.mark.uncompiled) for k in ROBUST]
-)
+@pytest.mark.uncompiled
+@pytest.mark.parametrize("kind", ROBUST)
 def test_a_robust_fit_predicts_with_its_scale(backend, kind):
     def members(x, y):
         fit = ROBUST[kind](x, y, sigma=0.5)

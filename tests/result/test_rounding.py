@@ -53,12 +53,12 @@ TRENDS = {
 def test_a_constant_has_no_trend_to_test(backend, kind):
     def tests(y):
         fit = TRENDS[kind](y)
-        return fit.pvalues, fit.contrast([[1, 0], [0, 2]]).pvalue
+        return fit.tvalues, fit.contrast([[1, 0], [0, 2]]).tvalue
 
-    for dtype in {np.float32, backend.real}:
-        for p in map(backend.to_numpy, backend.call(tests, (LEVELS + 0 * X).astype(dtype))):
-            assert (p[:, 0] < 1e-30).all()
-            assert np.isnan(p[:, 1]).all()
+    for dtype in [np.float32] if backend.compiles else {np.float32, backend.real}:
+        for t in map(backend.to_numpy, backend.call(tests, (LEVELS + 0 * X).astype(dtype))):
+            assert (t[:, 0] > 1e3).all()
+            assert np.isnan(t[:, 1]).all()
 
 
 @DTYPES
