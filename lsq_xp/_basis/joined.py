@@ -32,6 +32,18 @@ class JoinedBasis(WorkingBasis):
         return any(part.changes_basis for part in self.parts)
 
     @property
+    def mixed(self) -> tuple[bool, ...]:
+        # What `expand` puts on a dropped term goes to the constant terms.
+        parts = list(zip(self.parts, self.dropped, self.constant_terms, strict=True))
+        moves = any(dropped is not None and part.mixed[dropped] for part, dropped, _ in parts)
+        return tuple(
+            flag or (moves and index in constant_terms)
+            for part, dropped, constant_terms in parts
+            for index, flag in enumerate(part.mixed)
+            if index != dropped
+        )
+
+    @property
     def working_domain(self) -> Range | None:
         return next(filter(None, (part.working_domain for part in self.parts)), None)
 

@@ -202,6 +202,10 @@ class ShiftedChebyshevBasis(RecurrenceBasis):
         return True
 
     @property
+    def mixed(self) -> tuple[bool, ...]:
+        return (True,) * self.degree + (False,)
+
+    @property
     def working_domain(self) -> Range:
         return self.interval.lower, self.interval.upper
 

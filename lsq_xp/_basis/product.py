@@ -54,6 +54,11 @@ class ProductBasis(WorkingBasis):
         return any(factor.changes_basis for factor in self.factors)
 
     @property
+    def mixed(self) -> tuple[bool, ...]:
+        flags = [factor.mixed for factor in self.factors]
+        return tuple(any(map(operator.getitem, flags, term)) for term in self._terms())
+
+    @property
     def is_complex(self) -> bool:
         return any(factor.is_complex for factor in self.factors)
 

@@ -34,6 +34,11 @@ class WorkingBasis(Node):
         return False
 
     @property
+    def mixed(self) -> tuple[bool, ...]:
+        """For each of the user's coefficients, whether `expand` makes it from several of these."""
+        return (False,) * len(self.order_one)
+
+    @property
     def working_domain(self) -> Range | None:
         """The domain of the Chebyshev series that replaces powers. It affects only rounding."""
         return None

@@ -8,8 +8,8 @@ With equalities, x starts on them and stays there: some of the free unknowns are
 follow the others (Gill, Murray and Wright, Practical Optimization, section 5.6).
 
 The optimum is the only one unless x can move within its bounds and leave A·x as it is. Only the
-free unknowns, and those whose multipliers are zero, can take part in such a move (Mangasarian,
-Linear Algebra and its Applications 25, 1979). To look for one is a problem of this same kind.
+free unknowns, and those whose multipliers are zero, can take part in such a move. To look for one
+is a problem of this same kind.
 """
 
 import math

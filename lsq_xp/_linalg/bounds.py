@@ -6,10 +6,11 @@ the rest, and all that have constraints too.
 
 The bounds may be on combinations c = x·T of the unknowns, as the powers of a polynomial are of its
 Chebyshev series. The problem for c may be far worse conditioned than that for x. So the active-set
-method keeps x, and has c as slack variables (Nocedal and Wright, Numerical Optimization, 13.1).
+method keeps x, and has c as slack variables (Nocedal and Wright, Numerical Optimization).
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 from .._arrays import (
@@ -59,9 +60,13 @@ def within_bounds(problem: LeastSquares, start: Solution, method: str = "auto") 
         start = found._replace(domain=start.domain, alpha=start.alpha)
 
     # Of many solutions, one that touches a bound may be the only one within them.
-    coef = _changed(start.coef, bounds.change)
-    outside, touches = (coef < bounds.lower) | (coef > bounds.upper), held_at(bounds, start.coef)[0]
-    binds = xp.where((start.status == int(Status.RANK_DEFICIENT))[:, None], touches, outside)
+    coef, deficient = (
+        _changed(start.coef, bounds.change),
+        start.status == int(Status.RANK_DEFICIENT),
+    )
+    binds = (coef < bounds.lower) | (coef > bounds.upper)
+    if backend.may_any(deficient):
+        binds = binds | (deficient[:, None] & held_at(bounds, start.coef).mask)
     binds = binds if bounds.held is None else binds & ~bounds.held
     binds = xp.any(binds, axis=-1) & ~has_failed(start.status)
     before = _Answer(start.coef, backend.copy(start.rank), start.status), _sums_of(start)
@@ -79,7 +84,7 @@ def is_within(bounds: Bounds, x: Array) -> Array:
 
 def sides_reached(bounds: Bounds, x: Array) -> tuple[Array, Array]:
     """The coefficients that are at their lower and at their upper bound, to the rounding of x."""
-    backend, (lower, upper, held, change) = backend_of(x), bounds
+    backend, (lower, upper, held, change, _) = backend_of(x), bounds
     xp, coef, rounding = backend.xp, _changed(x, change), 0.0
     if change is not None:
         rtol = default_rtol(x.shape[1], backend.finfo(x.dtype).eps)
@@ -157,13 +162,16 @@ def _by_pivoting(problem: LeastSquares, start: Solution) -> tuple[Array, Array]:
     lengths = sizes = batch_first(diagonal_of(upper_part))
     gram, index = batch_first(upper_part), backend.arange(n)
     gram = xp.where(index[:, None] <= index, gram, xp.matrix_transpose(gram))
-    factor, inverse = start.factor.dense(), None
-    if bounds.change is not None:
-        inverse = _inverse(bounds.change)
+    factor, change, inverse = start.factor.dense(), bounds.change, None
+    if change is not None:
+        # An unknown whose coefficient has no bounds stays as it is, which is better conditioned.
+        bounded = xp.any(xp.isfinite(bounds.lower) | xp.isfinite(bounds.upper), axis=0)
+        change = xp.where(bounded, change, identity(n, change.dtype, backend))
+        inverse = _inverse(change)
         back = backend.cast(inverse, problem.dtype)
         transposed = xp.matrix_transpose(back)
         gram = multiply(xp.matrix_transpose(multiply(gram, transposed)), transposed)
-        factor = multiply(factor, backend.cast(bounds.change, problem.dtype))
+        factor = multiply(factor, backend.cast(change, problem.dtype))
         # Each new column has the rounding of those that it combines, however they cancel.
         lengths, sizes = xp.linalg.diagonal(gram), vecmat(xp.sqrt(lengths), xp.abs(transposed)) ** 2
     scale = xp.sqrt(lengths)
@@ -176,7 +184,7 @@ def _by_pivoting(problem: LeastSquares, start: Solution) -> tuple[Array, Array]:
     in_range = xp.all(lengths > info.tiny / info.eps**2, axis=-1)
     applies = (start.status == int(Status.OK)) & in_range & (cond2 < info.eps**-0.5)
     lower, upper = bounds.lower * scale, bounds.upper * scale
-    unbounded = _changed(start.coef, bounds.change) * scale
+    unbounded = _changed(start.coef, change) * scale
     x, solved = solve_by_pivoting(gram, unbounded, lower, upper, ~applies)
     free = (lower < x) & (x < upper)
     coef = xp.where(free, x / scale, xp.where(x <= lower, bounds.lower, bounds.upper))
@@ -186,11 +194,11 @@ def _by_pivoting(problem: LeastSquares, start: Solution) -> tuple[Array, Array]:
     tile = problem, gram, scale, free, coef, inverse
     coef = backend.apply_where(inexact, _refine_once, tile, coef, cheap=True)
     coef = xp.minimum(xp.maximum(coef, bounds.lower), bounds.upper)
-    x = _changed(coef, inverse)
+    if inverse is None:
+        return coef, solved
     # One correction lets x give those coefficients back, to its own rounding.
-    return x if inverse is None else x + _changed(
-        coef - _changed(x, bounds.change), inverse
-    ), solved
+    x = _changed(coef, inverse)
+    return x + _changed(coef - _changed(x, change), inverse), solved
 
 
 def _refine_once(tile: tuple[LeastSquares, UnitGram, Array, Array, Array, Array | None]) -> Array:
@@ -246,34 +254,38 @@ def _by_active_set(tile: tuple[LeastSquares, Array]) -> _Answer:
 def _with_slacks(
     columns: Array, b: Array, scale: Array, bounds: Bounds, rtol: Array, others: Constraints | None
 ) -> Optimum:
-    """For the unknowns x·`scale`. The slacks c follow them, with no columns and x·T - c = 0."""
-    backend, n = backend_of(b), columns.shape[1]
-    xp, eps = backend.xp, backend.finfo(b.dtype).eps
+    """For the unknowns x·`scale`. Each mixed c is a slack, with no column and with x·T - c = 0."""
+    assert bounds.mixed is not None
+    backend, n, (_, p) = backend_of(b), columns.shape[1], bounds.mixed.shape
+    xp, mixed = backend.xp, bounds.mixed[0, :]
 
-    def beside(first: Array, second: Array, axis: int = -1) -> Array:
-        count = batch_size((first, second))
-        return xp.concat(
-            [xp.broadcast_to(a, (count, *a.shape[1:])) for a in (first, second)], axis=axis
+    def beside(*parts: Array, axis: int = -1) -> Array:
+        count = batch_size(parts)
+        return xp.concat([xp.broadcast_to(a, (count, *a.shape[1:])) for a in parts], axis=axis)
+
+    rows = xp.take(xp.matrix_transpose(bounds.change), mixed, axis=1) / scale[:, None, :]
+    # A slack has by far the largest entry of its row, so that it is the pivot unless it is held.
+    unit = as_divisor(largest(rows), backend) / backend.finfo(b.dtype).eps ** 0.5
+    is_mixed = xp.any(mixed[:, None] == backend.arange(n, mixed.dtype), axis=0)
+
+    def with_slacks(coef: Array, where_mixed: Array | float) -> Array:
+        own = coef / xp.linalg.diagonal(bounds.change) * scale
+        return beside(
+            xp.where(is_mixed, where_mixed, own), xp.take(coef, mixed, axis=1) / unit[..., 0]
         )
 
-    rows = xp.matrix_transpose(bounds.change) / scale[:, None, :]
-    # A slack has by far the largest entry of its row, so that it is the pivot unless it is held.
-    unit = as_divisor(largest(rows), backend) / eps**0.5
     lower, upper = (backend.cast(side, b.dtype) for side in bounds[:2])
-    none = backend.zeros((1, n), b.dtype)
-    start = xp.minimum(xp.maximum(none if others is None else others.feasible, lower), upper)
+    start = backend.zeros((1, n), b.dtype) if others is None else others.feasible
+    start = xp.minimum(xp.maximum(start, lower), upper)
     equalities = Constraints(
-        beside(rows / unit, -identity(n, b.dtype, backend)[None, ...]),
-        none,
-        beside(vecmat(start, _inverse(bounds.change)) * scale, start / unit[..., 0]),
-    ).joined(others and others._replace(matrix=beside(others.matrix, 0 * others.matrix)))
-    lower, upper = (
-        beside(none - xp.inf, lower / unit[..., 0]),
-        beside(none + xp.inf, upper / unit[..., 0]),
-    )
-    columns = beside(columns, xp.zeros_like(columns), axis=1)
+        beside(rows / unit, -identity(p, b.dtype, backend)[None, ...]),
+        backend.zeros((1, p), b.dtype),
+        with_slacks(start, vecmat(start, _inverse(bounds.change)) * scale),
+    ).joined(others and others._replace(matrix=beside(others.matrix, 0 * others.matrix[..., :p])))
+    columns = beside(columns, xp.zeros_like(columns[:, :p, :]), axis=1)
     # The solver takes `rtol` to count the rounding of every unknown, the slacks too.
-    own = backend.finfo(rtol.dtype).eps
-    rtol = backend.keep(rtol > 0, rtol + (default_rtol(2 * n, own) - default_rtol(n, own)))
-    found = solve_by_active_set(columns, b, lower, upper, rtol, equalities)
-    return found._replace(x=found.x[:, :n], rank=found.rank - n)
+    eps = backend.finfo(rtol.dtype).eps
+    rtol = backend.keep(rtol > 0, rtol + (default_rtol(n + p, eps) - default_rtol(n, eps)))
+    sides = with_slacks(lower, -math.inf), with_slacks(upper, math.inf)
+    found = solve_by_active_set(columns, b, *sides, rtol, equalities)
+    return found._replace(x=found.x[:, :n], rank=found.rank - p)

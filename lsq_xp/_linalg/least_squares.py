@@ -200,6 +200,8 @@ class Bounds(NamedTuple):
     #: `(signals or 1, n, n)` in the widest precision, triangular in some order of the unknowns.
     #: None is the identity.
     change: Array | None = None
+    #: The indices of its columns that are not zero off the diagonal, `(1, p)`.
+    mixed: Array | None = None
 
 
 class LeastSquares(Node):

@@ -181,12 +181,15 @@ def in_working_units(coef: Array, basis: WorkingBasis) -> Array:
 
 def working_bounds(bounds: Bounds, basis: WorkingBasis, dtype: DType) -> Bounds:
     """Bounds on the user's coefficients, for working ones in `dtype`."""
-    backend, n, change = backend_of(bounds.lower), bounds.lower.shape[1], None
+    backend, n = backend_of(bounds.lower), bounds.lower.shape[1]
     lower, upper = (backend.cast(in_working_units(side, basis), dtype) for side in bounds[:2])
-    if basis.changes_basis:
-        unit = identity(n, bounds.lower.dtype, backend)[None, ...]
-        change = None if (expanded := basis.expand(unit)) is unit else expanded
-    return Bounds(lower, upper, bounds.held, change)
+    mixed = [k for k, flag in enumerate(basis.mixed) if flag]
+    if not mixed:
+        return Bounds(lower, upper, bounds.held)
+    change = basis.expand(identity(n, bounds.lower.dtype, backend)[None, ...])
+    return Bounds(
+        lower, upper, bounds.held, change, backend.asarray([mixed], backend.arange(0).dtype)
+    )
 
 
 def _filled(x: Predictors, basis: WorkingBasis, valid: Array | None) -> Predictors:

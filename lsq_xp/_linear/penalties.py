@@ -60,7 +60,8 @@ class Ridge(Penalty):
     ----------
     alpha : number, array with one value per signal, or "gcv"
         The weight α, which is not negative. `"gcv"` gives each signal the α that minimises
-        N·rss / (N - edf)², where N is the number of its points.
+        N·rss / (N - edf)², where N is the number of its points. It prefers a minimum that leaves
+        N / 4 or more in `dof`, and warns if it takes another.
     matrix : array, shape (p, n), optional
         L. By default it is the identity, less a built-in constant term or the intercept.
 

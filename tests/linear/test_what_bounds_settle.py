@@ -6,7 +6,7 @@ import warnings
 import mpmath
 import numpy as np
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 import lsq_xp as lsq
 from lsq_xp import Status
@@ -115,6 +115,29 @@ def test_bounds_on_far_powers_keep_their_digits(backend, seed):
     backend.assert_close(fit(backend.asarray(x)), curve, cond=3, dtype=np.float32)
     backend.assert_close(fit.coef, coef, cond=30, scale=abs(coef), dtype=np.float32)
     np.testing.assert_array_equal(backend.to_numpy(fit.coef)[at_bound], coef[at_bound])
+
+
+@pytest.mark.only("numpy")
+@pytest.mark.parametrize("start", [1, 2000])
+@pytest.mark.parametrize(
+    "basis",
+    [
+        lsq.Fourier(2, 7) + PARABOLA,
+        lsq.BSpline(3, 0) + lsq.Polynomial(1),
+        lsq.Polynomial([0, 3]) + lsq.Polynomial(1),
+        PARABOLA * lsq.BSpline(2, 1),
+    ],
+    ids=repr,
+)
+def test_bounds_on_sums_and_products(backend, basis, start):
+    x = YEARS - 2000 + start
+    x = (x, NOISE[0]) if "*" in repr(basis) else x
+    fit = lsq.fit(x, 9 * NOISE, basis, bounds=(0, np.inf))
+    matrix = fit.basis.matrix(x)
+    size = np.linalg.norm(matrix, axis=0)
+    coef = np.array([nnls(matrix / size, y)[0] for y in 9 * NOISE])
+    backend.assert_close(fit.coef * size, coef, cond=1e5)
+    np.testing.assert_array_equal(fit.coef == 0, coef == 0)
 
 
 # Equal bounds
