@@ -143,20 +143,16 @@ def test_bounds_on_sums_and_products(backend, basis, start):
 # Equal bounds
 
 
+@pytest.mark.uncompiled
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        *(
-            pytest.param(options, marks=pytest.mark.uncompiled)
-            for options in (
-                {"loss": "huber"},
-                {"quantile": 0.3},
-                {"clip": 2.5},
-                {"penalty": lsq.Ridge(0.1)},
-                {"weights": X, "absolute_sigma": True},
-            )
-        ),
+        {"loss": "huber"},
+        {"quantile": 0.3},
+        {"clip": 2.5},
+        {"penalty": lsq.Ridge(0.1)},
+        {"weights": X, "absolute_sigma": True},
     ],
     ids=" ".join,
 )
@@ -225,6 +221,7 @@ def test_derivatives_of_a_bounded_polynomial(backend, origin, held):
 # More than one optimum
 
 
+@pytest.mark.uncompiled
 def test_two_exact_answers_are_not_ok(backend):
     design, y = np.array([[1.0, 0, 1], [0, 1, 1]]), np.array([[2.0, 3], [2, 0], [0, 0], [-1, 3]])
     fit = quietly(backend, lsq.regress, design, y, bounds=(0, np.inf))
@@ -264,6 +261,7 @@ def test_uniqueness_against_linear_programming(backend, seed):
 # Forms
 
 
+@pytest.mark.uncompiled
 def test_bounds_as_one_array(backend):
     lower, upper = np.array([0, 0.6, 0]), np.array([2, 1, 0.25])
     expected = lsq.regress(POWERS, Y, bounds=(lower, upper)).coef
