@@ -140,6 +140,7 @@ def _sums_of(solution: Solution) -> _Sums:
 
 def _on_bounds(tile: tuple[LeastSquares, Solution]) -> tuple[_Answer, _Sums]:
     problem, start = tile
+    assert problem.bounds is not None
     backend, rest = problem.backend, ~has_failed(start.status)
     answer = _Answer(*map(backend.copy, (start.coef, start.rank, start.status)))
     if problem.constraints is None:

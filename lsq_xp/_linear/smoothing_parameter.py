@@ -43,12 +43,12 @@ class _Bracket(NamedTuple):
     middle: _Trial
     right: _Trial
 
-    def swept(self, last: _Trial, new: _Trial, eligible: Array | bool) -> Self:
+    def swept(self, last: _Trial, new: _Trial, eligible: Array | bool) -> "_Bracket":
         """After one more trial on the way up the grid."""
         where = backend_of(new.score).where_rows
         right = where(self.right.place == self.middle.place, new, self.right)
         better = eligible & (new.score < self.middle.score)
-        return where(better, _Bracket(last, new, new), self._replace(right=right))
+        return where(better, _Bracket(last, new, new), _Bracket(self.left, self.middle, right))
 
     def narrowed(self, new: _Trial) -> Self:
         """After a trial inside it."""
