@@ -92,6 +92,16 @@ def test_noise_above_rounding_keeps_its_tests(dtype):
         np.testing.assert_allclose(TRENDS[kind](y).pvalues[:, 1], expected, atol=0.05)
 
 
+@pytest.mark.parametrize("basis", [lsq.BSpline(6), lsq.BSpline(6) + lsq.Fourier(1, 3)])
+def test_a_heavy_penalty_rounds_more_but_keeps_the_tests_of_noise(basis):
+    y, step = LEVELS + np.stack([0 * X, 1e-4 * noise(40)])[:, None], np.eye(len(basis))[[0, 5]]
+    for alpha in 1e2, 1e3, 3e3, 1e4, 1e6, 1e10:
+        fit = lsq.fit(X, y, basis, penalty=lsq.Roughness(alpha))
+        p = fit.contrast(step[1] - step[0]).pvalue
+        assert np.isnan(p[0]).all()
+        assert np.isfinite(p[1]).all()
+
+
 def test_many_points_do_not_make_the_rounding_of_the_solver_significant():
     x = np.linspace(0, 10, 20_000)
     y = (LEVELS * (1 + 40 * np.finfo(np.float32).eps * noise(30, x.size))).astype(np.float32)
