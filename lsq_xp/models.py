@@ -4,7 +4,10 @@
 
 Each model has `guess(x, y)`, which returns a start for each of its parameters. y is one signal
 `(m,)` or many `(..., m)`, with NaN in its gaps, and x broadcasts against it, in any order. A centre
-has the precision of x, and the others that of y.
+has the precision of x, and the others that of y. Within `curve_fit` the guess also heeds the
+weights, the bounds and the given values, and resists outliers if the loss or `clip` does.
+
+A fit reports each width as positive, unless its bounds or a fixed value say otherwise.
 """
 
 import math
@@ -13,9 +16,10 @@ from typing import Any, TypeVar
 
 from ._backend import HOST, Array, backend_of, host, read
 from ._models import shapes
-from ._models.curves import guess_gaussian, guess_logistic, guess_peak, guess_pseudo_voigt
-from ._models.signals import Guess
+from ._models.curves import guess_logistic, guess_peak, guess_pseudo_voigt
+from ._models.guess import Guess
 from ._models.spots import guess_spot
+from ._models.symmetries import HalfTurn, Levels, QuarterTurn, Symmetry, Width
 
 __all__ = [
     "elliptical_gaussian_2d",
@@ -29,15 +33,17 @@ __all__ = [
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
-def _guessed_by(method: Callable[..., Any], predictors: int, **options: Any) -> Callable[[_F], _F]:
+def _guessed_by(
+    method: Callable[..., Any], predictors: int, *symmetries: Symmetry, **options: Any
+) -> Callable[[_F], _F]:
     def attach(model: _F) -> _F:
-        model.guess = Guess(method, predictors, **options)  # type: ignore[attr-defined]
+        model.guess = Guess(model, method, predictors, symmetries, **options)  # type: ignore[attr-defined]
         return model
 
     return attach
 
 
-@_guessed_by(guess_gaussian, 1)
+@_guessed_by(guess_peak, 1, Width(2), shape=shapes.gaussian, fwhm_per_width=shapes.FWHM_PER_SIGMA)
 def gaussian(x: Any, amplitude: Any, center: Any, sigma: Any, offset: Any) -> Array:
     """offset + amplitude·exp(-(x - center)² / (2·sigma²))."""
     x, amplitude, center, sigma, offset = _operands([x], amplitude, center, sigma, offset)
@@ -45,14 +51,14 @@ def gaussian(x: Any, amplitude: Any, center: Any, sigma: Any, offset: Any) -> Ar
     return offset + amplitude * backend_of(t).xp.exp(-0.5 * (t * t))
 
 
-@_guessed_by(guess_peak, 1, shape=shapes.lorentzian)
+@_guessed_by(guess_peak, 1, Width(2), shape=shapes.lorentzian)
 def lorentzian(x: Any, amplitude: Any, center: Any, fwhm: Any, offset: Any) -> Array:
     """offset + amplitude / (1 + 4·(x - center)² / fwhm²)."""
     x, amplitude, center, fwhm, offset = _operands([x], amplitude, center, fwhm, offset)
     return offset + amplitude * shapes.lorentzian((x - center) / fwhm)
 
 
-@_guessed_by(guess_pseudo_voigt, 1)
+@_guessed_by(guess_pseudo_voigt, 1, Width(2))
 def pseudo_voigt(
     x: Any, amplitude: Any, center: Any, fwhm: Any, fraction: Any, offset: Any
 ) -> Array:
@@ -63,17 +69,18 @@ def pseudo_voigt(
     return offset + amplitude * shapes.pseudo_voigt((x - center) / fwhm, fraction)
 
 
-@_guessed_by(guess_logistic, 1)
+@_guessed_by(guess_logistic, 1, Levels(0, 1, 3))
 def logistic(x: Any, bottom: Any, top: Any, center: Any, slope: Any) -> Array:
     """bottom + (top - bottom) / (1 + exp(-slope·(x - center))).
 
-    Its guess has `bottom` ≤ `top`, and a negative `slope` for a falling curve.
+    Its guess has `bottom` ≤ `top`, and a negative `slope` for a falling curve. So has a fit,
+    unless its start, bounds or fixed values have them the other way.
     """
     x, bottom, top, center, slope = _operands([x], bottom, top, center, slope)
     return bottom + (top - bottom) * shapes.sigmoid(slope * (x - center))
 
 
-@_guessed_by(guess_spot, 2, elliptical=False)
+@_guessed_by(guess_spot, 2, Width(3), elliptical=False)
 def gaussian_2d(
     x: Any, amplitude: Any, center_x: Any, center_y: Any, sigma: Any, offset: Any
 ) -> Array:
@@ -85,7 +92,7 @@ def gaussian_2d(
     return offset + amplitude * backend_of(u).xp.exp(-0.5 * (u * u + v * v))
 
 
-@_guessed_by(guess_spot, 2, elliptical=True)
+@_guessed_by(guess_spot, 2, HalfTurn(5), QuarterTurn(3, 4, 5), Width(3), Width(4), elliptical=True)
 def elliptical_gaussian_2d(
     x: Any,
     amplitude: Any,
@@ -98,7 +105,8 @@ def elliptical_gaussian_2d(
 ) -> Array:
     """As `gaussian_2d`, with two widths. `angle` turns the `sigma_x` axis from x₀ toward x₁.
 
-    It is in radians, and its guess lies within ±π/4.
+    It is in radians, and its guess lies within ±π/4. A fit reports it within π/2 of zero, or of a
+    start beyond ±π/4.
     """
     x0, x1, amplitude, center_x, center_y, sigma_x, sigma_y, angle, offset = _operands(
         _pair(x), amplitude, center_x, center_y, sigma_x, sigma_y, angle, offset

@@ -4,14 +4,17 @@ Running sums give the least-squares fit of a box at every place and scale in a f
 finds a narrow peak, and also a wide one that is lower than the noise.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 from .._arrays import nonzero
 from .._backend import HOST, Array, backend_of
 from . import shapes
+from .limits import Limits, PeakLimits, over_baseline, peak_at, rising_widths, within_limits
 from .signals import Position, Signals, Trial, best_of, dot, levels, standardise, total, try_shape
 
 Shape = Callable[[Array], Array]
+Known = Sequence[Limits] | None
 
 # The box that best matches a Gaussian is 2.8 σ wide.
 _BOX_PER_FWHM = 2.8 / shapes.FWHM_PER_SIGMA
@@ -24,25 +27,30 @@ _DIFFERENCE, _LONGEST_STEP = 0.01, 0.5
 _STEP_WIDTHS = 4
 
 
-def guess_gaussian(y: Array, x: Array) -> tuple[Array, ...]:
-    amplitude, center, fwhm, offset = guess_peak(y, x, shape=shapes.gaussian)
-    return amplitude, center, fwhm / shapes.FWHM_PER_SIGMA, offset
-
-
-def guess_pseudo_voigt(y: Array, x: Array) -> tuple[Array, ...]:
-    amplitude, center, fwhm, offset = guess_peak(y, x, shape=shapes.pseudo_voigt)
+def guess_pseudo_voigt(
+    y: Array, x: Array, sqrt_weight: Array | None, known: Known
+) -> tuple[Array, ...]:
+    known = known and [*known[:3], known[4]]
+    amplitude, center, fwhm, offset = guess_peak(
+        y, x, sqrt_weight, known, shape=shapes.pseudo_voigt
+    )
     return amplitude, center, fwhm, backend_of(y).xp.full_like(fwhm, 0.5), offset
 
 
-def guess_peak(y: Array, x: Array, *, shape: Shape) -> tuple[Array, ...]:
-    """The amplitude, centre, full width at half maximum and offset."""
-    backend, (signals, position) = backend_of(y), _in_order(y, x)
+def guess_peak(
+    y: Array,
+    x: Array,
+    sqrt_weight: Array | None,
+    known: Known,
+    *,
+    shape: Shape,
+    fwhm_per_width: float = 1.0,
+) -> tuple[Array, ...]:
+    """The amplitude, centre, width and offset."""
+    backend, (signals, position) = backend_of(y), _in_order(y, x, sqrt_weight)
     xp, u = backend.xp, position.u
     starts, stops = (backend.asarray(a) for a in _boxes(y.shape[-1]))
-    sums, counts = (
-        xp.take(a, stops, axis=-1) - xp.take(a, starts, axis=-1) for a in _running_sums(signals)
-    )
-    contrast = _contrast(sums, counts, signals)
+    contrast = _contrast(*_box_sums(signals, signals.weighted_z, starts, stops), signals)
 
     def from_box(extreme: Callable[..., Array]) -> Trial:
         box = extreme(contrast, axis=-1, keepdims=True)
@@ -58,8 +66,35 @@ def guess_peak(y: Array, x: Array, *, shape: Shape) -> tuple[Array, ...]:
 
     # A box at one end is also a dip at the other, and only the true shape tells them apart.
     best = best_of(map(from_box, (xp.argmax, xp.argmin)))
+    width_unit = backend.cast(position.span, y.dtype) / fwhm_per_width
+    if known:
+        limits, (center, fwhm) = (
+            PeakLimits.of(signals, [position], known, width_unit),
+            best.parameters,
+        )
+        search = functools.partial(_peak_within, shape=shape, starts=starts, stops=stops)
+        best = within_limits(best, [center], fwhm, limits, search, signals, u)
     (center, fwhm), (offset, summit) = best.parameters, levels(signals, best)
-    return summit - offset, position.at(center), fwhm * backend.cast(position.span, y.dtype), offset
+    return summit - offset, position.at(center), fwhm * width_unit, offset
+
+
+def _peak_within(
+    limits: PeakLimits, signals: Signals, u: Array, *, shape: Shape, starts: Array, stops: Array
+) -> Trial:
+    """The peak at the best box that lies wholly within the limits of the centre."""
+    xp, (base, above) = backend_of(u).xp, over_baseline(signals, limits)
+    sums, weights = _box_sums(signals, signals.weighted(above), starts, stops)
+    left, right = (xp.take(u, index, axis=-1) for index in (starts, stops - 1))
+    (place,), spacing = limits.center, 1 / signals.count
+    allowed = (left >= place.lower) & (right <= place.upper) & limits.allows_sign(sums)
+    allowed = allowed & limits.allows_width((right - left + spacing) / _BOX_PER_FWHM)
+    contrast = xp.where(allowed, abs(sums) / xp.sqrt(weights + _rounding(signals)), -1.0)
+    # If no box is allowed, the limits are so close that any centre within them serves.
+    box = xp.argmax(contrast, axis=-1, keepdims=True)
+    center = place.clip(xp.take_along_axis((left + right) / 2, box, axis=-1))
+    widths = rising_widths(2 * spacing, u.shape[-1])
+    found = peak_at(signals, limits, base, lambda fwhm: shape((u - center) / fwhm), widths)
+    return found._replace(parameters=(center, *found.parameters))
 
 
 def _try_peak(
@@ -78,14 +113,14 @@ def _gauss_newton(
     slope = (values - shape(t + _DIFFERENCE)) / _DIFFERENCE
 
     def centred(a: Array) -> Array:
-        a = backend.keep(signals.valid, a)
-        return backend.keep(signals.valid, a - total(a) / signals.count)
+        return signals.whitened(a - total(signals.weighted(a)) / signals.total_weight)
 
+    z = signals.z if signals.sqrt_weight is None else signals.whitened(signals.z)
     peak = centred(values)
     norm = nonzero(dot(peak, peak))
     # The derivatives by center / fwhm and by ln fwhm.
     a, b = (c - peak * (dot(c, peak) / norm) for c in map(centred, (slope, slope * t)))
-    aa, ab, bb, az, bz = dot(a, a), dot(a, b), dot(b, b), dot(a, signals.z), dot(b, signals.z)
+    aa, ab, bb, az, bz = dot(a, a), dot(a, b), dot(b, b), dot(a, z), dot(b, z)
     divisor = nonzero(trial.height * (aa * bb - ab * ab))
     shift, growth = (
         xp.clip(step / divisor, -_LONGEST_STEP, _LONGEST_STEP)
@@ -94,30 +129,53 @@ def _gauss_newton(
     return center + fwhm * shift, fwhm * xp.exp(growth)
 
 
-def guess_logistic(y: Array, x: Array) -> tuple[Array, ...]:
+def guess_logistic(
+    y: Array, x: Array, sqrt_weight: Array | None, known: Known
+) -> tuple[Array, ...]:
     """The bottom is never above the top, so a falling curve has a negative slope."""
-    backend, (signals, position) = backend_of(y), _in_order(y, x)
-    xp, u = backend.xp, position.u
-    contrast = _contrast(*_running_sums(signals), signals)
+    backend, (signals, position) = backend_of(y), _in_order(y, x, sqrt_weight)
+    xp, u, span = backend.xp, position.u, backend.cast(position.span, y.dtype)
+    contrast = _contrast(*_running_sums(signals, signals.weighted_z), signals)
+    if known:
+        place = known[2].at_given().in_units(position.span, position.origin)
+        before, after = xp.concat([u[:, :1], u], axis=-1), xp.concat([u, u[:, -1:]], axis=-1)
+        allowed = (after >= place.lower) & (before <= place.upper)
+        contrast = backend.keep(allowed & _allows_step(known, contrast < 0), contrast)
     split = xp.argmax(xp.abs(contrast), axis=-1, keepdims=True)
     left, right = _point(u, split - 1), _point(u, split)
     center = (left + right) / 2
     # A step that falls between two points has no derivative by its centre or slope to follow.
     sharpest = xp.maximum(right - left, 1 / signals.count) / 2
     shares = (k / (_STEP_WIDTHS - 1) for k in range(_STEP_WIDTHS))
-    widths = (_DEFAULT_WIDTH * (sharpest / _DEFAULT_WIDTH) ** share for share in shares)
+    widths = [_DEFAULT_WIDTH * (sharpest / _DEFAULT_WIDTH) ** share for share in shares]
+    if known:
+        center, steepness = place.clip(center), known[3].of_magnitude().in_units(1 / span)
+        widths = [1 / steepness.clip(1 / w) for w in widths]
     best = best_of(try_shape(signals, shapes.sigmoid((u - center) / w), w) for w in widths)
     before, after = levels(signals, best)
-    slope = 1 / (best.parameters[0] * backend.cast(position.span, y.dtype))
+    slope = 1 / (best.parameters[0] * span)
     slope = xp.where(after < before, -slope, slope)
     return xp.minimum(before, after), xp.maximum(before, after), position.at(center), slope
 
 
-def _in_order(y: Array, x: Array) -> tuple[Signals, Position]:
+def _allows_step(known: Sequence[Limits], rises: Array) -> Array:
+    """Whether the bounds let a logistic curve rise, or else fall."""
+    bottom, top, _, slope = known
+    upright, inverted = top.upper > bottom.lower, bottom.upper > top.lower
+    positive, negative = slope.upper > 0, slope.lower < 0
+    may_rise = (upright & positive) | (inverted & negative)
+    may_fall = (upright & negative) | (inverted & positive)
+    return (rises & may_rise) | (~rises & may_fall)
+
+
+def _in_order(y: Array, x: Array, sqrt_weight: Array | None) -> tuple[Signals, Position]:
     xp = backend_of(y).xp
     order = xp.argsort(x, axis=-1)
-    y = xp.take_along_axis(y, xp.broadcast_to(order, y.shape), axis=-1)
-    signals, (position,) = standardise(y, xp.take_along_axis(x, order, axis=-1))
+    x, order = xp.take_along_axis(x, order, axis=-1), xp.broadcast_to(order, y.shape)
+    if sqrt_weight is not None:
+        sqrt_weight = xp.take_along_axis(xp.broadcast_to(sqrt_weight, y.shape), order, axis=-1)
+    y = xp.take_along_axis(y, order, axis=-1)
+    signals, (position,) = standardise(y, x, sqrt_weight=sqrt_weight)
     return signals, position
 
 
@@ -131,19 +189,38 @@ def _boxes(points: int) -> tuple[Array, Array]:
     return xp.concat(starts), xp.concat(stops)
 
 
-def _running_sums(signals: Signals) -> tuple[Array, Array]:
-    """The sum of z and the number of valid points before each index, the end included."""
-    backend = backend_of(signals)
-    sums, counts = (
-        backend.xp.cumulative_sum(a, axis=-1, include_initial=True)
-        for a in (signals.z, backend.cast(signals.valid, signals.z.dtype))
+def _running_sums(signals: Signals, weighted: Array) -> tuple[Array, Array]:
+    """The sums of `weighted` values and of the weights before each index, the end included."""
+    backend, root = backend_of(signals), signals.sqrt_weight
+    weight = backend.cast(signals.valid, weighted.dtype) if root is None else root * root
+    sums, weights = (
+        backend.xp.cumulative_sum(a, axis=-1, include_initial=True) for a in (weighted, weight)
     )
-    return sums, counts
+    return sums, weights
 
 
-def _contrast(sums: Array, counts: Array, signals: Signals) -> Array:
+def _box_sums(
+    signals: Signals, weighted: Array, starts: Array, stops: Array
+) -> tuple[Array, Array]:
+    take = functools.partial(backend_of(signals).xp.take, axis=-1)
+    sums, weights = (take(a, stops) - take(a, starts) for a in _running_sums(signals, weighted))
+    return sums, weights
+
+
+def _contrast(sums: Array, weights: Array, signals: Signals) -> Array:
     """The signed root of what a box explains, up to a factor that the boxes of a signal share."""
-    return sums / backend_of(sums).xp.sqrt(nonzero(counts * (signals.count - counts)))
+    xp, product = backend_of(sums).xp, weights * (signals.total_weight - weights)
+    if signals.sqrt_weight is not None:
+        product = abs(product) + _rounding(signals) * signals.total_weight
+    return sums / xp.sqrt(nonzero(product))
+
+
+def _rounding(signals: Signals) -> Array:
+    """The weight of a box that the rounding of the running sums may hide, as a random walk."""
+    backend = backend_of(signals)
+    return (
+        backend.finfo(signals.z.dtype).eps * backend.xp.sqrt(signals.count) * signals.total_weight
+    )
 
 
 def _look_up(table: Array, index: Array) -> Array:

@@ -6,17 +6,18 @@ parameters of each, and keeps the one that explains the most.
 
 import functools
 import math
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from .._arrays import nonzero, read_numbers, working_type
-from .._backend import Array, backend_of, common_backend, compiled, tree_map
-from .._checks import broadcast_shapes
-from .._data import read_predictors
+from .._arrays import largest, nonzero
+from .._backend import Array, backend_of, tree_map
 
 # The least level of a guessed curve, as a share of the mean of counts. A Poisson fit cannot start
 # from zero, and this is too little to move any other fit.
 _LEAST_LEVEL = 0.01
+# Weights are capped at that of the eighth heaviest point. Fewer points than a model has parameters
+# cannot show its shape, and their weights would leave the others' to rounding.
+_HEAVIEST = 8
 
 
 class Signals(NamedTuple):
@@ -28,6 +29,20 @@ class Signals(NamedTuple):
     mean: Array
     span: Array
     are_counts: Array  # no value is negative
+    sqrt_weight: Array | None  # at most 1, and zero in the gaps; None if all points weigh the same
+    weighted_z: Array
+    total_weight: Array
+
+    def weighted(self, a: Array) -> Array:
+        if self.sqrt_weight is None:
+            return backend_of(a).keep(self.valid, a)
+        return self.sqrt_weight * (self.sqrt_weight * a)
+
+    def whitened(self, a: Array) -> Array:
+        """`a` times √weight, and zero in the gaps."""
+        if self.sqrt_weight is None:
+            return backend_of(a).keep(self.valid, a)
+        return self.sqrt_weight * a
 
 
 class Position(NamedTuple):
@@ -50,42 +65,6 @@ class Trial(NamedTuple):
     parameters: tuple[Array, ...]  # of the shape
 
 
-class Guess:
-    """`guess(x, y)`: a start for each signal of y `(..., m)`, which has NaN in its gaps."""
-
-    takes_batches = True
-
-    def __init__(self, method: Callable[..., Any], predictors: int, **options: Any) -> None:
-        """`method(y, *x, **options)` gets arrays that all have the same number of axes."""
-        self._method, self._predictors, self._options = method, predictors, options
-
-    def __call__(self, x: Any, y: Any) -> tuple[Array, ...]:
-        backend = common_backend(y=y, x=x)
-        xp = backend.xp
-        with backend.active():
-            y = read_numbers(y, "y", backend)
-            if backend.finfo(y.dtype).is_complex:
-                raise TypeError(f"y must be real for this guess, but its dtype is {y.dtype}")
-            y = backend.cast(y, working_type(y, backend))
-            x = [p.values for p in read_predictors(x, backend, y.dtype)[0]]
-            if len(x) != self._predictors:
-                wanted = "one array" if self._predictors == 1 else "a tuple of two arrays"
-                raise TypeError(f"x must be {wanted} for this model, but it has {len(x)}")
-            if y.ndim == 0 or any(a.shape[-1:] != y.shape[-1:] for a in x):
-                raise ValueError(
-                    "x and y must have the same number of points on their last axis, but x has "
-                    f"shape {' and '.join(str(tuple(a.shape)) for a in x)} and y {tuple(y.shape)}"
-                )
-            shapes = {f"x[{i}]": tuple(a.shape[:-1]) for i, a in enumerate(x)}
-            batch = broadcast_shapes(y=tuple(y.shape[:-1]), **shapes)
-            if y.shape[-1] == 0:
-                y, *x = (backend.full((1,), math.nan, a.dtype) for a in (y, *x))
-            y = xp.broadcast_to(y, (*batch, y.shape[-1]))
-            x = [a[(*[None] * (y.ndim - a.ndim), ...)] for a in x]
-            found = compiled(self._method)(*backend.detach((y, *x)), **self._options)
-            return tuple(a[..., 0] for a in found)
-
-
 def total(a: Array) -> Array:
     return backend_of(a).xp.sum(a, axis=-1, keepdims=True)
 
@@ -94,26 +73,56 @@ def dot(a: Array, b: Array) -> Array:
     return backend_of(a).dot(a, b, -1)[..., None]
 
 
-def standardise(y: Array, *x: Array) -> tuple[Signals, list[Position]]:
+def order_statistic(a: Array, among: Array, rank: Array) -> Array:
+    """The value of that `rank` `(signals,)` in each row, counting only those `among`; else 0."""
+    backend = backend_of(a)
+    found = backend.order_statistics(a, among, rank[:, None])
+    return backend.keep(backend.xp.isfinite(found), found)
+
+
+def capped(sqrt_weight: Array) -> Array:
+    """Rows of √weight, which are zero in the gaps, as `Signals` holds them."""
+    backend, used = backend_of(sqrt_weight), sqrt_weight > 0
+    xp, count = backend.xp, backend.count(used)
+    rank = xp.maximum(count - _HEAVIEST, count // 2)
+    cap = order_statistic(sqrt_weight, used, rank)
+    return backend.keep(used, xp.minimum(sqrt_weight, cap) / nonzero(cap))
+
+
+def standardise(
+    y: Array, *x: Array, sqrt_weight: Array | None = None
+) -> tuple[Signals, list[Position]]:
     backend = backend_of(y)
     xp = backend.xp
     valid = functools.reduce(xp.logical_and, map(xp.isfinite, (y, *x)))
-    count = backend.cast(nonzero(backend.count(valid)), y.dtype)[..., None]
-    # Taking off the least value first is exact, however high the pedestal.
-    least, span = _extent(y, valid)
-    z = backend.keep(valid, (y - least) / nonzero(span))
-    mean = total(z) / count
-    z = backend.keep(valid, z - mean)
+    count = total_weight = backend.cast(nonzero(backend.count(valid)), y.dtype)[..., None]
+    # Taking off one of the values first is exact, however high the pedestal.
+    least, span = extent(y, valid)
+    if sqrt_weight is None:
+        origin, z = least, backend.keep(valid, (y - least) / nonzero(span))
+        mean = total(z) / count
+        weighted_z = z = backend.keep(valid, z - mean)
+    else:
+        # A wild point of little weight must set neither the origin nor the span.
+        sqrt_weight, y = backend.keep(valid, sqrt_weight), backend.keep(valid, y)
+        origin = xp.take_along_axis(y, xp.argmax(sqrt_weight, axis=-1, keepdims=True), axis=-1)
+        span, weight = largest(sqrt_weight * (y - origin)), sqrt_weight * sqrt_weight
+        z, total_weight = backend.keep(valid, (y - origin) / nonzero(span)), nonzero(total(weight))
+        mean = dot(weight, z) / total_weight
+        z = backend.keep(valid, z - mean)
+        weighted_z = weight * z
 
     def position(x: Array) -> Position:
-        origin, length = _extent(x, valid)
+        origin, length = extent(x, valid)
         u = backend.cast((x - origin) / nonzero(length), y.dtype)
         return Position(xp.where(u < 1, backend.keep(u > 0, u), 1.0), origin, nonzero(length))
 
-    return Signals(z, valid, count, least + span * mean, span, least >= 0), list(map(position, x))
+    weights = sqrt_weight, weighted_z, total_weight
+    signals = Signals(z, valid, count, origin + span * mean, span, least >= 0, *weights)
+    return signals, list(map(position, x))
 
 
-def _extent(a: Array, valid: Array) -> tuple[Array, Array]:
+def extent(a: Array, valid: Array) -> tuple[Array, Array]:
     """The least valid value, and how far the greatest lies above it. With none, zeros."""
     backend = backend_of(a)
     xp = backend.xp
@@ -123,11 +132,10 @@ def _extent(a: Array, valid: Array) -> tuple[Array, Array]:
 
 
 def try_shape(signals: Signals, shape: Array, *parameters: Array) -> Trial:
-    """The linear regression of z on `shape`."""
-    backend = backend_of(shape)
-    shape = backend.keep(signals.valid, shape)
-    mean, squares = total(shape) / signals.count, dot(shape, shape)
-    variation, product = squares - signals.count * mean * mean, dot(shape, signals.z)
+    """The weighted linear regression of z on `shape`."""
+    backend, weighted = backend_of(shape), signals.weighted(shape)
+    mean, squares = total(weighted) / signals.total_weight, dot(weighted, shape)
+    variation, product = squares - signals.total_weight * mean * mean, dot(weighted, signals.z)
     # A shape that varies by under √eps of its own height is lost in the rounding of that sum,
     # or has only its far tail on the data.
     varies = variation > math.sqrt(backend.finfo(shape.dtype).eps) * (1 + squares)

@@ -1,7 +1,6 @@
 """Reads the arguments of a nonlinear fit: its plan, starts, bounds and fixed parameters.
 
-Those given by name are put in the order of the model's signature. A start that is left out comes
-from the model's `guess`.
+Those given by name are put in the order of the model's signature.
 """
 
 import inspect
@@ -9,9 +8,9 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import NoneType
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._arrays import read_numbers, to_rows, working_type
+from .._arrays import to_rows, working_type
 from .._backend import (
     HOST,
     Array,
@@ -19,25 +18,23 @@ from .._backend import (
     DType,
     Unit,
     backend_of,
-    compiled,
     host,
     in_a_task,
     is_foreign,
     read,
-    tree_map,
 )
 from .._checks import broadcast_shapes, check_integer, check_real, length_of
-from .._data import ByName, Layout, Observations, Samples, by_name, read_parameters, with_finite_x
+from .._data import ByName, Layout, Observations, Samples, by_name, check_labels, read_parameters
+from .._linalg.status import Status
 from .._linear.options import check_max_iter
 from .._losses.clipping import Limits
 from .._losses.table import LOSSES, Loss
 from .._warnings import warn
-from .problem import NonlinearProblem, Plan
+from .problem import Plan
 
 MOST_STEPS = 2000
 _OPEN_ENDS = -math.inf, math.inf
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-_VECTORS = 24  # of points, that a built-in guess holds at once
 
 
 def check_callable(name: str, value: Any) -> None:
@@ -101,9 +98,40 @@ def names_of(model: Callable[..., Any], count: int) -> list[str]:
     return names if len(names) == count else [f"p{k}" for k in range(count)]
 
 
+class Declared(NamedTuple):
+    """What lmfit's `Parameter`s in p0 say besides their values, by name or by position."""
+
+    fixed: tuple[str | int, ...] = ()
+    limits: tuple[tuple[str | int, float, float], ...] = ()
+
+
+def unpack_parameters(p0: Any) -> tuple[Any, Declared]:
+    """p0 with numbers in place of lmfit's `Parameter`s, which are known by their attributes."""
+    if not isinstance(p0, Mapping | list | tuple):
+        return p0, Declared()
+    entries = dict(p0) if isinstance(p0, Mapping) else dict(enumerate(p0))
+    found = {key: entry for key, entry in entries.items() if hasattr(entry, "vary")}
+    if not found:
+        return p0, Declared()
+    for key, entry in found.items():
+        if entry.expr:
+            raise ValueError(
+                f"p0 ties {entry.name} to {entry.expr!r:.60} by expr; write that into the model"
+            )
+        # lmfit's mark of a value that was never set.
+        entries[key] = None if entry.value == -math.inf else entry.value
+    fixed = tuple(key for key, entry in found.items() if not entry.vary)
+    limits = tuple((key, e.min, e.max) for key, e in found.items() if (e.min, e.max) != _OPEN_ENDS)
+    return entries if isinstance(p0, Mapping) else list(entries.values()), Declared(fixed, limits)
+
+
 def start_in_order(model: Callable[..., Any], p0: Any) -> tuple[Any, tuple[int, ...]]:
     """p0 as an array or a list, and the parameters that are left to the model's `guess`."""
-    p0 = _by_label(p0, defaults_of(model))
+    if (named := by_name(p0)) is not None and not defaults_of(model):
+        names = names_of(model, len(named.labels))
+        p0 = [named[name] for name in names] if set(names) == set(named.labels) else named.values
+    else:
+        p0 = _by_label("p0", p0, list(defaults_of(model)))
     if p0 is not None and not isinstance(p0, Mapping):
         if isinstance(p0, list | tuple) and any(entry is None for entry in p0):
             raise TypeError("p0 holds None; give a dict by name to leave a parameter out")
@@ -128,11 +156,13 @@ def bounds_in_order(model: Callable[..., Any], bounds: Any, count: int) -> Any:
     """A pair (lower, upper), from one, from a dict of pairs, or from SciPy's `Bounds`."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return tuple(side[0] if side.shape == (1,) else side for side in (bounds.lb, bounds.ub))
+    names = names_of(model, count)
+    if hasattr(bounds, "iloc"):
+        bounds = _pairs_by_label(bounds, names)
     if getattr(bounds, "shape", ())[:1] == (2,):
         return bounds[0, ...], bounds[1, ...]
-    names = names_of(model, count)
     if isinstance(bounds, list | tuple) and len(bounds) == 2:
-        sides = (_by_label(side, names) for side in bounds)
+        sides = (_by_label("bounds", side, names) for side in bounds)
         return tuple(
             list((dict.fromkeys(names, open_end) | _known("bounds", side, names)).values())
             if isinstance(side, Mapping)
@@ -172,11 +202,27 @@ def fixed_indices(model: Callable[..., Any], fixed: Any, count: int) -> set[int]
         ) from None
 
 
-def _by_label(value: Any, names: Collection[str]) -> Any:
-    """A Series or DataFrame as a dict, if its labels are among the names. Others go by position."""
+def _by_label(argument: str, value: Any, names: list[str]) -> Any:
+    """A Series or DataFrame with labels of text, as a dict."""
     if (named := by_name(value)) is None:
         return value
-    return dict(named) if set(named.labels) <= set(names) else named.values
+    if set(named.labels).isdisjoint(names) and len(named.labels) == len(names):
+        warn(
+            f"{argument} is read by position, since its labels {', '.join(named.labels):.200} are "
+            f"not the parameters {', '.join(names)}; rename them, or pass an array."
+        )
+        return named.values
+    _known(argument, dict.fromkeys(named.labels), names)
+    check_labels(argument, named.labels, names)
+    return dict(named)
+
+
+def _pairs_by_label(table: Any, names: list[str]) -> dict[Any, Any]:
+    """A Series of pairs, or a DataFrame with a row or a column for each parameter."""
+    if table.ndim == 1:
+        return dict(table)
+    table = table.T if set(table.columns).isdisjoint(names) else table
+    return {label: tuple(column) for label, column in table.items()}
 
 
 def _known(argument: str, given: Mapping[Any, Any], names: list[str]) -> dict[str, Any]:
@@ -190,18 +236,26 @@ def _known(argument: str, given: Mapping[Any, Any], names: list[str]) -> dict[st
 # Starts and bounds as arrays
 
 
-def read_start(model: Any, p0: Any, bounds: Any, y: Any, backend: Backend) -> dict[str, Array]:
+def read_start(
+    model: Any, p0: Any, bounds: Any, declared: Declared, y: Any, backend: Backend
+) -> dict[str, Array]:
     """The start, and the lower and upper bounds if there are any, by name."""
     dtype = _precision_of(y, backend)
     start = read_parameters(p0, "p0", backend, dtype)
     bounds = bounds_in_order(model, bounds, start.shape[-1])
-    if bounds is None:
+    if bounds is None and not declared.limits:
         return {"p0": start}
+    bounds = _OPEN_ENDS if bounds is None else bounds
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), not {bounds!r:.60}")
     lower, upper = (
         read_parameters(side, "bounds", backend, dtype, start.shape[-1]) for side in bounds
     )
+    for key, least, most in declared.limits:
+        (k,), xp = fixed_indices(model, [key], start.shape[-1]), backend.xp
+        own = backend.arange(start.shape[-1]) == k
+        lower = xp.where(own & (lower < least), float(least), lower)
+        upper = xp.where(own & (upper > most), float(most), upper)
     found = {"p0": start, "bounds[0]": lower, "bounds[1]": upper}
     broadcast_shapes(**batches_of(found))
     start, lower, upper = backend.detach((start, lower, upper))
@@ -257,6 +311,26 @@ def warn_of_other_units(layout: Layout, **arguments: Any) -> None:
                     return
 
 
+def warn_of_negative_counts(samples: Samples, status: Array) -> None:
+    """They make a signal `NONFINITE`, so only such a status sets off the search."""
+    backend = backend_of(status)
+    if in_a_task() or not backend.is_concrete(status):
+        return
+    if not backend.any(status == int(Status.NONFINITE)):
+        return
+
+    def has_negative(tile: Samples) -> Array:
+        return backend.xp.any(Observations.of(tile).y() < 0, axis=-1)
+
+    negative = backend.map_tiles(has_negative, backend.detach(samples), 16 * samples.y.shape[1])
+    if count := int(backend.xp.count_nonzero(negative)):
+        warn(
+            f"{count:,} of {status.shape[0]:,} signals are NONFINITE because they have negative "
+            "counts, which loss='poisson' cannot fit. To allow for read noise, add its variance "
+            "to both y and the model."
+        )
+
+
 def _is_same(a: Unit, b: Unit) -> bool:
     return math.isclose(a.scale, b.scale) and math.isclose(a.offset, b.offset)
 
@@ -270,44 +344,6 @@ def lay_out(arrays: dict[str, Array], batch: tuple[int, ...], dtype: DType) -> l
     backend = backend_of(arrays["p0"])
     rows = [backend.take_rows(to_rows(backend.cast(a, dtype), batch)) for a in arrays.values()]
     return [*rows, None, None][:3]
-
-
-def with_guesses(problem: NonlinearProblem, guess: Any, missing: Sequence[int]) -> NonlinearProblem:
-    """The problem with the `missing` starts from the model's `guess`, moved within bounds."""
-    backend, (_, n) = backend_of(problem.start), problem.start.shape
-    xp, samples = backend.xp, backend.detach(problem.samples)
-    # A user's guess may close over something that changes, so only ours are compiled and cached.
-    run = compiled(_guesses) if getattr(guess, "takes_batches", False) else _guesses
-    if samples.y.shape[0] == 0:
-        guesses = backend.zeros((0, n), problem.start.dtype)
-    else:
-        guesses = run(samples, guess=guess, n=n, several=problem.model.function.several)
-    if problem.lower is not None:
-        guesses = xp.minimum(xp.maximum(guesses, problem.lower), problem.upper)
-    is_missing = backend.asarray([k in missing for k in range(n)])
-    return problem._replace(start=xp.where(is_missing, guesses, problem.start))
-
-
-def _guesses(samples: Samples, *, guess: Any, n: int, several: bool) -> Array:
-    backend = backend_of(samples.y)
-    xp, dtype = backend.xp, backend.finfo(samples.dtype).real
-
-    def call(x: tuple[Array, ...], y: Array) -> Array:
-        found = guess(x if several else x[0], y)
-        shape = (len(found),) if isinstance(found, list | tuple) else getattr(found, "shape", ())
-        if (count := math.prod(shape)) != n:
-            raise ValueError(f"guess must return the model's {n} parameters, not {count}")
-        values = (backend.cast(read_numbers(found[k], "guess", backend), dtype) for k in range(n))
-        return xp.stack([xp.broadcast_to(value, y.shape[:-1]) for value in values], axis=-1)
-
-    def of_tile(tile: Samples) -> Array:
-        x, points = tuple(p.values for p in with_finite_x(tile.x)), Observations.of(tile)
-        y = xp.where(points.valid, backend.cast(tile.y, tile.dtype), math.nan)
-        if getattr(guess, "takes_batches", False):
-            return call(x, y)
-        return backend.map_rows(lambda row: call(*tree_map(backend.copy, row)), (x, y))
-
-    return backend.map_tiles(of_tile, samples, 8 * _VECTORS * samples.y.shape[1])
 
 
 def rounding_of_fixed(p0: Any, fixed: set[int], count: int) -> Array | None:

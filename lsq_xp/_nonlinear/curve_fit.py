@@ -24,12 +24,15 @@ from .arguments import (
     read_start,
     rounding_of_fixed,
     start_in_order,
+    unpack_parameters,
+    warn_of_negative_counts,
     warn_of_other_units,
-    with_guesses,
 )
 from .model import Model
 from .problem import NonlinearProblem, within_bounds
 from .solver import as_fit, solve
+from .starts import with_guesses
+from .symmetry import in_usual_form
 from .variable_projection import separable_problem
 
 _LOSS_NAMES = tuple(name for name, loss in LOSSES.items() if loss.is_smooth)
@@ -71,15 +74,16 @@ def curve_fit(
     p0 : optional
         The start: an array `(..., n)`, a list of n scalars or batch-shaped arrays, or a dict of
         those by the model's argument names. By default `model.guess(x, y)`, or else the model's
-        own defaults.
+        own defaults. A pandas object goes by its labels. lmfit's `Parameters` bring their `vary`,
+        `min` and `max`, which add to `fixed` and `bounds`.
     bounds : optional
         `(lower, upper)`, each like `p0` or a scalar; a dict of such pairs by name; or SciPy's
         `Bounds`.
     fixed : sequence of names or indices
         The parameters to hold at `p0`.
     loss : {"l2", "huber", "bisquare", "poisson"}
-        Huber's loss and the bisquare resist outliers, as in `fit`. Poisson takes no weights, and
-        its `cost` is the deviance.
+        Huber's loss and the bisquare resist outliers, as in `fit`. Poisson takes no weights and
+        no negative y, and its `cost` is the deviance.
     scale : optional
         The scale of the weighted residuals, for Huber's loss, the bisquare and `clip`. By default
         it is found from their median.
@@ -118,10 +122,12 @@ def curve_fit(
     progress = check_flag("progress", progress)
     fuse = None if compile is None else check_flag("compile", compile)
     given = {"sigma": sigma, "weights": weights, "where": where}
+    p0, declared = unpack_parameters(p0)
     p0, guessed = start_in_order(model, p0)
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds, scale=scale)
     with backend.active():
-        starts, (scale, scale_batch) = read_start(model, p0, bounds, y, backend), read_scale(scale)
+        starts = read_start(model, p0, bounds, declared, y, backend)
+        scale, scale_batch = read_scale(scale)
         batches = batches_of(starts) | scale_batch
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given
@@ -134,7 +140,8 @@ def curve_fit(
         start, lower, upper = lay_out(starts, layout.batch, info.real)
         warn_of_other_units(layout, p0=p0, bounds=bounds)
         n = start.shape[1]
-        held, names = fixed_indices(model, fixed, n), names_of(model, n)
+        held = fixed_indices(model, fixed, n) | fixed_indices(model, declared.fixed, n)
+        names = names_of(model, n)
         plan = read_plan(
             samples,
             n,
@@ -167,6 +174,9 @@ def curve_fit(
             problem = with_guesses(problem, model.guess, guessed)  # type: ignore[attr-defined]
         with progress_bar(progress, samples.y.shape[0]) as report:
             wrapped, solution, fused = solve(problem, report, fuse)
+        solution = in_usual_form(solution, problem, model)
+        if plan.loss.of_counts:
+            warn_of_negative_counts(samples, solution.status)
         return as_fit(wrapped, solution, layout, names=names, plan=plan)._replace(compiled=fused)
 
 
@@ -206,12 +216,18 @@ def fit_separable(
     check_callable("columns", columns)
     absolute_sigma = check_flag("absolute_sigma", absolute_sigma)
     given = {"sigma": sigma, "weights": weights, "where": where}
+    p0, declared = unpack_parameters(p0)
+    if declared.fixed:
+        raise ValueError(
+            f"p0 has vary=False for {declared.fixed[0]!r}, but fit_separable fixes no parameter; "
+            "write its value into columns"
+        )
     p0, guessed = start_in_order(columns, p0)
     if guessed:
         raise TypeError("p0 needs a start for each parameter of columns")
     backend = common_backend(y=y, x=x, **given, p0=p0, bounds=bounds)
     with backend.active():
-        starts = read_start(columns, p0, bounds, y, backend)
+        starts = read_start(columns, p0, bounds, declared, y, backend)
         batches = batches_of(starts)
         samples, layout = read_samples(
             backend, x, y, axis=axis, nan_policy=nan_policy, other_batches=batches, **given

@@ -8,7 +8,7 @@ to the user's origin and unit of x, and gives the Jacobian that carries the cova
 import functools
 from typing import Any
 
-from .._arrays import nonzero, norm, sum_of_squares
+from .._arrays import largest, nonzero, norm, sum_of_squares
 from .._backend import Array, Step, backend_of, common_backend, compiled
 from .._checks import check_choice, check_flag
 from .._data import Coordinate, Samples
@@ -199,8 +199,9 @@ def _best_rate(tile: NonlinearTile, amplitude: bool, offset: bool) -> Array:
     first = rates[0]
     if not amplitude:
         # Far from the origin, no grid of rates is fine enough; the line through ln y is.
-        along = backend.keep(tile.y > 0, z)
-        logs = xp.log(xp.where(~(tile.y > 0), 1, tile.y))
+        relative = sqrt_weight / nonzero(largest(sqrt_weight))
+        along = backend.keep(tile.y > 0, relative * z)
+        logs = relative * xp.log(xp.where(~(tile.y > 0), 1, tile.y))
         first = (backend.dot(along, logs, -1) / nonzero(sum_of_squares(along, -1)))[:, None]
     return backend.fori_loop(len(_RATES), keep_better, tried(first))[1]
 
