@@ -31,6 +31,7 @@ from .arguments import (
 from .model import Model
 from .problem import NonlinearProblem, within_bounds
 from .solver import as_fit, solve
+from .spikes import find_spikes
 from .starts import with_guesses
 from .symmetry import in_usual_form
 from .variable_projection import separable_problem
@@ -170,11 +171,20 @@ def curve_fit(
             if lost is None
             else lay_out({"p0": host.move(lost, backend)}, layout.batch, info.real)[0],
         )
+        guess: Any = getattr(model, "guess", None)
         if guessed:
-            problem = with_guesses(problem, model.guess, guessed)  # type: ignore[attr-defined]
+            problem = with_guesses(problem, guess, guessed)
+        # A user's model may borrow a built-in guess, and yet have another shape.
+        is_built_in = getattr(guess, "model", None) is model and hasattr(guess, "for_fit")
+        spikes = find_spikes(problem, model, fuse) if is_built_in else None
+        if spikes is not None:
+            problem = problem._replace(samples=samples.without(spikes))
         with progress_bar(progress, samples.y.shape[0]) as report:
             wrapped, solution, fused = solve(problem, report, fuse)
-        solution = in_usual_form(solution, problem, model)
+        if spikes is not None:
+            solution = solution._replace(outliers=solution.outliers | spikes)
+        if is_built_in:
+            solution = in_usual_form(solution, problem, guess.symmetries)
         if plan.loss.of_counts:
             warn_of_negative_counts(samples, solution.status)
         return as_fit(wrapped, solution, layout, names=names, plan=plan)._replace(compiled=fused)

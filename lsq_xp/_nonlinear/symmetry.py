@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backend import Array, backend_of, compiled
@@ -26,18 +26,15 @@ class Change(NamedTuple):
 
 
 def in_usual_form(
-    solution: Solution, problem: NonlinearProblem, model: Callable[..., Any]
+    solution: Solution, problem: NonlinearProblem, symmetries: Sequence[Any]
 ) -> Solution:
-    guess: Any = getattr(model, "guess", None)
-    # A user's model may borrow a built-in guess without sharing the symmetries.
-    if getattr(guess, "model", None) is not model or not hasattr(guess, "symmetries"):
-        return solution
+    """The `symmetries` are those of `_models/symmetries.py`."""
     limits = backend_of(solution).detach((problem.start, problem.lower, problem.upper))
     coef, rows = _usual_form(
         solution.coef,
         solution.factor.dense(),
         *limits,
-        symmetries=guess.symmetries,
+        symmetries=symmetries,
         free=problem.plan.free,
     )
     return solution._replace(coef=coef, factor=DenseFactor(rows=rows))
