@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from .._arrays import nonzero
 from .._backend import HOST, Array, backend_of
 from . import shapes
-from .limits import Limits, PeakLimits, over_baseline, peak_at, rising_widths, within_limits
+from .limits import Family, Limits, PeakLimits, over_baseline, peak_at, rising_widths, within_limits
 from .signals import Position, Signals, Trial, best_of, dot, levels, standardise, total, try_shape
 
 Shape = Callable[[Array], Array]
@@ -68,12 +68,14 @@ def guess_peak(
     best = best_of(map(from_box, (xp.argmax, xp.argmin)))
     width_unit = backend.cast(position.span, y.dtype) / fwhm_per_width
     if known:
-        limits, (center, fwhm) = (
-            PeakLimits.of(signals, [position], known, width_unit),
-            best.parameters,
+        family = Family(
+            shape=lambda u, center, fwhm: shape((u - center) / fwhm),
+            extent=lambda center, fwhm: ([center], fwhm),
+            widened=lambda factor, center, fwhm: (center, factor * fwhm),
+            search=functools.partial(_peak_within, shape=shape, starts=starts, stops=stops),
         )
-        search = functools.partial(_peak_within, shape=shape, starts=starts, stops=stops)
-        best = within_limits(best, [center], fwhm, limits, search, signals, u)
+        limits = PeakLimits.of(signals, [position], known, width_unit)
+        best = within_limits(best, limits, family, signals, u)
     (center, fwhm), (offset, summit) = best.parameters, levels(signals, best)
     return summit - offset, position.at(center), fwhm * width_unit, offset
 
@@ -191,7 +193,7 @@ def _boxes(points: int) -> tuple[Array, Array]:
 
 def _running_sums(signals: Signals, weighted: Array) -> tuple[Array, Array]:
     """The sums of `weighted` values and of the weights before each index, the end included."""
-    backend, root = backend_of(signals), signals.sqrt_weight
+    backend, root = backend_of(weighted), signals.sqrt_weight
     weight = backend.cast(signals.valid, weighted.dtype) if root is None else root * root
     sums, weights = (
         backend.xp.cumulative_sum(a, axis=-1, include_initial=True) for a in (weighted, weight)
@@ -202,7 +204,7 @@ def _running_sums(signals: Signals, weighted: Array) -> tuple[Array, Array]:
 def _box_sums(
     signals: Signals, weighted: Array, starts: Array, stops: Array
 ) -> tuple[Array, Array]:
-    take = functools.partial(backend_of(signals).xp.take, axis=-1)
+    take = functools.partial(backend_of(weighted).xp.take, axis=-1)
     sums, weights = (take(a, stops) - take(a, starts) for a in _running_sums(signals, weighted))
     return sums, weights
 

@@ -12,16 +12,18 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._arrays import nonzero
+from .._arrays import nonzero, norm
 from .._backend import Array, backend_of
+from .._losses.scale import NORMAL_MAD
 from .signals import Position, Signals, Trial, dot, order_statistic, try_shape
 
 # Trial widths are this factor apart, so widths that differ by less agree.
 WIDTH_RATIO = 2
 # A maximum of the match under this share of the greatest is taken for noise.
 _LEAST_MATCH = 0.25
-# A start may be careless, so it picks only a peak that is at least half as high as the strongest.
-_LEAST_EXPLAINED = 0.5**2
+# A start may be careless. Its sign or width picks only a peak with a third of the strongest's
+# match, and its centre only one that noise gives less than once in 10⁴ trials.
+_LEAST_SHARE, _LEAST_DEVIATIONS = 1 / 3, 4
 # Points whose errors are over ten times those of the best say little of the baseline.
 _LEAST_SQRT_WEIGHT = 0.1
 
@@ -44,7 +46,8 @@ class Limits(NamedTuple):
     def at_given(self) -> "Limits":
         """The limits that a start is held to: the given value, where there is one."""
         xp, (lower, upper, given) = backend_of(self.given).xp, self
-        return Limits(*(xp.where(given == given, given, a) for a in (lower, upper)), given)
+        lower, upper = (xp.where(given == given, given, a) for a in (lower, upper))
+        return Limits(lower, upper, given)
 
     def of_magnitude(self) -> "Limits":
         xp, (lower, upper, given) = backend_of(self.given).xp, self
@@ -57,7 +60,7 @@ class Limits(NamedTuple):
 
 
 class PeakLimits(NamedTuple):
-    """In the units of z and u. A fit finds the peak that it starts on, so a given centre binds."""
+    """In the units of z and u."""
 
     height: Limits
     center: tuple[Limits, ...]
@@ -77,13 +80,20 @@ class PeakLimits(NamedTuple):
         pairs = zip(center, positions, strict=True)
         return cls(
             amplitude.in_units(signals.span),
-            tuple(c.at_given().in_units(p.span, p.origin) for c, p in pairs),
+            tuple(c.in_units(p.span, p.origin) for c, p in pairs),
             width.of_magnitude().in_units(width_unit),
             offset.in_units(signals.span, signals.mean),
         )
 
     def at_given(self) -> "PeakLimits":
-        return self._replace(height=self.height.at_given(), fwhm=self.fwhm.at_given())
+        center = tuple(c.at_given() for c in self.center)
+        return PeakLimits(self.height.at_given(), center, self.fwhm.at_given(), self.base)
+
+    def reach(self, center: Sequence[Array], fwhm: Array) -> Array:
+        """How many times wider a peak must be to cover `center`, once moved to the given one."""
+        xp = backend_of(fwhm).xp
+        moves = (c.at_given().excess(a) for c, a in zip(self.center, center, strict=True))
+        return functools.reduce(xp.maximum, (2 * move / fwhm for move in moves), xp.ones_like(fwhm))
 
     def allows_sign(self, height: Array) -> Array:
         return ((height > 0) & (self.height.upper > 0)) | ((height < 0) & (self.height.lower < 0))
@@ -99,36 +109,56 @@ class PeakLimits(NamedTuple):
         return functools.reduce(operator.and_, near, agrees)
 
 
-def within_limits(
-    best: Trial,
-    center: Sequence[Array],
-    fwhm: Array,
-    limits: PeakLimits,
-    search: Callable[..., Trial],
-    *data: Array,
-) -> Trial:
-    """`best`, which has that `center` and `fwhm`, or else `search(limits, *data)`."""
-    backend, wanted = backend_of(fwhm), limits.at_given()
+class Family(NamedTuple):
+    """Peaks in one dimension or two. `data` are the arrays that follow `signals` in a search."""
 
-    def again(rows: tuple[Trial, Array, PeakLimits, tuple[Array, ...]]) -> Trial:
-        first, is_allowed, wanted, data = rows
-        second = search(wanted, *data)
-        stands = is_allowed & ~(second.explained > _LEAST_EXPLAINED * first.explained)
+    shape: Callable[..., Array]  # of (*data, *parameters)
+    extent: Callable[..., tuple[Sequence[Array], Array]]  # the centre and fwhm of (*parameters)
+    widened: Callable[..., tuple[Array, ...]]  # the parameters, from (factor, *parameters)
+    search: Callable[..., Trial]  # of (limits, signals, *data)
+
+
+def within_limits(
+    best: Trial, limits: PeakLimits, family: Family, signals: Signals, *data: Array
+) -> Trial:
+    """`best`, or another peak that agrees with the limits."""
+    backend = backend_of(signals)
+
+    def again(rows: tuple[Trial, PeakLimits, Signals, tuple[Array, ...]]) -> Trial:
+        first, limits, signals, data = rows
+        second = family.search(limits.at_given(), signals, *data)
+        # Only what the first leaves over counts, for the wings of a dip look like peaks.
+        rest = signals.z - first.height * family.shape(*data, *first.parameters)
+        rest, shape = rest - _median(signals, rest), family.shape(*data, *second.parameters)
+        match = backend.xp.sign(second.height) * dot(shape, signals.weighted(rest))
+        match = match / nonzero(norm(signals.whitened(shape)))[:, None]
+        noise = _median(signals, abs(signals.whitened(rest))) / NORMAL_MAD
+        extent = family.extent(*first.parameters)
+        reach = limits.reach(*extent)
+        least = backend.xp.where(
+            reach > 1, _LEAST_DEVIATIONS * noise, _LEAST_SHARE * backend.xp.sqrt(first.explained)
+        )
+        stands = limits.allows(first, *extent) & ~(match > least)
+        first = first._replace(parameters=family.widened(reach, *first.parameters))
         return backend.where_rows(stands[:, 0], first, second)
 
-    rows = best, limits.allows(best, center, fwhm), wanted, data
+    agrees = limits.at_given().allows(best, *family.extent(*best.parameters))
     return backend.apply_where(
-        ~wanted.allows(best, center, fwhm)[:, 0], again, rows, best, cheap=True
+        ~agrees[:, 0], again, (best, limits, signals, data), best, cheap=True
     )
+
+
+def _median(signals: Signals, a: Array) -> Array:
+    among = signals.valid
+    if signals.sqrt_weight is not None:
+        among = signals.sqrt_weight > _LEAST_SQRT_WEIGHT
+    return order_statistic(a, among, backend_of(a).count(among) // 2)
 
 
 def over_baseline(signals: Signals, limits: PeakLimits) -> tuple[Array, Array]:
     """The median of z, within the limits of the base, and z less that."""
-    backend, among = backend_of(signals), signals.valid
-    if signals.sqrt_weight is not None:
-        among = signals.sqrt_weight > _LEAST_SQRT_WEIGHT
-    base = limits.base.clip(order_statistic(signals.z, among, backend.count(among) // 2))
-    return base, backend.keep(signals.valid, signals.z - base)
+    base = limits.base.clip(_median(signals, signals.z))
+    return base, backend_of(base).keep(signals.valid, signals.z - base)
 
 
 def peak_at(

@@ -145,7 +145,7 @@ def try_shape(signals: Signals, shape: Array, *parameters: Array) -> Trial:
 
 def best_of(trials: Iterable[Trial]) -> Trial:
     def better(first: Trial, second: Trial) -> Trial:
-        wins, xp = second.explained > first.explained, backend_of(first).xp
+        wins, xp = second.explained > first.explained, backend_of(first.base).xp
         return tree_map(lambda a, b: xp.where(wins, b, a), first, second)
 
     return functools.reduce(better, trials)
@@ -153,7 +153,7 @@ def best_of(trials: Iterable[Trial]) -> Trial:
 
 def levels(signals: Signals, trial: Trial) -> tuple[Array, Array]:
     """The curve in units of y, where its shape is 0 and where it is 1. Counts keep both over 0."""
-    xp, least = backend_of(signals).xp, _LEAST_LEVEL * signals.mean
+    xp, least = backend_of(signals.z).xp, _LEAST_LEVEL * signals.mean
     base = signals.mean + signals.span * trial.base
     summit = base + signals.span * trial.height
     base, summit = (xp.where(signals.are_counts & (a < least), least, a) for a in (base, summit))

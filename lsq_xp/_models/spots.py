@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from .._arrays import nonzero
 from .._backend import Array, backend_of
 from . import shapes
-from .limits import Limits, PeakLimits, over_baseline, peak_at, rising_widths, within_limits
+from .limits import Family, Limits, PeakLimits, over_baseline, peak_at, rising_widths, within_limits
 from .signals import Signals, Trial, best_of, dot, levels, standardise, total, try_shape
 
 # A circle has no derivative by its angle. This is about as round as noise lets a spot appear.
@@ -54,10 +54,13 @@ def guess_spot(
         ]
         own = [*known[:3], width, known[-1]]
         limits = PeakLimits.of(signals, positions, own, unit / shapes.FWHM_PER_SIGMA)
-        cu, cv, uu, uv, vv = best.parameters
-        fwhm = shapes.FWHM_PER_SIGMA * (uu * vv - uv * uv) ** 0.25
-        search = functools.partial(_spot_within, elliptical=elliptical)
-        best = within_limits(best, [cu, cv], fwhm, limits, search, signals, u, v, pixel)
+        family = Family(
+            shape=lambda u, v, _pixel, *parameters: _spot(u, v, *parameters),
+            extent=_extent,
+            widened=lambda factor, cu, cv, *moments: (cu, cv, *(factor**2 * a for a in moments)),
+            search=functools.partial(_spot_within, elliptical=elliptical),
+        )
+        best = within_limits(best, limits, family, signals, u, v, pixel)
 
     (cu, cv, uu, uv, vv), (offset, summit) = best.parameters, levels(signals, best)
     head = summit - offset, across.at(cu / sides[0]), down.at(cv / sides[1])
@@ -73,6 +76,11 @@ def guess_spot(
     angle = xp.atan2(xp.where(wide, 2 * xy, -2 * xy), xp.abs(xx - yy)) / 2
     sigma_x, sigma_y = xp.where(wide, major, minor), xp.where(wide, minor, major)
     return *head, unit * sigma_x, unit * sigma_y, angle, offset
+
+
+def _extent(cu: Array, cv: Array, uu: Array, uv: Array, vv: Array) -> tuple[list[Array], Array]:
+    """The centre, and the fwhm of a round spot of the same area."""
+    return [cu, cv], shapes.FWHM_PER_SIGMA * (uu * vv - uv * uv) ** 0.25
 
 
 def _either(first: Limits, second: Limits) -> Limits:

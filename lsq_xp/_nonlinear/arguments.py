@@ -128,8 +128,8 @@ def unpack_parameters(p0: Any) -> tuple[Any, Declared]:
 def start_in_order(model: Callable[..., Any], p0: Any) -> tuple[Any, tuple[int, ...]]:
     """p0 as an array or a list, and the parameters that are left to the model's `guess`."""
     if (named := by_name(p0)) is not None and not defaults_of(model):
-        names = names_of(model, len(named.labels))
-        p0 = [named[name] for name in names] if set(names) == set(named.labels) else named.values
+        order = names_of(model, len(named.labels))
+        p0 = [named[name] for name in order] if set(order) == set(named.labels) else named.values
     else:
         p0 = _by_label("p0", p0, list(defaults_of(model)))
     if p0 is not None and not isinstance(p0, Mapping):
@@ -294,10 +294,12 @@ def warn_of_other_units(layout: Layout, **arguments: Any) -> None:
     units = [u for u in (*layout.units, layout.y_unit) if u is not None]
     units += [u**-1 for u in layout.units if u is not None]
     for name, argument in arguments.items():
-        entries = list(argument.values()) if isinstance(argument, Mapping) else [argument]
+        entries = [argument]
         while entries:
             if isinstance(entry := entries.pop(), list | tuple):
                 entries += entry
+            elif isinstance(entry, Mapping):
+                entries += entry.values()
             elif isinstance(entry, ByName):
                 entries.append(entry.values)
             elif not isinstance(entry, NoneType | float | int) and not hasattr(entry, "lb"):

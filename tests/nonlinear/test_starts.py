@@ -174,6 +174,7 @@ def test_the_lower_of_two_peaks_can_be_chosen(backend, model, by):
     assert_near(backend, fit, *by_scipy(model, x, y, truth))
 
 
+@pytest.mark.uncompiled
 def test_each_signal_has_its_own_bounds(backend):
     x, y, truth = noisy(GAUSSIAN)
     other = CASES[GAUSSIAN][2]
@@ -202,6 +203,15 @@ def test_idle_bounds_and_a_careless_start_change_nothing(model):
     np.testing.assert_allclose(lsq.curve_fit(model, x, y, bounds=(-99, 99)).coef, plain.coef, 1e-5)
     careless = lsq.curve_fit(model, x, y, {names_of(model)[0]: -1})
     np.testing.assert_allclose(careless.cost, plain.cost)
+
+
+def test_a_careless_start_is_not_taken_for_another_peak():
+    rng = np.random.default_rng(0)
+    centers, sigmas = rng.uniform(3, 7, 30), rng.uniform(0.2, 2.5, 30)
+    y = rng.normal(GAUSSIAN(X, -3, centers[:, None], sigmas[:, None], 1), NOISE)
+    plain = lsq.curve_fit(GAUSSIAN, X, y)
+    for p0 in {"amplitude": 1}, {"center": centers + 1}:
+        np.testing.assert_allclose(lsq.curve_fit(GAUSSIAN, X, y, p0).cost, plain.cost)
 
 
 @pytest.mark.uncompiled
@@ -343,6 +353,7 @@ def test_labels_of_starts_and_bounds_are_used_or_reported():
     pairs = {"k": (0, 0.5), "a": (0, 9)}
     for bounds in pd.Series(pairs), pd.DataFrame(pairs), pd.DataFrame(pairs, ["min", "max"]).T:
         assert fit([2, 0.1], bounds=bounds).coef[1] == 0.5
+    assert fit([2, 0.1], bounds=({"a": 0}, {"k": 0.5})).coef[1] == 0.5
 
 
 @pytest.mark.parametrize(
