@@ -21,9 +21,9 @@ from .signals import Position, Signals, Trial, dot, order_statistic, try_shape
 WIDTH_RATIO = 2
 # A maximum of the match under this share of the greatest is taken for noise.
 _LEAST_MATCH = 0.25
-# A start may be careless. Its sign or width picks only a peak with a third of the strongest's
-# match, and its centre only one that noise gives less than once in 10⁴ trials.
-_LEAST_SHARE, _LEAST_DEVIATIONS = 1 / 3, 4
+# A start may be careless, so it picks another peak only if noise gives one less than once in
+# 10⁴ trials. A sign or a width says less than a centre, and needs half the strongest's match too.
+_LEAST_DEVIATIONS, _LEAST_SHARE = 4, 0.5
 # Points whose errors are over ten times those of the best say little of the baseline.
 _LEAST_SQRT_WEIGHT = 0.1
 
@@ -135,9 +135,8 @@ def within_limits(
         noise = _median(signals, abs(signals.whitened(rest))) / NORMAL_MAD
         extent = family.extent(*first.parameters)
         reach = limits.reach(*extent)
-        least = backend.xp.where(
-            reach > 1, _LEAST_DEVIATIONS * noise, _LEAST_SHARE * backend.xp.sqrt(first.explained)
-        )
+        share = backend.keep(reach == 1, _LEAST_SHARE * backend.xp.sqrt(first.explained))
+        least = backend.xp.maximum(_LEAST_DEVIATIONS * noise, share)
         stands = limits.allows(first, *extent) & ~(match > least)
         first = first._replace(parameters=family.widened(reach, *first.parameters))
         return backend.where_rows(stands[:, 0], first, second)

@@ -34,6 +34,7 @@ class Signals(NamedTuple):
     total_weight: Array
 
     def weighted(self, a: Array) -> Array:
+        """`a` times the weight, and zero in the gaps."""
         if self.sqrt_weight is None:
             return backend_of(a).keep(self.valid, a)
         return self.sqrt_weight * (self.sqrt_weight * a)
