@@ -155,6 +155,7 @@ def test_a_mistake_in_a_numpy_model_keeps_its_own_error():
         lsq.curve_fit(lambda x, a: a * np.linalg.inv(x), X, decays(), [1])
 
 
+@pytest.mark.filterwarnings("ignore:.*negative counts:lsq_xp.FitWarning")
 def test_poisson_maximises_the_likelihood(backend):
     y = np.random.default_rng(1).poisson(decay(X, 30, 1.0), (4, 24)).astype(float)
     y[0, 3], y[3, 0] = np.nan, -1
