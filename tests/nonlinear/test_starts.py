@@ -89,6 +89,7 @@ def test_a_robust_fit_finds_the_peak_wherever_the_spike_is(backend, model, optio
     assert "clip" not in option or np.array_equal(fit.outliers, spikes)
 
 
+@pytest.mark.uncompiled
 def test_clip_drops_a_spike_on_the_peak_within_bounds(backend):
     x, y, truth = noisy(GAUSSIAN)
     spike = np.arange(y.size) == 32
@@ -174,7 +175,6 @@ def test_the_lower_of_two_peaks_can_be_chosen(backend, model, by):
     assert_near(backend, fit, *by_scipy(model, x, y, truth))
 
 
-@pytest.mark.uncompiled
 def test_each_signal_has_its_own_bounds(backend):
     x, y, truth = noisy(GAUSSIAN)
     other = CASES[GAUSSIAN][2]
