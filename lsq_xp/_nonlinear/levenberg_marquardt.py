@@ -6,6 +6,10 @@ the ratio of the actual to the predicted gain by Nielsen's rule (Madsen, Nielsen
 Methods for Non-Linear Least Squares Problems, section 3.2). A parameter whose bound is active is
 held there, and the step of the others is projected on the bounds.
 
+One λ serves all parameters, so a λ that only one of them needs would freeze the others. D is
+therefore raised for a parameter alone if its move loses its column, or if it overshoots under heavy
+damping, as it does where a large residual adds curvature that G lacks.
+
 A straight step leaves the floor of a curved valley, and gains less than predicted. It then gets one
 second-order correction, at right angles to it, before it is accepted or rejected (Nocedal and
 Wright, Numerical Optimization, section 15.6).
@@ -13,7 +17,8 @@ Wright, Numerical Optimization, section 15.6).
 A point is optimal if the undamped Gauss-Newton step from it would gain no more than `tol` of the
 cost. That test, gᵀG⁻¹g ≤ tol·cost, is the same in any units and about any origin (Bates and Watts,
 A relative offset orthogonality convergence criterion, Technometrics 23, 1981).
-A search also ends when its gains are lost in the rounding of the cost, or when it diverges.
+Where gains are lost in the rounding of the cost, the slopes at the two ends of a step judge it
+(Hager and Zhang, SIAM J. Optim. 16, 2005). A search ends after a few such steps, or if it diverges.
 """
 
 from typing import Any, NamedTuple
@@ -29,6 +34,7 @@ from .problem import NonlinearTile
 # These did best on NIST's problems and in the study `convergence` of the benchmarks.
 _FIRST_DAMPING = 0.3
 _LEAST_FACTOR = 0.1  # the least that a good step multiplies λ by
+_HEAVY_DAMPING = 0.1  # a larger λ visibly shortens the step of a well-determined parameter
 _MEMORY = 0.5  # how fast D may shrink: a parameter whose column vanishes must stay damped
 _FORGET = 1e-2  # if the cost falls by more than this factor, D may follow it
 _GOOD_GAIN = 0.75  # of the predicted gain; a step with less is corrected
@@ -198,21 +204,37 @@ def _update(
         lambda: (found.theta, poor),
     )
     correct = poor & helps
-    accepted = admissible & ~correct & ((gain > 0) | (below_noise & (gain >= -noise)))
+    # The slopes along the step, at its ends. By the trapezoidal rule their sum is the gain, with
+    # far less rounding. They do not compare while Poisson's penalty still changes.
+    before, after = (backend.dot(end.gradient, taken, -2) for end in (base, found))
+    uphill = (before + after < 0) & _is_final(base)
+    lower = xp.where(below_noise, (gain >= -noise) & ~uphill, gain > 0)
+    accepted = admissible & ~correct & lower
+    # A step that has used up half of its slope was not small for its damping alone.
+    overdamped = search.overdamped & ~((2 * after < before) & _is_final(base))
 
     # Rounding may show a gain as a loss, but the cost on record never rises.
     found = found._replace(cost=found.cost + backend.keep(gain < 0, gain))
     point = tree_map(lambda new, old: xp.where(accepted, new, old), found, base)
+    ratio = gain / search.predicted
+    damping, growth = _next_damping(search, ratio, accepted, below_noise, overdamped)
     scale = xp.where(too_long & (gain > 0), found.lengths, search.scale)
-    damping, growth = _next_damping(search, gain / search.predicted, accepted, below_noise)
     memory = xp.where(abs(cost) < _FORGET * base.cost, abs(cost) / base.cost, _MEMORY)
+    scale = xp.where(accepted, xp.maximum(memory * scale, found.lengths), scale)
+    # If a step fails only because columns vanish, their parameters take the rise in damping.
+    at_fault = vanished & (gain > 0)
+    scale = xp.where(at_fault, search.growth * scale, scale)
+    overshot = (base.gradient * found.gradient < 0) & (
+        admissible & (search.damping > _HEAVY_DAMPING)
+    )
+    scale = xp.where(overshot, xp.maximum(scale, 2 * search.scale), scale)
     checkpoint, diverged = _check_divergence(search.checkpoint, point, constants)
     counted = backend.cast(below_noise & _is_final(base), gain.dtype)
     following = search._replace(
         corrected=correct,
-        damping=xp.where(correct, search.damping, damping),
+        damping=xp.where(correct | xp.any(at_fault, axis=0), search.damping, damping),
         growth=xp.where(correct, search.growth, growth),
-        scale=xp.where(accepted, xp.maximum(memory * scale, found.lengths), scale),
+        scale=scale,
         steps_below_noise=search.steps_below_noise + counted,
         checkpoint=checkpoint,
     )
@@ -302,6 +324,8 @@ def _inadmissible_moves(
     )
     # Columns may vanish if the cost falls with them, as it does from a start far too large.
     vanished = (found.lengths < eps * base.lengths) & (found.cost > eps**0.5 * base.cost)
+    # A parameter that has not moved is not at fault: a difference of mere rounding comes and goes.
+    vanished = vanished & (taken != 0)
     if constants.bounds is not None:
         # They may also vanish at a bound: with an amplitude of zero, a width has no effect.
         at_bound = (found.theta <= constants.bounds[0]) | (found.theta >= constants.bounds[1])
@@ -310,7 +334,7 @@ def _inadmissible_moves(
 
 
 def _next_damping(
-    search: _Search, ratio: Array, accepted: Array, below_noise: Array
+    search: _Search, ratio: Array, accepted: Array, below_noise: Array, overdamped: Array
 ) -> tuple[Array, Array]:
     """Nielsen's rule for λ, from the share of its predicted gain that a step achieved."""
     backend = backend_of(ratio)
@@ -320,7 +344,7 @@ def _next_damping(
     least = xp.where(search.corrected, 1 / 3, xp.full_like(ratio, _LEAST_FACTOR))
     factor = xp.where(factor > least, xp.where(factor > 2, 2, factor), least)
     # After a negligible step λ falls sharply, to show whether damping alone made it so small.
-    factor = xp.where(search.overdamped, _LEAST_FACTOR**3, xp.where(below_noise, 1, factor))
+    factor = xp.where(overdamped, _LEAST_FACTOR**3, xp.where(below_noise, 1, factor))
     damping = search.damping * xp.where(accepted, factor, search.growth)
     return xp.where(damping < floor, floor, damping), xp.where(accepted, 2, 2 * search.growth)
 
