@@ -26,9 +26,9 @@ from .variable_projection import project
 # Newton's step only doubles a mean that is far under its count. The curvature is capped so that
 # one step can raise such a mean to this share of the count.
 _LEAST_MEAN_SHARE = 1 / 64
-# The inverse of the penalty parameter is about how far a mean may fall under zero. It starts at
-# this share of the least count, since a large penalty makes steps short. It is multiplied by the
-# second number whenever a step's predicted gain falls below it.
+# A mean falls under zero by about the inverse of the penalty parameter, for each point that pulls
+# it down. That starts at this share of the least count, since a large penalty makes steps short.
+# It is multiplied by the second number whenever a step's predicted gain falls below it.
 _FIRST_INVERSE_PENALTY, _PENALTY_TIGHTENING = 1e-2, 1e-2
 
 
@@ -88,7 +88,7 @@ def linearise(
     fitted, columns, steps = with_jacobian(tile, theta, base.steps)
     inverse_penalty = None
     if tile.plan.loss.of_counts:
-        inverse_penalty = next_inverse_penalty(tile, base.limit, predicted)
+        inverse_penalty = _next_inverse_penalty(tile, base, units, predicted)
     point = _iterate_at(tile, theta, units, fitted, columns, steps, inverse_penalty)
     if base.limit is None:
         return point, point.cost
@@ -117,7 +117,7 @@ def _iterate_at(
         return Iterate(theta, sums[n, n, :], gram, sums[:n, n, :], diagonal_of(gram), steps)
     limit = robust_limit(tile, fitted) if inverse_penalty is None else inverse_penalty
     if limit is None:
-        limit = next_inverse_penalty(tile, None, None)
+        limit = _FIRST_INVERSE_PENALTY * tile.least
     size = curve_size(tile, fitted) if tile.plan.loss.is_robust else None
     loss = objective_at(tile, fitted, limit, size)
     jacobian = with_finite_entries(scaled_columns(tile, columns, units, None))
@@ -130,8 +130,9 @@ def _iterate_at(
     point = Iterate(theta, loss.cost, gram, gradient, batch_last(lengths), steps, limit[:, 0])
     if size is not None:
         return point._replace(size=size[:, 0])
-    is_final = (loss.violation == 0) | (limit <= least_inverse_penalty(tile))[:, 0]
-    return point._replace(violation=loss.violation, is_final=is_final)
+    point = point._replace(violation=loss.violation)
+    is_final = (loss.violation == 0) | (point.limit <= _needed_inverse_penalty(tile, point, units))
+    return point._replace(is_final=is_final)
 
 
 class Objective(NamedTuple):
@@ -153,9 +154,7 @@ def objective_at(
     backend, loss = backend_of(fitted), tile.plan.loss
     xp, residual = backend.xp, tile.sqrt_weight * (tile.y - fitted)
     if loss.of_counts:
-        return _poisson(
-            tile, fitted, residual, least_inverse_penalty(tile) if limit is None else limit
-        )
+        return _poisson(tile, fitted, residual, _allowed_dip(tile) if limit is None else limit)
     if limit is None:
         return Objective(sum_of_squares(residual, -1), residual, None)
     # The curvature is that of reweighted least squares, whose parabola lies above the loss.
@@ -230,22 +229,40 @@ def _poisson(
     return Objective(cost, descent, curvature, metric, sum_of_squares(below, -1))
 
 
-def least_inverse_penalty(tile: NonlinearTile) -> Array:
-    """With this penalty added, the Gram matrix still keeps a quarter of its digits."""
-    return backend_of(tile.least).finfo(tile.least.dtype).eps ** 0.75 * tile.least
+def _allowed_dip(tile: NonlinearTile) -> Array:
+    """How far a mean may end under zero, `(signals, 1)`."""
+    return _dip_share(tile.least) * tile.least
 
 
-def next_inverse_penalty(
-    tile: NonlinearTile, inverse_penalty: Array | None, gain: Array | None
-) -> Array:
-    """The inverse penalty after a step with that predicted `gain`, or at the start."""
-    if inverse_penalty is None:
-        return _FIRST_INVERSE_PENALTY * tile.least
-    xp = backend_of(inverse_penalty).xp
-    tighter = xp.maximum(
-        _PENALTY_TIGHTENING * inverse_penalty[:, None], least_inverse_penalty(tile)
-    )
-    return xp.where((gain < inverse_penalty)[:, None], tighter, inverse_penalty[:, None])
+def _dip_share(like: Array) -> float:
+    """A penalty that holds a mean to this share leaves the Gram matrix a quarter of its digits."""
+    return float(backend_of(like).finfo(like.dtype).eps ** 0.75)
+
+
+def _needed_inverse_penalty(tile: NonlinearTile, point: Iterate, units: Array) -> Array:
+    """The largest that is expected to keep the means within `_allowed_dip` of zero.
+
+    The dip is proportional to it. Where larger terms than the least count cancel in a negative
+    mean, the dip may be the same share of those: their rounding would swamp a stiffer penalty.
+    """
+    backend, allowed = backend_of(units), _allowed_dip(tile)[:, 0]
+    xp, sizes = backend.xp, _dip_share(units) * point.theta / units
+    # The penalty's rows dominate the Gram matrix, so its diagonal shows the terms of those means.
+    terms = point.limit * backend.dot(sizes * sizes, diagonal_of(point.gram), -2)
+    share = xp.sqrt(xp.maximum(allowed * allowed, terms) / nonzero(point.violation))
+    return xp.where(point.violation > 0, xp.minimum(share * point.limit, allowed), allowed)
+
+
+def _next_inverse_penalty(tile: NonlinearTile, base: Iterate, units: Array, gain: Array) -> Array:
+    """The inverse penalty `(signals, 1)` after a step from `base` with that predicted `gain`."""
+    xp, allowed = backend_of(gain).xp, _allowed_dip(tile)[:, 0]
+    needed = _needed_inverse_penalty(tile, base, units)
+    # Under the allowed dip it is only an estimate, so it gets a margin.
+    target = xp.where(needed < allowed, needed / 2, needed)
+    tighter = xp.maximum(_PENALTY_TIGHTENING * base.limit, target)
+    # The last tightenings cannot wait for ever smaller gains, which rounding would hide.
+    due = (gain < xp.maximum(base.limit, allowed / _PENALTY_TIGHTENING)) & (base.limit > needed)
+    return xp.where(due, tighter, base.limit)[:, None]
 
 
 def _least_mean(like: Array) -> float:
