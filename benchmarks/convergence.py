@@ -1,6 +1,6 @@
-"""A seeded Monte Carlo study of `curve_fit` against a loop of SciPy.
+"""`curve_fit` against a loop of SciPy, in a seeded Monte Carlo study and on MINPACK's problems.
 
-The starts are such as users guess. Costs are recomputed in float64 from each solver's
+The study's starts are such as users guess. Costs are recomputed in float64 from each solver's
 coefficients. SciPy always works in float64.
 """
 
@@ -9,11 +9,12 @@ import itertools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import lsq_xp as lsq
+from benchmarks import minpack
 from benchmarks.records import Array, Settings, Target
 
 SIGNALS = 400
@@ -21,6 +22,9 @@ AS_GOOD, FLAGGED = 0.97, 0.02
 #: Two costs are the same if they differ by less than this share of the variance of one point:
 #: a hundredth of a standard error in float64, and a tenth in float32.
 SAME = {np.float64: 1e-4, np.float32: 1e-2}
+#: A smaller sum of squares counts as zero in MINPACK's problems, whose terms are of order one.
+EXACT = 1e-24
+TIGHT = {"ftol": 1e-13, "xtol": 1e-13, "gtol": 1e-13}
 
 
 @dataclass(frozen=True)
@@ -185,9 +189,8 @@ def study(case: Case, dtype: type, count: int, fuse: bool = False) -> tuple[floa
         theirs, determined = np.array(
             [_by_scipy(case, *pair) for pair in zip(y, start, strict=True)]
         ).T
-        tight = {"ftol": 1e-13, "xtol": 1e-13, "gtol": 1e-13}
         polished = [
-            _by_scipy(case, *pair, **tight)[0] for pair in zip(y[fit.ok], coef[fit.ok], strict=True)
+            _by_scipy(case, *pair, **TIGHT)[0] for pair in zip(y[fit.ok], coef[fit.ok], strict=True)
         ]
     same, solved = SAME[dtype] * ours / y.shape[1], np.isfinite(theirs)
     as_good = np.mean((ours <= theirs + same)[solved])
@@ -195,11 +198,78 @@ def study(case: Case, dtype: type, count: int, fuse: bool = False) -> tuple[floa
     return float(as_good), improved, float(np.mean(~fit.ok[solved & (determined > 0)]))
 
 
+class Run(NamedTuple):
+    """One of MINPACK's problems from one start."""
+
+    cost: float
+    status: lsq.Status
+    steps: int
+    theirs: float  # NaN if SciPy's "lm" does not converge
+    evaluations: int  # by SciPy
+    reached: bool  # their cost or less, if they have one
+    improvable: bool  # `OK`, though SciPy lowers the cost from there
+
+
+def minpack_runs(problem: minpack.Problem, way: str) -> list[Run]:
+    """From each multiple of x0. `way` is "traced", "differences" or "fused"."""
+    from scipy.optimize import least_squares
+
+    def untraceable(x: Array, *p: Array) -> Array:
+        return np.asarray(problem.model(x, *p))
+
+    def by_scipy(start: Array, **options: Any) -> tuple[float, int]:
+        found = least_squares(problem.residuals, start, method="lm", x_scale="jac", **options)
+        return 2 * found.cost if found.success and np.isfinite(found.cost) else np.nan, found.nfev
+
+    starts, runs = np.array([problem.start(factor) for factor in minpack.FACTORS]), []
+    model = untraceable if way == "differences" else problem.model
+    y = np.tile(problem.y, (len(starts), 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = lsq.curve_fit(model, problem.x, y, starts, compile=way == "fused")
+        for start, coef, code, steps in zip(
+            starts, fit.coef, fit.status, fit.iterations, strict=True
+        ):
+            cost, status = float(np.sum(problem.residuals(coef) ** 2)), lsq.Status(code)
+            least = cost * (1 - SAME[np.float64] / len(problem.y)) - EXACT
+            theirs, evaluations = by_scipy(start)
+            reached = bool(np.isnan(theirs) or least <= theirs)
+            improvable = status == lsq.Status.OK and by_scipy(coef, **TIGHT)[0] < least
+            runs.append(Run(cost, status, int(steps), theirs, evaluations, reached, improvable))
+    return runs
+
+
+def _minpack(fuses: bool) -> list[Target]:
+    ways = ("traced", "differences", "fused")[: 2 + fuses]
+    print("\nconvergence: MINPACK's problems; cost, status, and steps or SciPy's evaluations")
+    print(f"  {'':32}{'SciPy':>17}" + "".join(f"{way:>34}" for way in ways))
+    found: dict[str, list[Run]] = {way: [] for way in ways}
+    for problem in minpack.PROBLEMS:
+        columns = [minpack_runs(problem, way) for way in ways]
+        for factor, *runs in zip(minpack.FACTORS, *columns, strict=True):
+            line = f"  {problem.name:26}{factor:3} x0{runs[0].theirs:12.6g}{runs[0].evaluations:5}"
+            for way, one in zip(ways, runs, strict=True):
+                line += f"{one.cost:14.6g} {one.status.name:14}{one.steps:5}"
+                found[way].append(one)
+            print(line, flush=True)
+    targets = []
+    for way, runs in found.items():
+        missed, improvable = sum(not r.reached for r in runs), sum(r.improvable for r in runs)
+        figure = f"{missed} of {len(runs)} runs over SciPy's cost, {improvable} improvable"
+        targets.append(Target(f"MINPACK, {way}", figure, not missed and not improvable))
+    return targets
+
+
 def run(settings: Settings) -> list[Target]:
+    fuses = importlib.util.find_spec("llvmlite") is not None
+    return _monte_carlo(settings, fuses) + _minpack(fuses)
+
+
+def _monte_carlo(settings: Settings, fuses: bool) -> list[Target]:
     count, targets = max(8, settings.scaled(SIGNALS)), []
     print(f"\nconvergence: {count} signals of each kind, against a loop of SciPy")
     print(f"  {'':38}{'cost no higher':>16}{'OK but improvable':>20}{'flagged':>10}")
-    ways = (False, True) if importlib.util.find_spec("llvmlite") else (False,)
+    ways = (False, True) if fuses else (False,)
     for case in CASES:
         for dtype, fuse in itertools.product(SAME, ways):
             as_good, improved, flagged = study(case, dtype, count, fuse)
