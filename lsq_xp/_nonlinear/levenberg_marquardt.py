@@ -256,6 +256,11 @@ def _propose(
     """Whether the point is optimal, and the search with the step from it."""
     backend = backend_of(search.damping)
     penalty = backend.keep(constants.damped, search.damping * search.scale)
+    if point.violation is not None:
+        # Poisson's penalty may leave a pivot under the rounding of G. Its parameter is then damped
+        # by that much, for the factorisation would drop it, and it would look optimal anywhere.
+        rounding = 2 * penalty.shape[0] * backend.finfo(penalty.dtype).eps * diagonal_of(point.gram)
+        penalty = backend.xp.maximum(penalty, backend.keep(point.violation > 0, rounding))
     trial, predicted, g_dot_step, inverse = _damped_step(point, penalty, constants)
     # With τ the trace of (G + λD)⁻¹λD, the undamped step gains at most gᵀδ / (1 - τ).
     damped = backend.dot(sum_of_squares(inverse, -2), penalty, -2) > 0.5
