@@ -244,7 +244,9 @@ def _update(
     # The step from an optimum is still taken: it adds digits, and shows whether the optimum is one
     # that the parameters only approach without end.
     stable = ~_has_drifted(base.lengths, found.lengths, constants)
-    converged = best.optimal & (stable | below_noise) & ~(gained_slope & accepted)
+    # A slope that grows along it, by more than rounding, shows a saddle or a maximum.
+    concave = admissible & (after > before) & (after > 4 * _rounding_floor(base, constants))
+    converged = best.optimal & (stable | below_noise) & ~(gained_slope & accepted) & ~concave
     stalled = following.steps_below_noise >= _MOST_STEPS_BELOW_NOISE
     stalled = stalled | ~xp.isfinite(following.predicted)
     return Best(point, converged | optimal, stable), following, converged | stalled | diverged
