@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import lsq_xp as lsq
-from benchmarks import convergence
+from benchmarks import convergence, minpack
 from lsq_xp import Status
 from tests.support.differences import quietly
 from tests.support.nist import cos, exp, sin
@@ -162,6 +162,58 @@ def test_a_sample_of_the_study_against_scipy(case, dtype):
     assert improved == flagged == 0
 
 
+# These take hundreds of steps from their far starts, and are left to the benchmark.
+SLOW = "Meyer", "Chebyquad"
+
+
+@pytest.mark.parametrize(
+    "problem", [p for p in minpack.PROBLEMS if p.name not in SLOW], ids=lambda p: p.name
+)
+def test_minpack_against_scipy(problem):
+    runs = convergence.minpack_runs(problem, "traced")
+    assert [(run.reached, run.improvable) for run in runs] == [(True, False)] * 3
+
+
+@pytest.mark.parametrize("problem", minpack.PROBLEMS, ids=lambda p: p.name)
+def test_minpack_problems_have_their_published_minima(problem):
+    found = optimize.least_squares(problem.residuals, problem.x0, ftol=1e-12, gtol=1e-12)
+    np.testing.assert_allclose(2 * found.cost, problem.least, rtol=1e-5, atol=1e-15)
+
+
+@pytest.mark.float64
+def test_a_large_residual_freezes_no_parameter(solve):
+    def brown_dennis(t, a, b, c, d):
+        return (a + b * t - exp(t)) ** 2 + (c + d * sin(t) - cos(t)) ** 2
+
+    t, start = np.arange(1, 21) / 5, [25, 5, -5, -1]
+    fit = solve(brown_dennis, t, 0 * t, start, max_iter=100)
+    peer = optimize.least_squares(lambda p: brown_dennis(t, *p), start, ftol=1e-14, xtol=1e-14)
+    assert fit.status == Status.OK
+    np.testing.assert_allclose(fit.cost, 2 * peer.cost, rtol=1e-10)
+
+
+@pytest.mark.float64
+def test_a_column_of_rounding_stops_no_other_parameter(solve):
+    def box(t, a, b, c):
+        return exp(-a * t) - exp(-b * t) - c * (exp(-t) - exp(-10 * t))
+
+    t, start = np.arange(1, 11) / 10, [0, 100, 200]
+    fit = solve(box, t, 0 * t, start)
+    peer = optimize.least_squares(lambda p: box(t, p[0], np.inf, p[1]), start[::2])
+    assert fit.cost <= 2 * peer.cost * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "noise"), [pytest.param("f8", 1e-6, marks=pytest.mark.float64), ("f4", 1e-2)]
+)
+def test_a_start_beside_a_maximum(solve, dtype, noise):
+    x = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    y = np.random.default_rng(0).normal(np.cos(x), noise, (8, 40)).astype(dtype)
+    fit = solve(lambda x, phase: cos(x + phase), x.astype(dtype), y, [np.pi])
+    np.testing.assert_array_equal(fit.status, Status.OK)
+    np.testing.assert_allclose(np.sin(fit.coef / 2), 0, atol=noise)
+
+
 @pytest.mark.float64
 @pytest.mark.parametrize(
     ("model", "start"),
@@ -188,6 +240,36 @@ def test_dark_spots_without_bounds(backend, background):
     bounded = lsq.curve_fit(model, xy, y, loss="poisson", bounds={"offset": (0, None)})
     assert np.all(free.cost <= bounded.cost + 1e-9)
     assert free(xy).min() > -1e-9
+
+
+@pytest.mark.parametrize(
+    ("dtype", "dip"), [pytest.param("f8", 1e-11, marks=pytest.mark.float64), ("f4", 1e-5)]
+)
+def test_many_empty_pixels_pull_no_curve_below_zero(solve, dtype, dip):
+    def spot(xy, height, u, v, width, floor):
+        return floor + height * exp(-((xy[0] - u) ** 2 + (xy[1] - v) ** 2) / (2 * width**2))
+
+    xy = tuple(np.indices((9, 9), dtype).reshape(2, 81))
+    y = np.random.default_rng(0).poisson(spot(xy, 15, 4, 4, 1, 0.01), (12, 81)).astype(dtype)
+    fit = solve(spot, xy, y, [10, 4, 4, 1.2, 0.1], loss="poisson")
+    np.testing.assert_array_equal(fit.status, Status.OK)
+    assert abs(spot(xy, *fit.coef.T[..., None].astype(float)).min()) < dip
+
+
+@pytest.mark.only("numpy")
+def test_the_penalty_of_a_negative_mean_hides_no_parameter(backend):
+    def parabola(x, a, b, c):
+        return a + b * x + c * x * x
+
+    x = np.linspace(1, 2, 300)
+    y = np.random.default_rng(0).poisson(100 * np.maximum(x - 1.5, 0), (20, 300))
+    double, single = (
+        quietly(lambda t=t: lsq.curve_fit(parabola, x, y.astype(t), [1, 1, 1], loss="poisson"))
+        for t in ("f8", "f4")
+    )
+    assert double.ok.all()
+    assert single.ok.sum() >= 18
+    np.testing.assert_array_less(single.cost[single.ok], double.cost[single.ok] + 0.01)
 
 
 def test_no_counts_at_all_are_no_fault_of_the_dtype():

@@ -1,9 +1,13 @@
 """Public data from other fitting workflows, against SciPy."""
 
+import json
+
 import numpy as np
-from scipy import ndimage, optimize
+import pytest
+from scipy import ndimage, optimize, special
 
 import lsq_xp as lsq
+from tests.support.differences import quietly
 
 
 def assert_same_optimum(coef, expected, errors):
@@ -69,3 +73,27 @@ def test_the_spots_of_a_single_molecule_movie(data_folder):
             lambda x, *p: lsq.models.gaussian_2d(tuple(x), *p), flat, spot, start
         )
         assert_same_optimum(found, coef, np.sqrt(np.diag(cov)))
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_a_growing_season_whose_rates_end_on_a_bound(data_folder, dtype):
+    def season(t, low, high, start, end, rise, fall):
+        green = special.expit(rise * (t - start)) + special.expit(fall * (end - t)) - 1
+        return low + (high - low) * green
+
+    folder = data_folder / "ndvi"
+    dates = np.array(json.loads((folder / "timestamps.json").read_text()), "datetime64[s]")
+    days = (dates - np.datetime64("2016-12-31")) / np.timedelta64(1, "D")
+    ndvi = np.where(np.load(folder / "CLM.npy") == 0, np.load(folder / "NDVI.npy"), np.nan)
+    t, y = days[days >= 1], ndvi[days >= 1].reshape(-1, 10100).T[::10].astype(dtype)
+    bounds = [-0.2, 0.1, 30, 200, 0.01, 0.01], [0.6, 1, 200, 360, 0.5, 0.5]
+    start = [0.2, 0.7, 110, 290, 0.05, 0.05]
+    fit = quietly(lambda: lsq.curve_fit(season, t, y, start, bounds=bounds, max_iter=200))
+    assert np.mean(fit.status == lsq.Status.NOT_CONVERGED) < 0.02
+
+    # The slowest are the likeliest to have stopped short.
+    for k in np.argsort(fit.iterations * fit.ok)[-10:]:
+        used, coef = np.isfinite(y[k]), np.clip(fit.coef[k].astype(float), *bounds)
+        found = optimize.curve_fit(season, t[used], y[k, used], coef, bounds=bounds)[0]
+        ours, theirs = (np.nansum((y[k] - season(t, *p)) ** 2) for p in (coef, found))
+        assert ours - theirs < 0.01 * ours / fit.dof[k]
