@@ -120,10 +120,15 @@ class Minimum(NamedTuple):
 
 
 def levenberg_marquardt(
-    tile: NonlinearTile, limit: Any, leave: int, skip: Array | bool = False
+    tile: NonlinearTile, limit: Any, leave: int, previous: Minimum | None = None
 ) -> Minimum:
-    """Up to `limit` steps for each signal. It may stop once only `leave` signals are left."""
-    backend, (point, units) = backend_of(tile.y), starting_point(tile)
+    """Up to `limit` steps for each signal. It may stop once only `leave` signals are left.
+
+    After a `previous` search, it skips the signals that were left and keeps the units, so that a
+    column that has vanished is not scaled up again.
+    """
+    units, skip = (None, False) if previous is None else (previous.units, ~previous.done)
+    backend, (point, units) = backend_of(tile.y), starting_point(tile, units)
     status = status_from(
         (~backend.xp.isfinite(point.cost), Status.NONFINITE),
         (tile.count < len(tile.plan.free), Status.TOO_FEW_POINTS),

@@ -35,7 +35,7 @@ def descend(
     for stage in later:
         start = problem.with_fixed(batch_first(end.best.point.theta))
         tile = tile._replace(start=backend.where_rows(has_failed(end.status), tile.start, start))
-        found = levenberg_marquardt(tile._replace(plan=stage), limit, leave, skip=~end.done)
+        found = levenberg_marquardt(tile._replace(plan=stage), limit, leave, previous=end)
         end = found._replace(done=found.done & end.done, steps=found.steps + end.steps)
     return outcome_at(tile, end, problem.rounding)
 

@@ -49,11 +49,13 @@ class Iterate(NamedTuple):
     size: Array = None  # of the curve, for a robust loss
 
 
-def starting_point(tile: NonlinearTile) -> tuple[Iterate, Array]:
-    """The first iterate, and the units in which the columns there are of moderate size."""
+def starting_point(tile: NonlinearTile, units: Array | None) -> tuple[Iterate, Array]:
+    """The first iterate, and its `units`: by default, those that give columns of moderate size."""
     backend, theta = backend_of(tile.y), project(tile, tile.free_part(tile.start))
     xp, info = backend.xp, backend.finfo(theta.dtype)
     fitted, columns, steps = with_jacobian(tile, theta, first_step(theta))
+    if units is not None:
+        return _iterate_at(tile, theta, units, fitted, columns, steps), units
     sizes, wide = xp.where(theta == 0, 1, xp.abs(theta)), info.huge**0.25
     if backend.is_known(sizes):
         # The parameters' own sizes nearly always serve, and save a pass.

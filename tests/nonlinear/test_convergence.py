@@ -272,6 +272,13 @@ def test_the_penalty_of_a_negative_mean_hides_no_parameter(backend):
     np.testing.assert_array_less(single.cost[single.ok], double.cost[single.ok] + 0.01)
 
 
+def test_a_signal_of_zeros_determines_no_rate_under_the_bisquare(solve):
+    x, starts = np.linspace(0, 4, 20, dtype="f4"), np.random.default_rng(0).uniform(0.5, 3, (30, 2))
+    y = np.zeros((30, 20), "f4")
+    fit = solve(lambda x, a, k: a * exp(-k * x), x, y, starts, loss="bisquare")
+    np.testing.assert_array_equal(fit.status, Status.RANK_DEFICIENT)
+
+
 def test_no_counts_at_all_are_no_fault_of_the_dtype():
     fit = quietly(
         lambda: lsq.curve_fit(lambda x, a: a, np.arange(9), np.zeros(9), [1], loss="poisson")
