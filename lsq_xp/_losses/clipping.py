@@ -1,15 +1,26 @@
 """Sigma clipping around any fit: drop the points far from the curve, and fit again."""
 
 import math
+import statistics
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend import Array, Progress, backend_of
+from .._backend import Array, Progress, backend_of, in_a_task
 from .._checks import check_real
-from .scale import NORMAL_MAD, order_statistics, rounding_level
+from .._linalg.least_squares import Solution
+from .._linalg.status import Status, has_failed
+from .._warnings import warn
+from .quantisation import Points
+from .scale import constant_scale, rounding_level
 
 #: How many scales a residual may lie below and above the curve.
 Limits = tuple[float, float]
+# Chance alone takes half the points from about one short signal in sixty at clip=2, and from one in
+# ten at clip=1.5.
+_ONE_IN = 20
+# Errors that are too small by less than this still give 95% intervals that cover 90%.
+_NEGLIGIBLE_WIDENING = 1.15
 
 
 class Round(NamedTuple):
@@ -58,18 +69,58 @@ def clip(fit: Callable[[Any, Any], Round], problem: Any, carry: Any = None) -> t
 
 
 def dropped_points(
-    residual: Array, y: Array, in_use: Array, scale: Array | None, limits: Limits, min_points: int
+    residual: Array, points: Points, scale: Array | None, limits: Limits, min_points: int
 ) -> Array:
-    """The points `in_use` that a round drops. `residual` and `y` are both times √weight.
+    """The valid points that a round drops, by their weighted `residual`.
 
     Without a `scale` `(signals or 1, 1)`, it comes from the median |residual| of those points.
     """
-    backend = backend_of(residual)
+    backend, (y, sqrt_weight, in_use) = backend_of(residual), points
     xp, count = backend.xp, backend.count(in_use)
-    size = xp.abs(residual)
-    if scale is None:
-        low, high = order_statistics(size, in_use, (count - 1) // 2, count // 2)
-        scale = (low + high)[:, None] / (2 * NORMAL_MAD)
-    beyond = (residual < -limits[0] * scale) | (residual > limits[1] * scale)
-    dropped = in_use & beyond & (size > rounding_level(backend.keep(in_use, y)))
+    scale = constant_scale(residual, points, count) if scale is None else scale
+    rounding = rounding_level(backend.keep(in_use, y if sqrt_weight is None else sqrt_weight * y))
+    below, above = (xp.maximum(limit * scale, rounding) for limit in limits)
+    dropped = in_use & ((residual < -below) | (residual > above))
     return dropped & (count - backend.count(dropped) >= min_points)[:, None]
+
+
+def after_clipping(solution: Solution, limits: Limits) -> Solution:
+    """With errors that allow for narrow limits. It warns if clipping has run away."""
+    _warn_of_runaway(solution)
+    if (widening := _widening(limits)) < _NEGLIGIBLE_WIDENING:
+        return solution
+    backend = backend_of(solution.status)
+    cut = backend.xp.any(solution.outliers, axis=-1) & (solution.status == int(Status.OK))
+    one = backend.xp.ones_like(solution.rss)
+    multiplier = backend.xp.where(cut, widening * one, one)[:, None]
+    return solution._replace(factor=solution.factor.scaled(multiplier))
+
+
+def _widening(limits: Limits) -> float:
+    """How much more a clipped fit scatters than a fit to the remaining points would, if fixed.
+
+    The limits follow the curve, so they keep the points that agree with its error. Clipping is the
+    M-estimator whose ψ is r within the limits and zero beyond (Hampel, Ronchetti, Rousseeuw and
+    Stahel, Robust Statistics, section 2.6). On normal noise, each jump of ψ at a limit c takes
+    c·φ(c) from the mean of ψ', which is otherwise the share of the points that is kept.
+    """
+    normal = statistics.NormalDist()
+    kept = sum(normal.cdf(c) - 0.5 for c in limits)
+    jumps = sum(c * normal.pdf(c) for c in limits if c < math.inf)
+    return kept / max(kept - jumps, sys.float_info.epsilon)
+
+
+def _warn_of_runaway(solution: Solution) -> None:
+    """Warn if an eager call has often dropped most of the points, which cannot all be outliers."""
+    backend = backend_of(solution.status)
+    if in_a_task() or not backend.is_concrete(solution.status):
+        return
+    dropped, good = backend.count(solution.outliers), ~has_failed(solution.status)
+    lost = backend.count(good & (dropped > backend.cast(solution.count, dropped.dtype)))
+    if backend.any(lost * _ONE_IN > backend.count(good)):
+        warn(
+            f"clip dropped over half of the points of {int(lost):,} of {good.shape[0]:,} signals, "
+            "so their curves may be biased and their errors too small. An estimated scale shrinks "
+            "with every round if a limit is narrow: widen clip, or pass the noise's size as scale. "
+            "If huge outliers took good points with them, add loss='huber'. See `outliers`."
+        )

@@ -20,7 +20,9 @@ from .._linalg.bounds import is_within, within_bounds
 from .._linalg.constraints import solve_on_constraints
 from .._linalg.least_squares import Factor, LeastSquares, Solution
 from .._linalg.status import Status, has_failed
-from .scale import least_nonzero, median_scale, rounding_level, sigma_h1
+from .order import least_nonzero
+from .quantisation import Points
+from .scale import median_scale, rounding_level, sigma_h1, sigma_reweighted
 from .table import Loss
 
 _MOST_STEPS = 500
@@ -50,6 +52,7 @@ class _Tile(NamedTuple):
     problem: LeastSquares
     sqrt_weight: Array | None  # None if the weights are binary
     heaviest: Array
+    y: Array
     valid: Array
     size: Array  # |√weight·y|
     least: Array  # of those that are not zero, (signals, 1)
@@ -159,11 +162,13 @@ def minimise(
     backend, good = problem.backend, ~has_failed(start.status)
     xp, problem = backend.xp, problem._replace(invalid=~good)
     sqrt_weight, heaviest = problem.normalised_weights()
-    size = xp.abs(sqrt_weight * problem.rhs()[:, 0, :])
+    y = problem.rhs()[:, 0, :]
+    size = xp.abs(sqrt_weight * y)
     tile = _Tile(
         problem=problem,
         sqrt_weight=None if problem.weights.is_binary else sqrt_weight,
         heaviest=heaviest,
+        y=y,
         valid=problem.valid_points(),
         size=size,
         least=least_nonzero(size)[:, None],
@@ -211,14 +216,14 @@ def summarise(
     xp, count = backend.xp, backend.cast(solution.count, residual.dtype)
     edf = backend.cast(solution.rank if solution.edf is None else solution.edf, residual.dtype)
     if loss.is_least_squares:
-        weighted, dof = xp.sqrt(solution.state) * residual, count - edf
-        cost, length = sum_of_squares(weighted * unit[:, None], -1), norm(weighted)
-        sigma_hat = xp.where(dof > 0, length / xp.sqrt(xp.where(dof > 0, dof, 1)), -1)
+        cost = sum_of_squares(xp.sqrt(solution.state) * residual * unit[:, None], -1)
+        weights = backend.keep(problem.valid_points(), solution.state)
+        sigma_hat = sigma_reweighted(residual, weights, count, edf)
     else:
-        valid, scale = problem.valid_points(), None if scale is None else scale / heaviest
-        limit, _ = _limit_of(loss, residual, valid, solution.count, scale, solution.state)
+        points, scale = Points.of(problem), None if scale is None else scale / heaviest
+        limit, _ = _limit_of(loss, residual, points, solution.count, scale, solution.state)
         limit = xp.where(good, limit, 1)
-        curvature = backend.keep(valid, loss.curvature(residual, limit))
+        curvature = backend.keep(points.valid, loss.curvature(residual, limit))
         sums = xp.sum(curvature, axis=-1), sum_of_squares(curvature, -1)
         sigma_hat = sigma_h1(norm(loss.weight(residual, limit) * residual), *sums, count, edf)
         cost = xp.sum(loss.cost(residual * unit[:, None], limit * unit[:, None]), axis=-1)
@@ -244,8 +249,8 @@ def linearise(
         )
         return Linearised(weights, weights, None)
     scale = None if scale is None else scale / problem.heaviest()
-    count, valid = problem.weights.count, problem.valid_points()
-    limit, gradient = _limit_of(loss, residual, valid, count, scale, solution.state)
+    count, points = problem.weights.count, Points.of(problem)
+    limit, gradient = _limit_of(loss, residual, points, count, scale, solution.state)
     gradient = None if gradient is None else gradient / nonzero(limit)
     return Linearised(loss.weight(residual, limit), loss.curvature(residual, limit), gradient)
 
@@ -264,7 +269,7 @@ def with_moving_limit(step: Array, step_per_limit: Array, limit_slope: Array) ->
 
 
 def _limit_of(
-    loss: Loss, residual: Array, valid: Array, count: Array, scale: Array | None, floor: Array
+    loss: Loss, residual: Array, points: Points, count: Array, scale: Array | None, floor: Array
 ) -> tuple[Array, Array | None]:
     """The limit `(signals or 1, 1)`, and its gradient by the residuals if it follows them."""
     backend = backend_of(residual)
@@ -273,7 +278,7 @@ def _limit_of(
         return _LAST_DIGIT * floor, None
     if scale is not None:
         return loss.tuning * scale * backend.xp.ones_like(floor), None
-    scale, gradient = median_scale(residual, valid, backend.cast(count, residual.dtype))
+    scale, gradient = median_scale(residual, points, backend.cast(count, residual.dtype))
     # With half the points on the curve, the median is only rounding.
     above = scale > floor
     tuning = loss.tuning * backend.cast(above, scale.dtype)
@@ -282,9 +287,8 @@ def _limit_of(
 
 def _point_at(tile: _Tile, loss: Loss, coef: Array, residual: Array, floor: Array) -> _Point:
     backend, problem = tile.problem.backend, tile.problem
-    limit, gradient = _limit_of(
-        loss, residual, tile.valid, problem.weights.count, tile.scale, floor
-    )
+    points = Points(tile.y, tile.sqrt_weight, tile.valid)
+    limit, gradient = _limit_of(loss, residual, points, problem.weights.count, tile.scale, floor)
     weights = loss.weight(residual, limit)
     following = tile.floor(weights) if loss.is_robust else floor
     settled = ((2 * following >= floor) | (limit > 2 * floor))[:, 0]

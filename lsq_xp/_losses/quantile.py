@@ -21,7 +21,8 @@ from .._linalg.least_squares import LeastSquares, Solution
 from .._linalg.status import Status, has_failed
 from .._linalg.sums import gram_of
 from .m_estimation import Linearised
-from .scale import least_nonzero, order_statistics
+from .order import least_nonzero, order_statistics
+from .quantisation import Points, tying_step
 from .table import Absolute
 
 _MOST_STEPS = 100
@@ -105,10 +106,8 @@ def minimise(
     z, active, done, steps = _search(system, limit, loss.quantile)
     coef, residual = vecmat(z, factor) * y_scale, system.residual(z)
     unit = (y_scale * heaviest)[:, 0]
-    length, (cost, sigma_hat) = (
-        norm(residual) * unit,
-        _cost_and_sigma(residual, valid, active, loss),
-    )
+    length, points = norm(residual) * unit, Points(y, sqrt_weight / y_scale, valid)
+    cost, sigma_hat = _cost_and_sigma(residual, points, active, loss)
     unfinished = good & ~(done & xp.all(xp.isfinite(coef), axis=-1))
     return start._replace(
         coef=coef,
@@ -125,7 +124,7 @@ def minimise(
 def summarise(problem: LeastSquares, solution: Solution, loss: Absolute, _scale: None) -> Solution:
     """The solution with the cost and σ̂ at its `coef`."""
     residual, heaviest = problem.weighted_residuals(solution.coef)
-    cost, sigma_hat = _cost_and_sigma(residual, problem.valid_points(), solution.state, loss)
+    cost, sigma_hat = _cost_and_sigma(residual, Points.of(problem), solution.state, loss)
     return solution._replace(cost=cost * heaviest[:, 0], sigma_hat=sigma_hat * heaviest[:, 0])
 
 
@@ -294,7 +293,7 @@ def _to_vertex(system: Orthonormal, z: Array, quantile: float) -> tuple[Array, A
 
 
 def _cost_and_sigma(
-    residual: Array, valid: Array, active: Array, loss: Absolute
+    residual: Array, points: Points, active: Array, loss: Absolute
 ) -> tuple[Array, Array]:
     """The cost, and the estimator's σ̂ √(q(1 - q)) / f(0), with the density f read from quantiles.
 
@@ -302,9 +301,9 @@ def _cost_and_sigma(
     short signal its window would reach the outliers. There it runs from -a to a instead, where a
     is an order statistic of |r|, so at the median a third of the residuals may be wild.
 
-    With less than one point expected beyond it, the curve is only an envelope, and has no σ̂.
+    With too few points expected beyond it, the curve is nearly an envelope, and has no σ̂.
     """
-    backend = backend_of(residual)
+    backend, valid = backend_of(residual), points.valid
     xp, rest, quantile = backend.xp, valid & ~active, loss.quantile
     count = backend.cast(backend.count(rest), residual.dtype)
     bandwidth = _hall_sheather(quantile) * nonzero(count) ** (-1 / 3)
@@ -318,12 +317,16 @@ def _cost_and_sigma(
     values = xp.where(short[:, None], xp.abs(residual), residual)
     below, above = order_statistics(values, rest, low, high)
     below, spacings = xp.where(short, -above, below), xp.where(short, high + 1, high - low)
-    sigma_hat = (
-        (above - below) * (count + 1) / nonzero(spacings) * math.sqrt(quantile * (1 - quantile))
-    )
+    sparsity = (above - below) * (count + 1) / nonzero(spacings)
+    # Residuals that tie stand for a whole step, so the density is at most that of their histogram.
+    step = tying_step(residual, points, valid & active, (above - below)[:, None])
+    level = backend.cast(backend.count(valid & (2 * xp.abs(residual) <= step)), count.dtype)
+    sparsity = xp.maximum(sparsity, step[:, 0] * count / nonzero(level))
+    sigma_hat = sparsity * math.sqrt(quantile * (1 - quantile))
     cost = xp.sum(loss.cost(backend.keep(rest, residual), None), axis=-1)
-    # The quarter allows for the rounding of q.
-    envelope = backend.cast(backend.count(valid), count.dtype) + 0.25 < 1 / tail
+    # From one at the median to six in a tail. By simulation, fewer leave 95% intervals under 88%.
+    fewest = 1 + 5 * math.sqrt(1 - 2 * tail)
+    envelope = backend.cast(backend.count(valid), count.dtype) * tail < fewest
     return cost, xp.where((spacings <= 0) | envelope, -1, sigma_hat)
 
 

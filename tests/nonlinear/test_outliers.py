@@ -193,7 +193,8 @@ def test_each_signal_has_its_own_status(backend, name):
 
 
 def test_a_narrow_clip_ends_with_enough_points():
-    fit = lsq.curve_fit(line, X, spiked(), [0, 0], clip=0.5)
+    with pytest.warns(lsq.FitWarning, match="over half of the points"):
+        fit = lsq.curve_fit(line, X, spiked(), [0, 0], clip=0.5)
     assert fit.ok.all()
     # What is left is an exact fit, or has fewer than two points within the limits.
     size = np.where(fit.outliers, np.nan, abs(spiked() - fit(X)))
