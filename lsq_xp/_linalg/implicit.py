@@ -45,17 +45,22 @@ class Inputs(NamedTuple):
 
 
 def attach(
-    step: Callable[[Any, Inputs, Inputs], Any], fields: Sequence[str], batch: Inputs, footprint: int
+    step: Callable[[Any, Inputs, Inputs], Any],
+    fields: Sequence[str],
+    batch: Inputs,
+    footprint: int,
+    new_values: Sequence[Any] | None = None,
 ) -> Inputs:
     """The same values, of which those `fields` now have the derivatives of a `step`.
 
-    `step(values, here, moved)` is differentiated by `moved`, and its own value is never used.
+    `step(values, here, moved)` is differentiated by `moved`, and its own value is never used. The
+    fields may take `new_values`, while the step still sees the old.
     """
     solution = batch.solution
     backend, signals = backend_of(solution.status), solution.status.shape[0]
     values = tree_map(
         lambda a: backend.xp.broadcast_to(a, (signals, *a.shape[1:])),
-        tuple(getattr(solution, name) for name in fields),
+        tuple(new_values or (getattr(solution, name) for name in fields)),
     )
 
     def in_tiles(*trees: Any) -> Any:

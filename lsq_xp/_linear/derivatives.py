@@ -22,6 +22,7 @@ from .._linalg.status import Status
 from .._linalg.sums import gram_of
 from .._losses import method_for
 from .._losses.m_estimation import with_moving_limit
+from .covariance import Sandwiched, sandwich
 from .problem import Problem
 
 _SUMS = "rss", "residual_norm", "total_norm", "penalty", "cost", "sigma_hat"
@@ -34,6 +35,9 @@ def attach_derivatives(problem: Problem, solution: Solution) -> Solution:
     problem = problem if solution.domain is None else problem.on_domain(solution.domain)
     if problem.plan.options.searches_alpha:
         problem = problem._replace(alpha=solution.alpha)
+    sandwiched = solution if isinstance(solution.state, Sandwiched) else None
+    if sandwiched is not None:
+        solution = solution._replace(factor=solution.state.factor, state=solution.state.weights)
     # Each step sees only the fields that it needs, so that no other is differentiated through it.
     given = solution._replace(**dict.fromkeys((*_SUMS, "data_norm", "outliers", "low", "domain")))
     batch = implicit.attach(_factor_step, ["factor"], Inputs(problem, given), footprint)
@@ -42,7 +46,10 @@ def attach_derivatives(problem: Problem, solution: Solution) -> Solution:
         batch = implicit.attach(_edf, ["edf"], batch, footprint)
     sums = {name: getattr(solution, name) for name in _SUMS}
     batch = batch._replace(solution=batch.solution._replace(**sums))
-    moving = implicit.attach(_sums, _SUMS, batch, footprint).solution
+    batch = implicit.attach(_sums, _SUMS, batch, footprint)
+    if sandwiched is not None:
+        batch = implicit.attach(_sandwich, ["factor"], batch, footprint, [sandwiched.factor])
+    moving = batch.solution
     fields = {name: getattr(moving, name) for name in (*_SUMS, "factor", "coef", "edf")}
     return solution._replace(alpha=problem.alpha, **fields)
 
@@ -140,6 +147,10 @@ def _newton_step(
 
 def _edf(_: Any, here: Inputs, moved: Inputs) -> Any:
     return (moved.solution.factor.hat_trace(_pose(moved, final_weights=True), here.solution.rank),)
+
+
+def _sandwich(_: Any, _here: Inputs, moved: Inputs) -> Any:
+    return (sandwich(_pose(moved), moved.solution)[0],)
 
 
 def _sums(values: Any, _here: Inputs, moved: Inputs) -> Any:

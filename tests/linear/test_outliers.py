@@ -152,7 +152,10 @@ def test_asymmetric_least_squares(backend, quantile):
     answers = [dense.solve(V, *row) for row in zip(Y, weights, strict=True)]
     backend.assert_close(fit.coef, [a.coef for a in answers], cond=30)
     backend.assert_close(fit.cost, [a.rss for a in answers], cond=300)
-    backend.assert_close(fit.cov, [a.cov for a in answers], cond=300)
+    peers = (sm.WLS(y, V, w, missing="drop").fit() for y, w in zip(Y, weights, strict=True))
+    covariances = np.array([peer.cov_HC3 for peer in peers])
+    # A leverage near 1 magnifies the rounding.
+    backend.assert_close(fit.cov, covariances, cond=300 / min(2 * quantile, 1))
     backend.assert_close(fit.rss, np.nansum(WEIGHTS * residual**2, axis=1), cond=300)
 
 
