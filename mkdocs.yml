@@ -37,6 +37,7 @@ nav:
   - Details:
       - limits.md
       - methods.md
+      - coverage.md
       - performance.md
       - stored.md
       - contributing.md

@@ -12,6 +12,7 @@ from benchmarks import (
     calls,
     compilation,
     convergence,
+    coverage,
     cube,
     devices,
     growth,
@@ -32,6 +33,7 @@ SCALING_CHECKS = {
     "growth": growth.run,
     "cube": cube.run,
     "convergence": convergence.run,
+    "coverage": coverage.run,
 }
 OVERHEAD_CHECKS = {
     "compile": compilation.run,
