@@ -69,12 +69,12 @@ def _step(tile: tuple[Array, Points]) -> Array:
     backend = backend_of(residual)
     xp, count = backend.xp, backend.cast(backend.count(valid), residual.dtype)
     middle = order_statistics(y, valid, count // 2)[0][:, None]
-    step, is_decimal = _resolution(backend.keep(valid, y), valid, middle)
+    step, is_decimal, on_step = _resolution(backend.keep(valid, y), valid, middle)
     in_steps = residual / nonzero(step if sqrt_weight is None else step * sqrt_weight)
     in_steps = backend.keep(valid & xp.isfinite(in_steps), in_steps)
 
     (centre,) = order_statistics(in_steps, valid, count // 2)
-    one_step_off = valid & (xp.abs(xp.abs(in_steps - centre[:, None]) - 1) < 1 / 2)
+    one_step_off = valid & on_step & (xp.abs(xp.abs(in_steps - centre[:, None]) - 1) < 1 / 2)
     off = backend.cast(backend.count(one_step_off), count.dtype)
     # One unit in the last decimal place is never an outlier.
     is_noise = (is_decimal & (off > 0)) | ((off > _FEW) & (off > _LEAST_SHARE * count))
@@ -92,20 +92,23 @@ def _step(tile: tuple[Array, Points]) -> Array:
     return backend.keep(is_noise, step)[:, None]
 
 
-def _resolution(y: Array, valid: Array, middle: Array) -> tuple[Array, Array]:
-    """The step `(signals, 1)` between the values of y, or zero; and whether it is 1, 0.1, 0.01…"""
+def _resolution(y: Array, valid: Array, middle: Array) -> tuple[Array, Array, Array]:
+    """The step of y `(signals, 1)` or zero, whether it is 1, 0.1, 0.01…, and the points on it."""
     backend = backend_of(y)
     xp, distance = backend.xp, backend.keep(valid, abs(y - middle))
     step = least_nonzero(distance)[:, None]
     tolerance = _ROUNDING * (xp.abs(middle) / step + 1)
     tolerance = xp.where(tolerance > _MOST_ROUNDING, _MOST_ROUNDING, tolerance)
-    between = backend.count(~(_from_whole(distance / step) <= tolerance))[:, None]
+    on_step = _from_whole(distance / step) <= tolerance
+    between = backend.count(~on_step)[:, None]
     # Outliers may lie anywhere, but most of the other values must be whole steps away.
     step = backend.keep(2 * between < backend.count(distance > 0)[:, None], step)
     # On a steep curve, the nearest whole number may be several steps away.
-    step = xp.where((between > 0) & xp.all(y // 1 == y, axis=-1, keepdims=True), 1, step)
+    is_one = (between > 0) & xp.all(y // 1 == y, axis=-1, keepdims=True)
+    step = xp.where(is_one, 1, step)
     places = -xp.log(nonzero(step)) / math.log(10)
-    return step, ((step > 0) & (places > -1 / 2) & (_from_whole(places) <= tolerance))[:, 0]
+    is_decimal = (step > 0) & (places > -1 / 2) & (_from_whole(places) <= tolerance)
+    return step, is_decimal[:, 0], on_step | is_one
 
 
 def _from_whole(a: Array) -> Array:
