@@ -50,6 +50,7 @@ def with_own_errors(problem: Problem, system: LeastSquares, solution: Solution) 
 def sandwich(system: LeastSquares, solution: Solution) -> tuple[Any, Array]:
     """Its factor, divided by σ̂, and where it is known. An exact fit keeps the factor it has."""
     backend, xp = system.backend, system.backend.xp
+    assert solution.sigma_hat is not None
     inexact = ~has_failed(solution.status) & (solution.sigma_hat > 0)
     final = system.reweighted(xp.where(inexact[:, None], solution.state, 1))
     residual, heaviest = final.weighted_residuals(solution.coef)

@@ -160,7 +160,8 @@ def minimise(
     A robust loss keeps the factor of least squares, with a σ̂ of its own.
     """
     backend, good = problem.backend, ~has_failed(start.status)
-    xp, problem = backend.xp, problem._replace(invalid=~good)
+    xp, given = backend.xp, problem._replace(invalid=~good)
+    problem, origin = _about_start(given, start.coef, loss)
     sqrt_weight, heaviest = problem.normalised_weights()
     y = problem.rhs()[:, 0, :]
     size = xp.abs(sqrt_weight * y)
@@ -181,7 +182,8 @@ def minimise(
         return within_bounds(weighted, solve_on_constraints(weighted, method).squeezed())
 
     ones, steps = xp.ones_like(size), backend.zeros(good.shape, xp.int32)
-    answer = _Answer(start.coef, tile.floor(ones), ones if loss.is_least_squares else None, steps)
+    coef = start.coef if origin is None else xp.zeros_like(origin)
+    answer = _Answer(coef, tile.floor(ones), ones if loss.is_least_squares else None, steps)
     for stage in loss.stages:
         point = _point_at(tile, stage, answer.coef, tile.residual(answer.coef), answer.floor)
         relaxation = _Relaxation.start(point.residual) if stage.is_robust else None
@@ -195,6 +197,7 @@ def minimise(
     if answer.weights is not None:
         final = solve(problem.reweighted(answer.weights))
         solution = final._replace(
+            coef=final.coef if origin is None else origin + final.coef,
             data_norm=start.data_norm,
             total_norm=start.total_norm,
             domain=start.domain,
@@ -203,7 +206,21 @@ def minimise(
     status = xp.where(good, xp.maximum(start.status, answer.status), start.status)
     status = xp.where(good & ~done, int(Status.NOT_CONVERGED), status)
     solution = solution._replace(status=status, iterations=steps)
-    return summarise(problem, solution, loss, scale)
+    return summarise(given, solution, loss, scale)
+
+
+def _about_start(
+    problem: LeastSquares, coef: Array, loss: Loss
+) -> tuple[LeastSquares, Array | None]:
+    """The problem for the change in `coef`, and that origin, if single precision needs one.
+
+    The points that hold a far quantile lie so near the curve that the rounding of a large y would
+    choose their side. A penalty, bounds or constraints would have to move with the origin.
+    """
+    restricted = problem.penalty or problem.bounds or problem.constraints
+    if restricted or not loss.is_least_squares or problem.backend.finfo(problem.dtype).bits == 64:
+        return problem, None
+    return problem._replace(b=-problem.excess(coef[:, None, :])), coef
 
 
 def summarise(

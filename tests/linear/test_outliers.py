@@ -229,6 +229,14 @@ def test_asymmetric_least_squares_on_a_pedestal_in_single_precision(basis):
 
 
 @pytest.mark.uncompiled
+def test_a_pedestal_does_not_move_a_far_quantile_on_any_device(backend):
+    y = (1e4 + np.random.default_rng(0).normal(size=(6, 60))).astype(np.float32)
+    fit, low = backend.fit(X, y, CUBIC, quantile=1e-4), lsq.fit(X, y - 1e4, CUBIC, quantile=1e-4)
+    backend.assert_equal(fit.status, Status.OK)
+    np.testing.assert_allclose(backend.to_numpy(fit.coef) - [1e4, 0, 0, 0], low.coef, atol=0.02)
+
+
+@pytest.mark.uncompiled
 @pytest.mark.float64
 @pytest.mark.parametrize("q", [1e-4, 1 - 1e-6])
 @pytest.mark.parametrize("alpha", [0, 1e-6])
