@@ -97,6 +97,19 @@ class TracingBackend(Backend):
         never = self.asarray(False)
         return self._loop((mask, shortcut()), lambda _: (never, work()), rare=True)[1]
 
+    def apply_where(
+        self,
+        mask: Array,
+        function: Callable[[Any], Any],
+        batch: Any,
+        otherwise: Any,
+        footprint: int | None = None,
+        *,
+        cheap: bool = False,
+    ) -> Any:
+        """A kernel has one signal, so this is a rare branch."""
+        return self.if_any(mask, lambda: function(batch), lambda: otherwise)
+
     def while_loop(
         self, condition: Callable[[Any], Array], step: Callable[[Any], Any], state: Any
     ) -> Any:

@@ -435,7 +435,7 @@ class Solution(NamedTuple):
     coef: Array  # (signals, n), in the working basis
     rss: Array
     residual_norm: Array  # √rss, which stays in range where rss does not
-    data_norm: Array  # ‖√W·y‖
+    data_norm: Array  # ‖√W·y‖; a robust loss or a penalty adjusts it at the end, as in `rounding`
     #: ‖√W·(y - its weighted mean)‖, for R². It is zero for a constant y.
     total_norm: Array
     penalty: Array | None  # its share of `cost`
@@ -450,6 +450,8 @@ class Solution(NamedTuple):
     iterations: Array | None = None
     alpha: Array | None = None
     outliers: Array | None = None  # (signals, points)
+    scale: Array | None = None  # of the residuals of a robust loss
+    undetermined: Array | None = None  # which parameters of a nonlinear fit are, (signals, n)
     low: Array | None = None  # what `coef` misses, after refinement in doubled precision
     #: Of the polynomials that `coef` multiplies, where each signal may have its own.
     domain: Range | None = None

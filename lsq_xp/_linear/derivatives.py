@@ -13,7 +13,7 @@ from .._data import Range, Samples, own_ranges, valid_range
 from .._linalg import centring, implicit
 from .._linalg.bounds import held_at
 from .._linalg.cholesky import semidefinite_inverse_cholesky
-from .._linalg.constraints import Subspace
+from .._linalg.constraints import Held, Subspace
 from .._linalg.factors import DenseFactor
 from .._linalg.implicit import Inputs
 from .._linalg.least_squares import LeastSquares, Rank, Solution
@@ -25,7 +25,7 @@ from .._losses.m_estimation import with_moving_limit
 from .covariance import Sandwiched, sandwich
 from .problem import Problem
 
-_SUMS = "rss", "residual_norm", "total_norm", "penalty", "cost", "sigma_hat"
+_SUMS = "rss", "residual_norm", "total_norm", "penalty", "cost", "sigma_hat", "scale"
 
 
 def attach_derivatives(problem: Problem, solution: Solution) -> Solution:
@@ -76,9 +76,9 @@ def _rank(here: Inputs) -> Rank:
 
 def _factor_step(values: Any, here: Inputs, moved: Inputs) -> Any:
     (factor,), (start, end) = values, (_pose(a, final_weights=True) for a in (here, moved))
-    if start.constraints is None:
+    if start.constraints is None and Held.by_equal(start.bounds) is None:
         return (factor.newton_step(start, end, _rank(here)),)
-    old, new = Subspace.of(start), Subspace.of(end)
+    old, new = (Subspace.of(a, Held.by_equal(a.bounds)) for a in (start, end))
     reduced = DenseFactor(rows=old.coordinates(factor.dense()))
     step = reduced.newton_step(old.reduce(start), new.reduce(end), _rank(here))
     return (DenseFactor(rows=multiply(step.rows, old.basis) + multiply(reduced.rows, new.basis)),)
@@ -178,7 +178,7 @@ def with_final_domain(problem: Problem, solution: Solution) -> Solution:
     """With the domain of the polynomials that were solved for, or None if it is the problem's."""
     common, found, own = problem.basis.working_domain, solution.domain, None
     backend, options = problem.backend, problem.plan.options
-    if common is None or problem.alpha is not None or problem.constraints or problem.bounds:
+    if common is None or problem.alpha is not None or problem.constraints:
         return solution
     if found is not None and found[0].high.shape[0] > 1:
         own = found[1].minus(found[0]) != common[1].minus(common[0])

@@ -10,13 +10,16 @@ from .._linalg import centring
 from .._linalg.bounds import within_bounds
 from .._linalg.chain import assign_status, is_rejected, solve, with_status
 from .._linalg.constraints import solve_on_constraints
-from .._linalg.least_squares import LeastSquares, Solution
+from .._linalg.least_squares import LeastSquares, Rows, Solution
 from .._linalg.normal_equations import solve_normal_equations
 from .._linalg.projection import Projection, QRProjection
 from .._linalg.refine import refine
+from .._linalg.rounding import with_penalty
 from .._linalg.status import Status, has_failed
 from .._losses import method_for
 from .._losses.clipping import Round, clip, dropped_points
+from .._losses.quantisation import Points
+from .covariance import with_own_errors
 from .derivatives import attach_derivatives, with_final_domain
 from .even_grid import FourierProjection, whole_periods
 from .problem import Problem
@@ -82,6 +85,7 @@ def _fit(problem: Problem, projection: Projection | None) -> tuple[Solution, Lea
     if not options.loss.is_quadratic:
         given = options.loss, problem.scale, options.max_iter, options.method
         solution = method_for(options.loss).minimise(system, solution, *given)
+        solution = with_own_errors(problem, system, solution)
     return solution, system
 
 
@@ -91,11 +95,10 @@ def _fit_and_drop(problem: Problem, projection: Projection | None) -> Round:
     assert system is not None
     assert limits is not None
     residual, heaviest = system.weighted_residuals(solution.coef)
-    y = system.rhs()[:, 0, :]
-    y = y if system.weights.is_binary else y * system.normalised_weights()[0]
-    in_use = system.valid_points() & ~has_failed(solution.status)[:, None]
+    points = Points.of(system)
+    points = points._replace(valid=points.valid & ~has_failed(solution.status)[:, None])
     scale = None if problem.scale is None else problem.scale / heaviest
-    return Round(solution, dropped_points(residual, y, in_use, scale, limits, problem.min_points))
+    return Round(solution, dropped_points(residual, points, scale, limits, problem.min_points))
 
 
 # Least squares
@@ -230,10 +233,14 @@ def _as_reported(problem: Problem, solution: Solution) -> Solution:
     xp, cost, sigma_hat = backend.xp, solution.cost, solution.sigma_hat
     if cost is None and solution.penalty is not None:
         cost = solution.rss + solution.penalty
-    if options.absolute_sigma and options.loss.is_least_squares:
+    if options.absolute_sigma and options.loss.is_quadratic:
         sigma_hat = None
     elif sigma_hat is not None and not plan.has_estimable:
         sigma_hat = xp.where(solution.rank < solution.coef.shape[1], -1, sigma_hat)
+    if solution.alpha is not None:
+        matrix = plan.design.working_penalty(problem.penalty, problem.basis, solution.coef.dtype)
+        given = Rows.of(matrix, solution.alpha), solution.coef, problem.dtype
+        solution = solution._replace(data_norm=with_penalty(solution.data_norm, *given))
     solution = solution._replace(cost=cost, sigma_hat=sigma_hat, state=None)
     return _narrowed(solution, problem.dtype) if plan.widens else solution
 
@@ -249,6 +256,7 @@ def _narrowed(solution: Solution, dtype: DType) -> Solution:
         "penalty",
         "cost",
         "sigma_hat",
+        "scale",
         "alpha",
         "edf",
     )

@@ -10,6 +10,7 @@ from .._basis.parameter import Parameter
 from .._data import Layout, Samples, read_samples
 from .._distributed import distributed
 from .._linalg.status import Status, warn_of
+from .._losses.clipping import after_clipping
 from .._result import Fit, assemble
 from .constant_terms import warn_of_constant_function
 from .estimability import with_deficient
@@ -176,8 +177,10 @@ def fit_samples(
     if infeasible is not None:
         status = backend.xp.where(infeasible, int(Status.INFEASIBLE), solution.status)
         solution = solution._replace(status=status)
+    solution = solution if options.clip is None else after_clipping(solution, options.clip)
     working = working if solution.domain is None else working.on_domain(solution.domain)
-    scaled = options.loss.is_least_squares and not options.absolute_sigma
+    loss = options.loss
+    scaled = loss.is_least_squares and not (options.absolute_sigma and loss.is_quadratic)
     result = assemble(solution, working, basis, layout, options.absolute_sigma, _scaled=scaled)
     if restrictions is not None and (matrix := equations_of(problem)) is not None:
         result = result._replace(_constraints=from_rows(matrix, layout.batch, broadcast=False))

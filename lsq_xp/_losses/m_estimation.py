@@ -19,6 +19,7 @@ from .._backend import Array, Progress, Step, backend_of
 from .._linalg.bounds import is_within, within_bounds
 from .._linalg.constraints import solve_on_constraints
 from .._linalg.least_squares import Factor, LeastSquares, Solution
+from .._linalg.rounding import inlier_norm
 from .._linalg.status import Status, has_failed
 from .order import least_nonzero
 from .quantisation import Points
@@ -203,6 +204,9 @@ def minimise(
             domain=start.domain,
             state=answer.weights,
         )
+    else:
+        heeded = (answer.floor / rounding_level(ones[:, :1]) * heaviest)[:, 0]
+        solution = solution._replace(data_norm=inlier_norm(start.data_norm, heeded, start.count))
     status = xp.where(good, xp.maximum(start.status, answer.status), start.status)
     status = xp.where(good & ~done, int(Status.NOT_CONVERGED), status)
     solution = solution._replace(status=status, iterations=steps)
@@ -244,6 +248,7 @@ def summarise(
         sums = xp.sum(curvature, axis=-1), sum_of_squares(curvature, -1)
         sigma_hat = sigma_h1(norm(loss.weight(residual, limit) * residual), *sums, count, edf)
         cost = xp.sum(loss.cost(residual * unit[:, None], limit * unit[:, None]), axis=-1)
+        solution = solution._replace(scale=limit[:, 0] * unit / loss.tuning)
 
     length, penalty = norm(residual) * unit, problem.penalty_at(solution.coef[:, None, :])
     penalty = None if penalty is None else penalty[:, 0]

@@ -18,11 +18,13 @@ from .._backend import Array, Progress, Step, backend_of
 from .._linalg.cholesky import semidefinite_inverse_cholesky
 from .._linalg.factors import DenseFactor
 from .._linalg.least_squares import LeastSquares, Solution
+from .._linalg.rounding import inlier_norm
 from .._linalg.status import Status, has_failed
 from .._linalg.sums import gram_of
 from .m_estimation import Linearised
 from .order import least_nonzero, order_statistics
 from .quantisation import Points, tying_step
+from .scale import median_scale
 from .table import Absolute
 
 _MOST_STEPS = 100
@@ -108,6 +110,7 @@ def minimise(
     unit = (y_scale * heaviest)[:, 0]
     length, points = norm(residual) * unit, Points(y, sqrt_weight / y_scale, valid)
     cost, sigma_hat = _cost_and_sigma(residual, points, active, loss)
+    heeded = largest(backend.keep(active, system.b))[:, 0] * unit
     unfinished = good & ~(done & xp.all(xp.isfinite(coef), axis=-1))
     return start._replace(
         coef=coef,
@@ -116,6 +119,8 @@ def minimise(
         status=xp.where(unfinished, int(Status.NOT_CONVERGED), start.status),
         cost=cost * unit,
         sigma_hat=sigma_hat * unit,
+        scale=_scale_of(residual, points, active) * unit,
+        data_norm=inlier_norm(start.data_norm, heeded, start.count),
         iterations=steps,
         state=active,
     )
@@ -125,7 +130,14 @@ def summarise(problem: LeastSquares, solution: Solution, loss: Absolute, _scale:
     """The solution with the cost and σ̂ at its `coef`."""
     residual, heaviest = problem.weighted_residuals(solution.coef)
     cost, sigma_hat = _cost_and_sigma(residual, Points.of(problem), solution.state, loss)
-    return solution._replace(cost=cost * heaviest[:, 0], sigma_hat=sigma_hat * heaviest[:, 0])
+    scale, unit = _scale_of(residual, Points.of(problem), solution.state), heaviest[:, 0]
+    return solution._replace(cost=cost * unit, sigma_hat=sigma_hat * unit, scale=scale * unit)
+
+
+def _scale_of(residual: Array, points: Points, active: Array) -> Array:
+    """Without the points that the curve interpolates, which say nothing of the noise."""
+    rest = points._replace(valid=points.valid & ~active)
+    return median_scale(residual, rest, backend_of(residual).count(rest.valid))[0][:, 0]
 
 
 def linearise(

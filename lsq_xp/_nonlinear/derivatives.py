@@ -101,7 +101,10 @@ def _newton_steps(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array]:
 
     def gradient(tile: NonlinearTile, theta: Array) -> Array:
         fitted = tile.evaluate(theta)
-        descent = objective_at(tile, fitted, robust_limit(tile, fitted)).descent
+        limit = robust_limit(tile, fitted)
+        if outcome.inverse_penalty is not None:
+            limit = xp.where(has_failed(outcome.status), 1, outcome.inverse_penalty)[:, None]
+        descent = objective_at(tile, fitted, limit).descent
         return rmatvec(
             basis, batch_last(backend.dot(jacobian(tile, theta), descent[:, None, :], -1))
         )
@@ -122,4 +125,4 @@ def _newton_steps(tile: NonlinearTile, outcome: Outcome) -> tuple[Array, Array]:
     for _ in range(_ORDERS):
         move = matvec(inverse, rmatvec(inverse, rmatvec(hessian, gradient(tile, theta) - rest)))
         theta = theta - units * matvec(basis, move)
-    return theta, factor(tile, theta, None)
+    return theta, factor(tile, theta, tile.movable())

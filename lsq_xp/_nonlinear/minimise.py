@@ -11,6 +11,7 @@ from .._arrays import batch_first
 from .._backend import Array, backend_of, batch_size
 from .._linalg.status import Status, has_failed
 from .._losses.clipping import Round, clip, dropped_points
+from .._losses.quantisation import Points
 from .levenberg_marquardt import levenberg_marquardt
 from .objective import covariance_weights, used_points
 from .outcome import Outcome, outcome_at
@@ -85,8 +86,9 @@ def _dropped(problem: NonlinearProblem, coef: Array) -> Array:
     if (fisher := covariance_weights(tile, fitted)) is not None:
         # A count's weight is 1 / its mean, which makes these Pearson's residuals.
         sqrt_weight = sqrt_weight * fisher**0.5 / tile.unit[:, None] ** 0.5
-    residual, y = sqrt_weight * (tile.y - fitted), sqrt_weight * tile.y
-    return dropped_points(residual, y, used_points(tile), tile.scale, plan.clip, len(plan.free))
+    residual = sqrt_weight * (tile.y - fitted)
+    points = Points(tile.y, sqrt_weight, used_points(tile))
+    return dropped_points(residual, points, tile.scale, plan.clip, len(plan.free))
 
 
 def minimise(problem: NonlinearProblem, report: Callable[[int], object] | None = None) -> Outcome:

@@ -17,6 +17,7 @@ from .._arrays import batch_last, largest, nonzero, sum_of_squares
 from .._backend import Array, backend_of
 from .._linalg.sums import gram_of
 from .._linalg.triangular import diagonal_of
+from .._losses.quantisation import Points
 from .._losses.scale import median_scale
 from .differences import first_step
 from .jacobian import Column, jacobian_gram, scaled_columns, with_finite_entries, with_jacobian
@@ -302,7 +303,8 @@ def robust_limit(tile: NonlinearTile, fitted: Array) -> Array | None:
         return None
     if tile.scale is not None:
         return loss.tuning * tile.scale * backend.xp.ones_like(fitted[:, :1])
-    scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), used_points(tile), tile.count)
+    points = Points(tile.y, tile.sqrt_weight, used_points(tile))
+    scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), points, tile.count)
     least = loss.least_scale * backend.finfo(fitted.dtype).eps * curve_size(tile, fitted)
     return loss.tuning * nonzero(backend.xp.where(scale < least, least, scale))
 

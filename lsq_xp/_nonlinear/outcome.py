@@ -79,6 +79,7 @@ class Outcome(NamedTuple):
     iterations: Array
     unfinished: Array
     outliers: Array | None = None  # the points that clipping dropped
+    inverse_penalty: Array | None = None  # Poisson's, at which θ is the optimum
 
 
 def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcome:
@@ -91,7 +92,7 @@ def blank_outcome(signals: int, n: int, real: DType, backend: Backend) -> Outcom
     sums = Sums(zeros(), zeros())
     masks = zeros(n, dtype=flag), zeros(n, dtype=flag)
     head = zeros(n), zeros(n), zeros(n, n), *masks, sums, zeros(), zeros(), zeros()
-    return Outcome._make([*head, *integers, zeros(dtype=flag), None])
+    return Outcome._make([*head, *integers, zeros(dtype=flag), None, None])
 
 
 def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Outcome:
@@ -106,7 +107,9 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
         optimal = optimal | (near if point.is_final is None else near & point.is_final)
     # The rank needs a margin over the rounding of the sums; single precision has little to spare.
     margin = 16 if backend.finfo(gram.dtype).bits == 64 else 2
-    sums = Sums(xp.sqrt(point.cost), point.cost)
+    sums, movable = Sums(xp.sqrt(point.cost), point.cost), tile.movable()
+    if movable is not None:
+        n = xp.sum(backend.cast(movable, gram.dtype), axis=0)
     if not tile.plan.loss.is_quadratic:
         fitted, columns, _ = with_jacobian(tile, point.theta, point.steps)
         sums = Sums.of(tile, fitted)
@@ -114,12 +117,13 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
         optimal = optimal & ~has_underflowed(tile, fitted)
         if not tile.plan.loss.is_convex:
             # The points that keep a weight must determine the parameters by themselves.
-            stable = stable & (rank_of(factor_free(point.gram, None, margin)) == n)
+            rank = rank_of(factor_free(point.gram, movable, margin))
+            stable = stable & (backend.cast(rank, gram.dtype) == n)
         if tile.plan.loss.of_counts:
             # With no counts at all, the penalty alone has shaped the curve.
             stable = stable & ((tile.y_norm2 > 0) | (point.violation == 0))
-    inverse = factor_free(gram, None, margin)
-    deficient = rank_of(inverse) < n
+    inverse = factor_free(gram, movable, margin)
+    deficient = backend.cast(rank_of(inverse), gram.dtype) < n
     verdict = status_from(
         (deficient | ~stable, Status.RANK_DEFICIENT),
         (~optimal, Status.NOT_CONVERGED),
@@ -133,7 +137,7 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
     active = xp.zeros_like(point.theta > 0) if free is None else ~free
     inverse = backend.keep(xp.isfinite(inverse), inverse)
     undetermined = backend.if_any(
-        deficient, lambda: _undetermined(gram, inverse), lambda: xp.zeros_like(active)
+        deficient, lambda: _undetermined(gram, inverse, movable), lambda: xp.zeros_like(active)
     )
     found = point.theta, units, inverse, active, undetermined
     theta, units, inverse, active, undetermined = to_batch_first(found)
@@ -153,10 +157,11 @@ def outcome_at(tile: NonlinearTile, end: Minimum, rounding: Array | None) -> Out
         status=status,
         iterations=steps,
         unfinished=~done,
+        inverse_penalty=point.limit if tile.plan.loss.of_counts else None,
     )
 
 
-def _undetermined(gram: Array, inverse: Array) -> Array:
+def _undetermined(gram: Array, inverse: Array, movable: Array | None) -> Array:
     """The parameters that take part in a dependence between the columns of the Jacobian.
 
     A column that S has dropped is a sum of the others, with the multipliers S·Sᵀ·G. A share under
@@ -164,6 +169,7 @@ def _undetermined(gram: Array, inverse: Array) -> Array:
     """
     backend, squares = backend_of(gram), diagonal_of(gram)
     xp, dropped = backend.xp, ~(diagonal_of(inverse) > 0)
+    dropped = dropped if movable is None else dropped & movable
     eps = backend.finfo(gram.dtype).eps
     multipliers = matvec(inverse, rmatvec(inverse, gram))
     shares = multipliers * multipliers * squares > eps * squares[:, None, :]

@@ -12,7 +12,7 @@ from .._data import Observations, Samples, with_finite_x
 from .._linalg.centring import total_squares
 from .._linalg.subnormals import lost_to_flushing
 from .._losses.clipping import Limits
-from .._losses.scale import least_nonzero
+from .._losses.order import least_nonzero
 from .._losses.table import Loss
 from .model import Model
 
@@ -150,6 +150,10 @@ class NonlinearTile(Node):
         return (
             None if self.lower is None else (self.free_part(self.lower), self.free_part(self.upper))
         )
+
+    def movable(self) -> Array | None:
+        """False where a signal's two bounds are equal, which fixes that parameter."""
+        return None if self.lower is None else self.free_part(self.lower < self.upper)
 
     def parameters(self, theta: Array) -> list[Array]:
         free = self.plan.free

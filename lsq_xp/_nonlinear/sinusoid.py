@@ -187,6 +187,7 @@ def _convert(model: Model, working: Array, *, zero: Coordinate, phase: bool) -> 
     size, shift = xp.hypot(sin, cos), model.origin.minus(zero)[:, 0] * per_x
     turns = (xp.atan2(cos, sin) - rate * shift) / (2 * math.pi)
     angle = 2 * math.pi * (turns - xp.round(turns))
+    shift = xp.where(flat, 1, shift)  # then the phase is as undetermined as the rate
     jacobian = {(0, 0): sin / size, (1, 0): cos / size, (n - 1, 1): per_x, (n - 1, 2): -shift}
     jacobian |= {(0, 2): -cos / size / size, (1, 2): sin / size / size}
     jacobian |= {(2, 3): 1.0} if n == 4 else {}

@@ -17,6 +17,7 @@ from .._compile.kernel import TooLargeError
 from .._data import Layout
 from .._linalg.least_squares import Solution
 from .._linalg.status import mark_out_of_range, warn_of
+from .._losses.clipping import after_clipping
 from .._result import Fit, assemble
 from .._warnings import PerformanceWarning, warn
 from .derivatives import attach_derivatives
@@ -108,6 +109,7 @@ def as_fit(
     plan: Plan,
 ) -> Fit:
     working, loss, absolute_sigma = solution.coef, plan.loss, plan.absolute_sigma
+    solution = solution if plan.clip is None else after_clipping(solution, plan.clip)
     if convert is not None:
         model, solution = _as_reported(model, solution, convert)
     result = assemble(solution, WorkingBasis(), None, layout, absolute_sigma)

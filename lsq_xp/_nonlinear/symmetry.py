@@ -30,27 +30,29 @@ def in_usual_form(
 ) -> Solution:
     """The `symmetries` are those of `_models/symmetries.py`."""
     limits = backend_of(solution).detach((problem.start, problem.lower, problem.upper))
-    coef, rows = _usual_form(
+    coef, rows, undetermined = _usual_form(
         solution.coef,
         solution.factor.dense(),
+        solution.undetermined,
         *limits,
         symmetries=symmetries,
         free=problem.plan.free,
     )
-    return solution._replace(coef=coef, factor=DenseFactor(rows=rows))
+    return solution._replace(coef=coef, factor=DenseFactor(rows=rows), undetermined=undetermined)
 
 
 @compiled
 def _usual_form(
     coef: Array,
     rows: Array,
+    undetermined: Array,
     start: Array,
     lower: Array | None,
     upper: Array | None,
     *,
     symmetries: Sequence[Any],
     free: tuple[int, ...],
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     backend = backend_of(coef)
     xp = backend.xp
     for symmetry in symmetries:
@@ -69,9 +71,11 @@ def _usual_form(
                 for a in (p[k], new[k])
             )
             wanted = functools.reduce(operator.and_, allowed, wanted)
+        order = [change.sources.get(k, (k,))[0] for k in range(len(p))]
         changed = (
             xp.stack(change.of_values(xp.unstack(coef, axis=1)), axis=1),
             xp.stack(change.of_errors(xp.unstack(rows, axis=2)), axis=2),
+            xp.stack([undetermined[:, k] for k in order], axis=1),
         )
-        coef, rows = backend.where_rows(wanted, changed, (coef, rows))
-    return coef, rows
+        coef, rows, undetermined = backend.where_rows(wanted, changed, (coef, rows, undetermined))
+    return coef, rows, undetermined

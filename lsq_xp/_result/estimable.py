@@ -85,13 +85,25 @@ def is_constrained(fit: Any, c: Array) -> Array:
     xp, (p, n) = backend.xp, given.shape[-2:]
     if 0 in (*given.shape, *c.shape):
         return backend.zeros(c.shape[:1], xp.bool)
-    matrix = backend.detach(xp.reshape(given, (-1, p, n)))
+    matrices, c = backend.detach((xp.reshape(given, (-1, p, n)), c))
+    found = _combines(matrices[:1, ...], c)
+    if matrices.shape[0] == 1:
+        return found[0, :]
+    # Equal bounds may hold other coefficients in each signal.
+    differs = xp.any(matrices != matrices[:1, ...], axis=(1, 2))
+    found = backend.apply_where(differs, lambda own: _combines(own, c), matrices, found, cheap=True)
+    found = xp.broadcast_to(found, (matrices.shape[0], c.shape[0]))
+    return xp.reshape(found, (*given.shape[:-2], c.shape[0]))
+
+
+def _combines(matrix: Array, c: Array) -> Array:
+    backend, n = backend_of(c), c.shape[1]
+    xp = backend.xp
     dtype = xp.result_type(matrix.dtype, c.dtype)
     matrix = backend.cast(matrix / nonzero(largest(matrix)), dtype)
     scale = nonzero(largest(matrix, 1))
-    rows = backend.cast(backend.detach(c), dtype) / scale
+    rows = backend.cast(c, dtype) / scale
     systems = tuple(map(xp.matrix_transpose, (matrix / scale, rows / nonzero(largest(rows)))))
     rtol = default_rtol(n, backend.finfo(dtype).eps)
     rss = solve_stack(systems, dtype=dtype, rtol=rtol, method="svd").rss
-    rss = xp.reshape(rss, (*given.shape[:-2], c.shape[0]))
     return rss <= (4 * default_rtol(n, backend.finfo(c.dtype).eps)) ** 2

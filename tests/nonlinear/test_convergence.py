@@ -285,3 +285,17 @@ def test_no_counts_at_all_are_no_fault_of_the_dtype():
     )
     assert fit.status != Status.OUT_OF_RANGE
     np.testing.assert_allclose(fit.coef, 0, atol=1e-10)
+
+
+@both_precisions
+def test_equal_bounds_of_one_signal_fix_its_parameter(backend, dtype):
+    x = np.linspace(-5, 5, 40, dtype=dtype)
+    y = np.random.default_rng(0).normal(peak(x, 2, 0, 1, 0.25), 0.1, (2, 40)).astype(dtype)
+    lower, upper = np.full((2, 4), -9.0), np.full((2, 4), 9.0)
+    lower[0, 3] = upper[0, 3] = 0.25
+    fit = backend.call(lsq.curve_fit, peak, x, y, [1, 0, 1, 0.25], bounds=(lower, upper))
+    _, cov = optimize.curve_fit(lambda x, *p: peak(x, *p, 0.25), x, y[0], [1, 0, 1])
+    backend.assert_equal(fit.status, Status.OK)
+    backend.assert_equal(fit.dof, [37, 36])
+    expected = [*np.sqrt(np.diag(cov)), 0]
+    np.testing.assert_allclose(backend.to_numpy(fit.stderr)[0], expected, rtol=1e-3)
