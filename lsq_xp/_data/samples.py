@@ -99,6 +99,10 @@ class Samples(Node):
     propagate: bool
     _static = ("dtype", "propagate")
 
+    @property
+    def is_weighted(self) -> bool:
+        return self.sigma is not None or self.weights is not None
+
     def only(self, signals: Array) -> Self:
         """The same samples, with every point of the other signals a gap."""
         chosen = signals[:, None]

@@ -6,7 +6,8 @@ So δ stands to the rounding of any estimate as σ̂ does to its standard error.
 
 from .._arrays import norm
 from .._backend import Array, DType, backend_of
-from .least_squares import Rows
+from .least_squares import Rows, Solution
+from .status import mark_out_of_range
 
 # In roundings of ‖√W·y‖. The solvers leave a few in the curve of exact data, and up to 80 where a
 # long sum has equal terms, which all round the same way. A margin over that would hide real terms
@@ -41,3 +42,16 @@ def with_penalty(data_norm: Array, rows: Rows, coef: Array, dtype: DType) -> Arr
     share = _PENALTY_SHARE[info.bits] * backend.finfo(coef.dtype).eps / info.eps
     terms = norm(xp.sqrt(rows.matrix.diagonal(None)) * xp.abs(coef)) * rows.sqrt_weight[:, 0]
     return xp.maximum(data_norm, backend.cast(share * terms, data_norm.dtype))
+
+
+def mark_lost_errors(solution: Solution) -> Solution:
+    """`OUT_OF_RANGE` where the weights take σ̂ out of range, though y and `coef` are within it.
+
+    One that underflows is no loss where it would be only the rounding of ‖√W·y‖, or y is zero.
+    """
+    backend = backend_of(solution.coef)
+    xp, info = backend.xp, backend.finfo(solution.coef.dtype)
+    sigma_hat = solution.residual_norm if solution.sigma_hat is None else solution.sigma_hat
+    small = (xp.abs(sigma_hat) < info.tiny) & (solution.data_norm < info.tiny / info.eps)
+    lost = ~xp.isfinite(sigma_hat) | (small & xp.any(solution.coef != 0, axis=-1))
+    return solution._replace(status=mark_out_of_range(solution.status, lost))

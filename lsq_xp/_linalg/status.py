@@ -12,7 +12,7 @@ class Status(enum.IntEnum):
 
     #: The answer is right.
     OK = 0
-    #: The curve is right, but a reported coefficient overflows or underflows its dtype.
+    #: The curve is right, but a reported coefficient, or y / sigma, is out of its dtype's range.
     OUT_OF_RANGE = 1
     #: The data do not determine every coefficient; the answer is one least-squares solution.
     RANK_DEFICIENT = 2
@@ -78,7 +78,9 @@ def nan_where_failed(status: Array, values: Array) -> Array:
 
 
 _REMEDIES = {
-    Status.OUT_OF_RANGE: "a coefficient overflows or underflows; set origin or use other units",
+    Status.OUT_OF_RANGE: (
+        "a coefficient, or y / sigma, overflows or underflows; set origin or use other units"
+    ),
     Status.RANK_DEFICIENT: "the solution is not unique; use fewer terms or more distinct points",
     Status.NOT_CONVERGED: "try a better start, bounds, or a larger max_iter",
 }

@@ -9,6 +9,7 @@ from .._basis.base import check_basis
 from .._basis.parameter import Parameter
 from .._data import Layout, Samples, read_samples
 from .._distributed import distributed
+from .._linalg.rounding import mark_lost_errors
 from .._linalg.status import Status, warn_of
 from .._losses.clipping import after_clipping
 from .._result import Fit, assemble
@@ -181,6 +182,8 @@ def fit_samples(
     working = working if solution.domain is None else working.on_domain(solution.domain)
     loss = options.loss
     scaled = loss.is_least_squares and not (options.absolute_sigma and loss.is_quadratic)
+    if samples.is_weighted and not (options.absolute_sigma and loss.is_quadratic):
+        solution = mark_lost_errors(solution)
     result = assemble(solution, working, basis, layout, options.absolute_sigma, _scaled=scaled)
     if restrictions is not None and (matrix := equations_of(problem)) is not None:
         result = result._replace(_constraints=from_rows(matrix, layout.batch, broadcast=False))

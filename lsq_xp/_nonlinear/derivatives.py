@@ -12,6 +12,7 @@ from .._linalg.cholesky import inverse_cholesky
 from .._linalg.status import has_failed
 from .._linalg.sums import gram_of
 from .._linalg.triangular import matvec, rmatvec
+from .differences import where_undefined
 from .levenberg_marquardt import factor_free
 from .minimise import footprint
 from .objective import covariance_weights, objective_at, robust_limit
@@ -77,6 +78,8 @@ def _safe_tile(problem: NonlinearProblem, outcome: Outcome) -> NonlinearTile:
         filled = fill_gaps(tuple(Coordinate(high=p, low=None, dtype=p.dtype) for p in x), points)
         x = tuple(p.high for p in filled)
         singular = ~regular if tile.valid is None else ~regular & tile.valid
+        given = constant.evaluate, backend.detach(theta), values, xp.unstack(slopes)
+        slopes = xp.stack(where_undefined(*given, constant.bounds()))
         values, slopes = (backend.keep(xp.isfinite(a), a) for a in (values, slopes))
         tile = _SafeTile(**vars(tile), singular=singular, at=theta, values=values, slopes=slopes)
     return tile._replace(x=tree_map(lambda a: xp.where(good[:, None], a, backend.detach(a)), x))

@@ -6,11 +6,11 @@ Sci. Stat. Comput. 4, 1983). The size of a parameter is only a first guess, so n
 offset nor a start of zero misleads it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .._arrays import largest
-from .._backend import Array, backend_of
+from .._backend import Array, Step, backend_of
 
 # Each try may change the step by eps^(1/4), so these span units of 10^±12 in either precision.
 _TRIES = 8
@@ -68,6 +68,45 @@ def central_difference(
         tried, size = best.following, 8 * 8 * line.values.shape[1]
         best = backend.apply_where(off, improve, (line, best), _writable(best), size)
     return best.slope, xp.where(xp.isfinite(best.error), best.following, first_step(line.at))
+
+
+def where_undefined(
+    model: Callable[[Array], Array],
+    theta: Array,
+    values: Array,
+    columns: Sequence[Array],
+    bounds: tuple[Array, Array] | None = None,
+) -> list[Array]:
+    """Exact `columns` of the Jacobian at θ `(n, signals)`, with differences in place of NaN.
+
+    The chain rule gives NaN where one of its paths meets 0·∞, as at a root of x = 0, and so loses
+    the other paths too. Such points are few, so one step of a typical length serves.
+    """
+    backend, n = backend_of(theta), theta.shape[0]
+    xp, total = backend.xp, sum(columns[1:], columns[0])
+    undefined = (total != total) & xp.isfinite(values)
+
+    def with_differences() -> tuple[Array, ...]:
+        fixed, stack = backend.detach(theta), xp.stack(list(columns))
+        ends = xp.stack([fixed - first_step(fixed), fixed + first_step(fixed)])
+        if bounds is not None:
+            lower, upper = backend.detach(bounds)
+            ends = xp.minimum(xp.maximum(ends, lower), upper)
+        weights = backend.asarray([-1.0, 1.0], theta.dtype)[:, None, None] / (
+            ends[1, ...] - ends[0, ...]
+        )
+
+        # One loop over both ends of every step, so that a compiler sees the model once.
+        def add_end(slopes: Array, step: Step) -> Array:
+            k, side = step.j // 2, step.j % 2
+            moved = xp.where((backend.arange(n) == k)[:, None], ends[side, ...], fixed)
+            term = backend.detach(model(moved) - values) * weights[side, k, :][:, None]
+            return backend.assign(slopes, (k, ...), slopes[k, ...] + term)
+
+        slopes = backend.fori_loop(2 * n, add_end, xp.zeros_like(stack))
+        return tuple(xp.unstack(xp.where(stack == stack, stack, slopes)))
+
+    return list(backend.if_any(undefined, with_differences, lambda: tuple(columns)))
 
 
 def _writable(found: _Difference) -> _Difference:

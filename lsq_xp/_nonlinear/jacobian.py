@@ -8,7 +8,7 @@ and by `units[k]`, a typical size of its parameter, so that the Gram matrix stay
 from .._backend import Array, backend_of
 from .._linalg.sums import gram_of
 from .._linalg.triangular import diagonal_of
-from .differences import Line, central_difference
+from .differences import Line, central_difference, where_undefined
 from .problem import NonlinearTile
 
 #: A column of the Jacobian, as a factor `(signals, 1)` or None, times an array over the points.
@@ -29,8 +29,9 @@ def with_jacobian(
         return tile.at_points(values), [*products], steps
     values = backend.detach(tile.evaluate(theta))
     if model.jac is not None or model.autodiff:
-        exact = tile.exact_jacobian(theta) or ()
-        return values, [(None, backend.detach(column)) for column in exact], steps
+        exact = backend.detach(tuple(tile.exact_jacobian(theta) or ()))
+        exact = where_undefined(tile.evaluate, theta, values, exact, tile.bounds())
+        return values, [(None, column) for column in exact], steps
     found = (_by_differences(tile, theta, values, steps, k) for k in range(theta.shape[0]))
     columns, better = zip(*found, strict=True)
     return values, [(None, column) for column in columns], backend.xp.stack(better)[..., 0]

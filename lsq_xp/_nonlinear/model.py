@@ -10,7 +10,7 @@ from .._basis import WorkingBasis
 from .._basis.callables import UserFunction, extreme_rows, probe_of
 from .._compile.program import Program
 from .._data import Coordinate, Predictors
-from .differences import Line, central_difference, first_step
+from .differences import Line, central_difference, first_step, where_undefined
 
 Columns = Sequence[Array]  # parameters, each (signals, 1)
 
@@ -120,15 +120,19 @@ class Model(WorkingBasis):
             line = Line((points, tuple(parameters)), parameters[k], values)
             return central_difference(along, line, first_step(parameters[k]))[0]
 
+        def at(theta: Array) -> Array:
+            return model.values(points, backend.xp.unstack(theta[..., None]))
+
+        values, theta = model.values(points, parameters), backend.xp.stack(parameters)[..., 0]
         if model.jac is not None:
-            columns = model.given_jacobian(points, parameters)
+            columns = where_undefined(at, theta, values, model.given_jacobian(points, parameters))
         elif model.autodiff and backend.has_autodiff:
-            columns = backend.jacobian(lambda *p: model.values(points, p), parameters)
+            exact = backend.jacobian(lambda *p: model.values(points, p), parameters)
+            columns = where_undefined(at, theta, values, exact)
         else:
-            values = model.values(points, parameters)
             columns = list(map(by_differences, range(len(parameters))))
-        columns = backend.xp.stack(columns)
-        return backend.keep(columns == columns, columns)
+        stack = backend.xp.stack(columns)
+        return backend.keep(stack == stack, stack)
 
     def _at(self, coef: Array, x: Predictors) -> tuple["Model", tuple[Array, ...], list[Array]]:
         """The model, its argument and its parameters. The model is checked again for a new x."""

@@ -5,6 +5,7 @@ is subnormal, since XLA's CPU reads those as zero. The cases of a layout share o
 """
 
 import contextlib
+import functools
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import pytest
 import lsq_xp as lsq
 from lsq_xp import Status
 from tests.support import reference
+from tests.support.differences import quietly
 from tests.support.problems import (
     QUADRATIC,
     SIGNALS,
@@ -95,9 +97,7 @@ def expected_of(x, y, sigma):
     return answer, reference.curve(design, answer.coef)
 
 
-def check_scaled_fit(
-    backend, layout, dtype, *, of_x=0, of_y=0, of_sigma=0, status=Status.OK, stderr=True
-):
+def check_scaled_fit(backend, layout, dtype, *, of_x=0, of_y=0, of_sigma=0, status=Status.OK):
     x, y, sigma = observations(layout, dtype)
     answer, curve = expected_of(x, y, sigma)
     of_x, of_y, of_sigma = (exponent(share, dtype) for share in (of_x, of_y, of_sigma))
@@ -110,9 +110,9 @@ def check_scaled_fit(
 
     check(fit(backend.asarray(x.astype(dtype))), curve, of_y)
     check(fit.rss, answer.rss, 2 * (of_y - of_sigma))
-    if status == Status.OK:
+    if status == Status.OK or of_x == 0:
         check(fit.coef, answer.coef, of_y - of_x * np.arange(3))
-    if status == Status.OK and stderr:
+    if status == Status.OK:
         # A standard error sums three entries of the covariance factor, which scales with sigma,
         # then y, then x. Where subnormals are flushed, each may lose `tiny` at the least scale.
         power = of_y - of_x * np.arange(3)
@@ -141,14 +141,32 @@ def test_fit_keeps_its_curve_when_a_coefficient_is_out_of_range(backend, dtype, 
 def test_fit_of_scaled_weights_or_sigma(backend, dtype, layout, end, of_y):
     # Weights reach the end of the range when sigma is half way there.
     of_sigma = end if "sigma" in layout else end / 2
-    # The next test has the errors where y and sigma are at opposite ends.
-    check_scaled_fit(backend, layout, dtype, of_y=of_y, of_sigma=of_sigma, stderr=of_y != -end)
+    # With y and sigma at opposite ends, their ratio is out of range, and so is σ̂.
+    status = Status.OUT_OF_RANGE if of_y == -end else Status.OK
+    check_scaled_fit(backend, layout, dtype, of_y=of_y, of_sigma=of_sigma, status=status)
 
 
-@pytest.mark.xfail(reason="the errors are 0 or NaN, with status OK", raises=AssertionError)
+@pytest.mark.uncompiled
 @pytest.mark.parametrize("end", [1, -1])
-def test_stderr_is_in_range_although_y_over_sigma_is_not(backend, dtype, end):
-    check_scaled_fit(backend, "own-x-sigma", dtype, of_y=-end, of_sigma=end)
+@pytest.mark.parametrize(
+    "call",
+    [
+        functools.partial(lsq.fit, basis=QUADRATIC, loss="huber"),
+        functools.partial(lsq.fit, basis=QUADRATIC, loss="l1"),
+        functools.partial(lsq.fit, basis=QUADRATIC, absolute_sigma=True),
+        functools.partial(lsq.fit, basis=lsq.BSpline(3)),
+        functools.partial(lsq.select_degree, max_degree=2),
+        lambda x, y, sigma: lsq.curve_fit(lambda x, a, b: a + b * x, x, y, y[:2], sigma=sigma),
+    ],
+)
+def test_errors_are_right_or_flagged_where_y_over_sigma_is_out_of_range(backend, dtype, call, end):
+    x, end = np.linspace(0, 1, 30, dtype=dtype), float(np.finfo(dtype).max) ** (0.75 * end)
+    y, sigma = np.random.default_rng(0).normal(1 + x, 0.1).astype(dtype), 1 + x
+    plain = backend.call(call, x, y, sigma=sigma)
+    fit = quietly(lambda: backend.call(call, x, y * end, sigma=sigma / end))
+    ratio = backend.to_numpy(fit.stderr)[0] / backend.to_numpy(plain.stderr)[0]
+    expected = 1 / end if getattr(call, "keywords", {}).get("absolute_sigma") else end
+    assert not backend.to_numpy(fit.ok) or abs(ratio / expected - 1) < 1e-2
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -8,6 +8,7 @@ from ..._basis import Orthogonal
 from ..._checks import check_choice, check_degree, check_flag, check_real
 from ..._data import check_one_predictor, read_samples
 from ..._distributed import distributed
+from ..._linalg.rounding import mark_lost_errors
 from ..._linalg.status import warn_of
 from ..._result import Fit, assemble
 from .criteria import truncate
@@ -69,6 +70,8 @@ def select_degree(
         solution, variances = truncate(
             solution, working.interval, table, absolute_sigma=absolute_sigma
         )
+        if samples.is_weighted and not absolute_sigma:
+            solution = mark_lost_errors(solution)
         result = assemble(
             solution, working, basis._with(working, layout.batch), layout, absolute_sigma
         )
