@@ -72,10 +72,10 @@ def derivatives(
     """The derivative of `output` by each parameter."""
     do, one, nodes = trace.operation, trace.constant(1), in_order([output])
     adjoints: dict[int, Product] = {output.index: (one, one)}
-    defined = {one.index}
+    defined, regular = {one.index}, _is_regular(nodes)
 
     def or_zero(a: Expression) -> Expression:
-        if a.op != "constant" and a.index not in defined:
+        if not (regular or a.op == "constant" or a.index in defined):
             defined.add((a := do("where", do("equal", a, a), a, 0)).index)
         return a
 
@@ -104,6 +104,24 @@ def derivatives(
     if any(node.op == "where" for node in nodes):
         return [(or_zero(scale), or_zero(rest)) for scale, rest in found]
     return found
+
+
+def _is_regular(nodes: Sequence[Expression]) -> bool:
+    """Whether no path can meet NaN while the value is finite: only sums and products, which keep an
+    infinity, take in what may overflow, and nothing has a singular derivative.
+    """
+    unbounded: set[int] = set()
+    for node in nodes:
+        inherits = any(arg.index in unbounded for arg in node.args)
+        scales = node.op == "divide" and not node.args[1].varies & POINT
+        scales = scales and node.args[1].index not in unbounded
+        if node.op in ("input", "constant", "add", "subtract", "multiply") or scales:
+            unbounded |= {node.index} if inherits else set()
+        elif inherits or node.op not in ("divide", "exp", "sin", "cos"):
+            return False
+        else:
+            unbounded.add(node.index)
+    return True
 
 
 def _times(trace: Trace, product: Product, factors: Sequence[object]) -> Product:

@@ -8,7 +8,7 @@ from typing import Any
 from .._backend import Array, backend_of, host
 from .differentiate import derivatives
 from .graph import POINT, SIGNAL, Expression, in_order
-from .symbols import Symbol, Trace, UntraceableError
+from .symbols import Symbol, Trace, UntraceableError, is_truth
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -48,8 +48,8 @@ class Program:
             ),
             tuple(a.index for a in outputs),
         )
-        self._values = _Schedule([value])
-        self._both = _Schedule(outputs)
+        scalings = _scalings(value)
+        self._values, self._both = _Schedule([value], scalings), _Schedule(outputs, scalings)
 
     def with_tables(self, tables: Sequence[Array]) -> "Program":
         new = copy.copy(self)
@@ -67,9 +67,20 @@ class Program:
         return value, list(zip(factors[::2], factors[1::2], strict=True))
 
 
+def _scalings(value: Expression) -> set[int]:
+    """The divisions that may be one for each signal, and a multiplication for each point.
+
+    That rounds otherwise, so it is not for a quotient that decides a branch.
+    """
+    nodes = in_order([value])
+    compared = {node.index for node in in_order(filter(is_truth, nodes))}
+    quotients = (a for a in nodes if a.op == "divide" and a.varies & POINT)
+    return {a.index for a in quotients if a.args[1].varies == SIGNAL} - compared
+
+
 class _Schedule:
-    def __init__(self, outputs: list[Expression]) -> None:
-        self.outputs, self.nodes = outputs, in_order(outputs)
+    def __init__(self, outputs: list[Expression], scalings: set[int]) -> None:
+        self.outputs, self.nodes, self.scalings = outputs, in_order(outputs), scalings
         last_use = {a.index: node.index for node in self.nodes for a in node.args}
         for output in outputs:
             last_use.pop(output.index, None)
@@ -92,6 +103,8 @@ class _Schedule:
                 value = node.value
             elif node.op == "input":
                 value = inputs[node.value[0]][node.value[1]]
+            elif node.index in self.scalings:
+                value = args[0] * (1 / args[1])
             elif node.op in _OPERATORS and node.varies:
                 value = _OPERATORS[node.op](*args)
             else:
