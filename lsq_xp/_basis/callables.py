@@ -198,8 +198,17 @@ def extreme_rows(parameters: Sequence[Array], points: int) -> Array:
     return index if index.shape[0] != points else xp.concat([index, index[:1]])
 
 
-def agrees(function: Callable[[Arguments], Any], probe: Arguments, expected: list[Array]) -> bool:
-    """Whether `function` runs on the `probe`, and gives the `expected` values to rounding."""
+def agrees(
+    function: Callable[[Arguments], Any],
+    probe: Arguments,
+    expected: list[Array],
+    *,
+    own: bool = False,
+) -> bool:
+    """Whether `function` runs on the `probe`, and gives the `expected` values to rounding.
+
+    Only code of our `own` may be called beyond the bounds of its parameters.
+    """
     backend = backend_of(probe)
     if not all(map(backend.is_concrete, expected)):
         return False
@@ -207,17 +216,19 @@ def agrees(function: Callable[[Arguments], Any], probe: Arguments, expected: lis
         if len(found := function(probe)) != len(expected):
             return False
         return not any(map(_differs, found, expected)) or not any(
-            map(_differs, found, expected, _rounding_noise(function, probe))
+            map(_differs, found, expected, _rounding_noise(function, probe, own))
         )
     except Exception:
         return False
 
 
-def _rounding_noise(function: Callable[[Arguments], Any], probe: Arguments) -> list[Array]:
+def _rounding_noise(
+    function: Callable[[Arguments], Any], probe: Arguments, own: bool
+) -> list[Array]:
     """The rounding error of each result, which terms that cancel make far larger than its eps.
 
     A second difference over a step too short to show curvature is only that noise (Moré and Wild,
-    SIAM J. Sci. Comput. 33, 2011). Steps lead towards the other signals, and so keep any bounds.
+    SIAM J. Sci. Comput. 33, 2011). Steps towards the other signals keep any bounds.
     """
     backend, (x, parameters) = backend_of(probe), probe
     xp = backend.xp
@@ -225,7 +236,7 @@ def _rounding_noise(function: Callable[[Arguments], Any], probe: Arguments) -> l
     def step_of(p: Array) -> Array:
         room = (xp.max(p) / 2 + xp.min(p) / 2 - p) / 3
         length = backend.finfo(p.dtype).eps ** (2 / 3) * xp.abs(p)
-        return xp.minimum(xp.maximum(room, -length), length)
+        return length if own else xp.minimum(xp.maximum(room, -length), length)
 
     steps = list(zip(parameters, map(step_of, parameters), strict=True))
     values = (function((x, tuple(p + k * step for p, step in steps))) for k in (1, 2, 3))

@@ -30,8 +30,8 @@ def with_jacobian(
     values = backend.detach(tile.evaluate(theta))
     if model.jac is not None or model.autodiff:
         exact = backend.detach(tuple(tile.exact_jacobian(theta) or ()))
-        exact = where_undefined(tile.evaluate, theta, values, exact, tile.bounds())
-        return values, [(None, column) for column in exact], steps
+        defined = where_undefined(tile.evaluate, theta, values, exact, tile.bounds())
+        return values, [(None, column) for column in defined], steps
     found = (_by_differences(tile, theta, values, steps, k) for k in range(theta.shape[0]))
     columns, better = zip(*found, strict=True)
     return values, [(None, column) for column in columns], backend.xp.stack(better)[..., 0]

@@ -79,7 +79,9 @@ def signal_by_signal(problem: NonlinearProblem, solution: Solution) -> Nonlinear
     plain = model._replace(program=None, **functions)
     same = plain.function == model.function and plain.jac == model.jac
     if model.program is not None:
-        is_true = agrees(lambda a: [model.values(*a)], probe, [plain.values(x, parameters)])
+        is_true = agrees(
+            lambda a: [model.values(*a)], probe, [plain.values(x, parameters)], own=True
+        )
         same = is_true and (same or not model.linear)
     if same:
         return None
@@ -174,6 +176,6 @@ def _traced(model: Model, probe: Arguments, expected: Array, free: tuple[int, ..
         traced = model._replace(program=Program(values, probe[0], len(probe[1]), free))
     except Exception as error:
         raise NotFusedError(f"the model cannot be traced, because of this: {error}") from error
-    if not agrees(lambda a: [traced.values(*a)], probe, [expected]):
+    if not agrees(lambda a: [traced.values(*a)], probe, [expected], own=True):
         raise NotFusedError("its trace does not give the model's own values")
     return traced

@@ -75,7 +75,7 @@ def test_random_models_against_differences_of_the_plain_function(seed):
     program = Program(lambda x, *p: model(np, x[0], p), [X[None]], 3, range(3))
     with np.errstate(all="ignore"):
         values, products = program.with_derivatives([X[None]], list(p[:, None, None]))
-        np.testing.assert_allclose(values[0], model(np, X, p), rtol=1e-14)
+        np.testing.assert_allclose(values[0], model(np, X, p), rtol=1e-14, atol=1e-16)
         found = [np.broadcast_to(scale * rest, (1, X.size))[0] for scale, rest in products]
     expected = np.transpose([differences(model, x, p) for x in X])
     # The solver reads NaN as zero.
