@@ -134,11 +134,13 @@ def _search(
         new = _Trial(place + zeros, score + zeros)
         # Where the score levels off, its rounding must not pass for a minimum.
         falling = xp.where(sweep.falling, score <= last.score, score < (1 - eps**0.5) * last.score)
+        # The lowest of all is a minimum, however gently the score falls to it.
+        candidate = falling | (score < sweep.lowest.middle.score)
         return _Sweep(
             last=new,
             falling=falling,
             lowest=sweep.lowest.swept(last, new, True),
-            preferred=sweep.preferred.swept(last, new, falling & (dof >= _LEAST_DOF * count)),
+            preferred=sweep.preferred.swept(last, new, candidate & (dof >= _LEAST_DOF * count)),
             ceiling=xp.minimum(sweep.ceiling, score * _scatter(dof, count)),
         )
 

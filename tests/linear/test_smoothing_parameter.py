@@ -43,3 +43,14 @@ def test_the_only_minimum_is_taken_with_a_warning():
     with pytest.warns(lsq.FitWarning, match="may follow the noise"):
         fit = lsq.regress(design, design @ np.ones(10), penalty=lsq.Ridge("gcv"))
     np.testing.assert_allclose(fit.coef, 1, rtol=1e-5)
+
+
+@pytest.mark.uncompiled
+def test_a_shallow_minimum_is_found_in_single_precision(backend):
+    """The score falls to it from a level stretch, by less than its rounding could be there."""
+    x = np.linspace(0, 10, 60)
+    y = np.random.default_rng(1).normal(1 + 0.5 * x, 0.3, (12, 60))
+    options = {"basis": lsq.Polynomial(2), "penalty": lsq.Ridge("gcv")}
+    expected = lsq.fit(x, y, **options).alpha
+    fit = backend.call(lsq.fit, x, y.astype(np.float32), **options)
+    np.testing.assert_allclose(backend.to_numpy(fit.alpha), expected, rtol=0.3)
