@@ -7,12 +7,16 @@ from .._arrays import batch_first, from_rows
 from .._backend import Array, backend_of, compiled, tree_map
 from .._linalg.least_squares import LeastSquares, Solution
 from .._linalg.status import has_failed
+from .._losses.clipping import error_multiplier
 from .._result import Fit, Gram
 from .problem import Problem
 
 
 def with_deficient(fit: Fit, problem: Problem, solution: Solution) -> Fit:
-    """The solution's factor must be that of the design alone, with the weights as given."""
+    """The solution's factor must be that of the design alone, with the weights as given.
+
+    It may have been widened for clipping.
+    """
     backend, (signals, n) = backend_of(solution.coef), solution.coef.shape
     if signals == 0 or not backend.any(
         lacking := ~has_failed(solution.status) & (solution.rank < n)
@@ -26,6 +30,9 @@ def with_deficient(fit: Fit, problem: Problem, solution: Solution) -> Fit:
         gram = _gram_of(problem._replace(samples=problem.samples.shared()))
     else:
         gram = _grams_where(problem, lacking)
+    if (multiplier := error_multiplier(solution, problem.plan.options.clip)) is not None:
+        # The test needs the Gram matrix that the widened factor inverts.
+        gram = tree_map(lambda a: a / multiplier[:, None, None] ** 2, gram)
     # A robust loss has its own σ̂, whatever the rank.
     own = solution.sigma_hat is not None
     return fit._replace(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .._backend import Array, Progress, backend_of, in_a_task
 from .._checks import check_real
 from .._linalg.least_squares import Solution
-from .._linalg.status import Status, has_failed
+from .._linalg.status import has_failed
 from .._warnings import warn
 from .quantisation import Points
 from .scale import constant_scale, rounding_level
@@ -87,13 +87,18 @@ def dropped_points(
 def after_clipping(solution: Solution, limits: Limits) -> Solution:
     """With errors that allow for narrow limits. It warns if clipping has run away."""
     _warn_of_runaway(solution)
-    if (widening := _widening(limits)) < _NEGLIGIBLE_WIDENING:
+    if (multiplier := error_multiplier(solution, limits)) is None:
         return solution
-    backend = backend_of(solution.status)
-    cut = backend.xp.any(solution.outliers, axis=-1) & (solution.status == int(Status.OK))
-    one = backend.xp.ones_like(solution.rss)
-    multiplier = backend.xp.where(cut, widening * one, one)[:, None]
-    return solution._replace(factor=solution.factor.scaled(multiplier))
+    return solution._replace(factor=solution.factor.scaled(multiplier[:, None]))
+
+
+def error_multiplier(solution: Solution, limits: Limits | None) -> Array | None:
+    """What clipping multiplies each signal's errors by; None if it leaves them all alone."""
+    if limits is None or (widening := _widening(limits)) < _NEGLIGIBLE_WIDENING:
+        return None
+    xp = backend_of(solution.status).xp
+    cut, one = xp.any(solution.outliers, axis=-1), xp.ones_like(solution.rss)
+    return xp.where(cut & ~has_failed(solution.status), widening * one, one)
 
 
 def _widening(limits: Limits) -> float:

@@ -88,3 +88,21 @@ def test_a_scale_that_runs_away_warns(nonlinear):
         assert fit(clip=(1, 3)).outliers.mean() > 0.5
     assert fit(clip=(1, 3), scale=1).outliers.mean() < 0.5
     assert fit(clip=2).outliers.any()
+
+
+@pytest.mark.eager
+def test_narrow_clipping_widens_the_errors_of_a_deficient_design_too(backend):
+    y = NOISE[:3]
+    expected = lsq.regress(np.c_[X**2, X], y, clip=2).stderr[:, 0]
+    with pytest.warns(lsq.FitWarning, match="RANK_DEFICIENT"):
+        fit = backend.call(lsq.regress, np.c_[X**2, X, X], y, clip=2)
+    stderr = backend.to_numpy(fit.stderr)
+    np.testing.assert_allclose(stderr[:, 0], expected, rtol=1e-4)
+    assert np.isnan(stderr[:, 1:]).all()
+
+
+def test_narrow_clipping_widens_the_errors_beside_an_idle_parameter():
+    expected = lsq.curve_fit(lambda x, a: a * x, X, NOISE[:3], [0], clip=2).stderr[:, 0]
+    with pytest.warns(lsq.FitWarning, match="RANK_DEFICIENT"):
+        fit = lsq.curve_fit(lambda x, a, b: a * x + 0 * b, X, NOISE[:3], [0, 0], clip=2)
+    np.testing.assert_allclose(fit.stderr[:, 0], expected, rtol=1e-4)
