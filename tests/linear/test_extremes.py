@@ -1,5 +1,7 @@
 """Long sums, and values at the ends of the dtype's range."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -45,7 +47,9 @@ def test_weighted_y_may_leave_the_range(backend, method, unit, sigma):
     y = (unit * np.stack([x, x + 1])).astype(np.float32)
     # As an array, sigma is no part of what is compiled.
     sigma = np.array(sigma) if backend.compiles else sigma
-    fit = backend.fit(x, y, LINE, sigma=sigma, method=method)
+    # The residuals of these exact data are in range, unless all of y / sigma underflows.
+    with backend.warns("OUT_OF_RANGE") if unit < 1 else contextlib.nullcontext():
+        fit = backend.fit(x, y, LINE, sigma=sigma, method=method)
     backend.assert_close(fit.coef, unit * np.array([[0, 1], [1, 1]]), dtype="float32")
 
 

@@ -15,7 +15,10 @@ def exact_slopes(degree):
     with mpmath.workdps(80):
         powers = mpmath.matrix([[mpmath.mpf(x) ** k for k in range(degree + 1)] for x in X])
         coef = mpmath.lu_solve(powers.T * powers, powers.T * mpmath.matrix(Y.tolist()))
-        return [float(mpmath.polyval(list(coef)[::-1], x, derivative=True)[1]) for x in X]
+        return [
+            float(sum(k * coef[k] * mpmath.mpf(x) ** (k - 1) for k in range(1, degree + 1)))
+            for x in X
+        ]
 
 
 @pytest.mark.parametrize("degree", [10, 12, 13])
