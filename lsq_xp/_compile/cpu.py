@@ -8,7 +8,6 @@ where `stride` is a multiple of the lanes. `scratch` holds `scratch_bytes` for e
 
 import ctypes
 import itertools
-import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,7 +16,8 @@ from .._backend import HOST, Array
 from .._backend.machine_code import COMPILER_LOCK, compile_llvm, why_no_llvm
 from . import elementary
 from .graph import POINT, in_order
-from .kernel import BOOL, DOUBLE, SINGLE, Kernel, Value
+from .instructions import SCALARS, Instructions
+from .kernel import BOOL, DOUBLE, Kernel, Value
 from .schedule import Pass, Repeat, Statement, schedule
 
 HAS_CALLS = True  # a kernel may call routines, which are compiled once
@@ -34,7 +34,6 @@ _SIGNATURE = ctypes.CFUNCTYPE(
     ctypes.c_int64,
     ctypes.c_void_p,
 )
-_SCALARS = {BOOL: "i1", SINGLE: "float", DOUBLE: "double"}
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
@@ -74,76 +73,6 @@ class Compiled:
             return self.functions[store]
 
 
-class Instructions:
-    """Emits instructions on vectors of one kind. An operand is a name or a number."""
-
-    def __init__(self, module: "Module", bits: int) -> None:
-        self.module, self.bits, self.let = module, bits, module.let
-        self.type, self.whole = (f"<{module.lanes} x {t}>" for t in (_SCALARS[bits], f"i{bits}"))
-
-    def operand(self, a: Any) -> str:
-        if isinstance(a, str):
-            return a
-        if self.bits == BOOL:
-            return self._splat(f"i1 {str(bool(a)).lower()}")
-        rounded = float(HOST.xp.float32(a)) if self.bits == SINGLE else a
-        return self._splat(f"{_SCALARS[self.bits]} 0x{struct.pack('>d', rounded).hex()}")
-
-    def _splat(self, element: str) -> str:
-        return f"<{', '.join([element] * self.module.lanes)}>"
-
-    def exact(self, op: str, a: Any, b: Any) -> str:
-        return self.let(f"{op} {self.type} {self.operand(a)}, {self.operand(b)}")
-
-    def less(self, a: Any, b: Any) -> str:
-        return self.exact("fcmp olt", a, b)
-
-    def less_equal(self, a: Any, b: Any) -> str:
-        return self.exact("fcmp ole", a, b)
-
-    def equal(self, a: Any, b: Any) -> str:
-        return self.exact("fcmp oeq", a, b)
-
-    def select(self, mask: str, a: Any, b: Any) -> str:
-        a, b = (f"{self.type} {self.operand(c)}" for c in (a, b))
-        return self.let(f"select <{self.module.lanes} x i1> {mask}, {a}, {b}")
-
-    def fma(self, *operands: Any) -> str:
-        return self.intrinsic("fmuladd", *operands)
-
-    def intrinsic(self, name: str, *operands: Any) -> str:
-        return self.module.call(
-            f"llvm.{name}.v{self.module.lanes}f{self.bits}",
-            self.type,
-            list(map(self.operand, operands)),
-        )
-
-    def library(self, name: str, operands: list[str]) -> str:
-        """A function of the C library, on each lane in turn."""
-        scalar, result, name = _SCALARS[self.bits], "poison", name + "f" * (self.bits == SINGLE)
-        self.module.symbols.add(name)
-        for lane in range(self.module.lanes):
-            args = [self.let(f"extractelement {self.type} {a}, i32 {lane}") for a in operands]
-            found = self.module.call(name, scalar, args)
-            result = self.let(f"insertelement {self.type} {result}, {scalar} {found}, i32 {lane}")
-        return result
-
-    def integer(self, op: str, a: str, number: int) -> str:
-        return self.let(f"{op} {self.whole} {a}, {self._splat(f'i{self.bits} {number}')}")
-
-    def to_bits(self, a: str) -> str:
-        return self.let(f"bitcast {self.type} {a} to {self.whole}")
-
-    def from_bits(self, a: str) -> str:
-        return self.let(f"bitcast {self.whole} {a} to {self.type}")
-
-    def load(self, address: str) -> str:
-        return self.let(f"load {self.type}, ptr {address}")
-
-    def store(self, a: Any, address: str) -> None:
-        self.module.lines.append(f"store {self.type} {self.operand(a)}, ptr {address}")
-
-
 class Module:
     """The `text` of a kernel, and the `symbols` of the C library that it calls."""
 
@@ -158,13 +87,13 @@ class Module:
         self.functions: dict[str, str] = {}  # the name of each text
         self.slots: dict[int, int] = {}
         self.counter = itertools.count()
-        self.do = {bits: Instructions(self, bits) for bits in _SCALARS}
+        self.do = {bits: Instructions(self, bits) for bits in SCALARS}
         for first in self._counting("0", "%signals", lanes):
             self.rows = self._rows_from(first)
             self._emit(schedule(kernel, store=store))
             for k, output in enumerate(kernel.outputs):
                 offset = self.let(f"add i64 {self.let(f'mul i64 %stride, {k}')}, {first}")
-                address = self._element("%out", _SCALARS[kernel.real], offset)
+                address = self._element("%out", SCALARS[kernel.real], offset)
                 self.do[kernel.real].store(self._name(output), f"{address}, align 4")
         signature = "i64 %signals, i64 %points, ptr %inputs, ptr noalias %out, i64 %stride, "
         signature += "ptr noalias %scratch"
@@ -214,7 +143,7 @@ class Module:
             rows.append(
                 [base]
                 if given.shared
-                else [self._element(base, _SCALARS[given.kind], o) for o in offsets]
+                else [self._element(base, SCALARS[given.kind], o) for o in offsets]
             )
         return rows
 
@@ -301,7 +230,7 @@ class Module:
                 do.store(self._name(output), self._element("%out", do.type, k))
 
     def _gather(self, node: Value, column: Any) -> str:
-        scalar, vector, found = _SCALARS[node.kind], self.do[node.kind].type, "poison"
+        scalar, vector, found = SCALARS[node.kind], self.do[node.kind].type, "poison"
         for lane, row in enumerate(rows := self.rows[node.value[0]]):
             number = self.let(f"load {scalar}, ptr {self._element(row, scalar, column)}")
             found = self.let(f"insertelement {vector} {found}, {scalar} {number}, i32 {lane}")
