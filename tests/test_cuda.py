@@ -52,12 +52,12 @@ def assert_same_fits(backend, found, expected):
 def run(backend, kernel, *inputs):
     arrays = [backend.asarray(a) for a in inputs]
     compiled = cuda.Compiled(kernel, backend_of(arrays[0]))
-    return backend.to_numpy(compiled(arrays, *inputs[0].shape))
+    return backend.to_numpy(compiled(arrays, *inputs[0].shape)[0])
 
 
 def every_function(kind):
     kernel = Kernel(kind)
-    a, b = kernel.input(Input(kind, shared=False, columns=2))
+    a, b = kernel.input(Input(kind, shared=False, columns=2, along=False))
     kernel.outputs = [kernel.apply(op, a) for op in UNARY.split()]
     kernel.outputs += [kernel.apply(op, a, b) for op in BINARY.split()]
     return kernel
@@ -83,7 +83,7 @@ def test_constants_are_exact(backend, kind):
     info, kernel = np.finfo(f"f{kind // 8}"), Kernel(kind)
     numbers = [0.1, -1 / 3, -0.0, 1e22, 1e300, 1e-300, math.inf, -math.inf, math.nan]
     numbers += [float(info.max), float(info.tiny), 1 + float(info.eps)]
-    kernel.input(Input(kind, shared=False, columns=1))
+    kernel.input(Input(kind, shared=False, columns=1, along=False))
     kernel.outputs = [kernel.constant(number, kind) for number in numbers]
     with np.errstate(over="ignore"):
         expected = np.array(numbers, info.dtype)
@@ -92,7 +92,7 @@ def test_constants_are_exact(backend, kind):
 
 def test_reductions_keep_nan_and_long_sums_keep_their_digits(backend):
     kernel, y = Kernel(SINGLE), np.full((4, 50_001), 0.1, np.float32)
-    (point,) = kernel.input(Input(SINGLE, shared=False, columns=None))
+    (point,) = kernel.input(Input(SINGLE, shared=False, columns=1, along=True))
     kernel.outputs = [kernel.apply(op, point) for op in ("sum", "max", "min")]
     y[0, -1], y[1, 0], y[2, 300], y[3, -1] = 2, np.nan, np.nan, np.nan
     expected = [y.sum(axis=1, dtype=float), y.max(axis=1), y.min(axis=1)]
@@ -102,7 +102,7 @@ def test_reductions_keep_nan_and_long_sums_keep_their_digits(backend):
 
 def test_variables_of_a_loop_change_together(backend):
     kernel = Kernel(DOUBLE)
-    a, b = kernel.input(Input(DOUBLE, shared=False, columns=2))
+    a, b = kernel.input(Input(DOUBLE, shared=False, columns=2, along=False))
     with kernel.loop([kernel.apply("less", a, b), a, b]) as loop:
         _, a, b = loop.state
         loop.following = [kernel.apply("less", b, a), b, a]
@@ -195,7 +195,7 @@ def test_failed_kernel_warns_and_leaves_the_fit_to_array_code(backend, monkeypat
 def test_kernel_flushes_subnormals_in_single_precision_only(backend):
     for kind, expected in (SINGLE, 0), (DOUBLE, np.finfo(float).tiny / 2):
         kernel, info = Kernel(kind), np.finfo(f"f{kind // 8}")
-        kernel.outputs = [kernel.apply("divide", *kernel.input(Input(kind, False, 2)))]
+        kernel.outputs = [kernel.apply("divide", *kernel.input(Input(kind, False, 2, False)))]
         assert run(backend, kernel, np.array([[info.tiny, 2]], info.dtype)) == expected
     assert np.finfo(np.float32).tiny / np.float32(2) > 0
 

@@ -16,6 +16,9 @@ class Backend(Executor):
     #: Whether its arrays are only recipes, which another backend computes chunk by chunk.
     lazy = False
     has_autodiff = False
+    #: Whether its arrays stand for one signal in a kernel. That sums in blocks of its own accord,
+    #: and leaves QR to array code.
+    is_kernel = False
     #: The module of `_compile` that makes kernels for its arrays, if any does.
     compiler: str | None = None
     #: Whether each signal of a kernel has a thread of its own, and so waits for few others.

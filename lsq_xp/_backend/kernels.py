@@ -72,6 +72,16 @@ class Kernels(Library):
         ordered = xp.sort(xp.where(~among, float("inf"), values), axis=-1, stable=False)
         return xp.take_along_axis(ordered, self.cast(ranks, self.arange(0).dtype), axis=-1)
 
+    def neighbouring_order_statistics(self, values: Array, among: Array, ranks: Array) -> Array:
+        """The same for two `ranks` that are equal or consecutive, as those of a median are."""
+        return self.order_statistics(values, among, ranks)
+
+    def one_of(self, usable: Array) -> Callable[[Array], Array]:
+        """A function that gives one `usable` value of each row. In array code it is the first."""
+        xp = self.xp
+        first = xp.argmax(self.cast(usable, xp.int8), axis=-1, keepdims=True)
+        return lambda a: xp.take_along_axis(xp.broadcast_to(a, usable.shape), first, axis=-1)
+
     def segment_sums(self, values: Array, segments: Array, count: int) -> Array:
         """The sum of the real `values` `(m, batch)` in each of `count` segments, `(count, batch)`.
 

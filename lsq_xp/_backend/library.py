@@ -83,6 +83,10 @@ class Library:
     def arange(self, count: int, dtype: DType = None) -> Array:
         return self.xp.arange(count, dtype=dtype, device=self.device)
 
+    def length(self, entry: int) -> Any:
+        """An `entry` of a shape, fit for arithmetic. A kernel knows its points only as it runs."""
+        return entry
+
     def cast(self, a: Array, dtype: DType) -> Array:
         return a if a.dtype == dtype else self.xp.astype(a, dtype)
 

@@ -63,6 +63,10 @@ class Loops(Kernels):
             state = step(state, Step(j, slice(0, j), slice(j + 1, None)))
         return state
 
+    def repeat(self, count: int, step: Callable[[T, Any], T], state: T) -> T:
+        """`step(state, j)` for j under `count`. Unlike `fori_loop`, a kernel does not unroll it."""
+        return self.fori_loop(count, lambda state, at: step(state, at.j), state)
+
     def while_loop(self, condition: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while bool(condition(state)):
             state = step(state)

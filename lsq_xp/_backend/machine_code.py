@@ -40,6 +40,14 @@ def why_no_llvm() -> str | None:
     return None
 
 
+def vector_bits() -> int:
+    """AVX-512's, or else AVX2's: narrower units take that in two parts, which hides latency."""
+    import llvmlite.binding as llvm
+
+    with COMPILER_LOCK:
+        return 512 if llvm.get_host_cpu_features().get("avx512f") else 256
+
+
 def compile_llvm(
     text: str, signature: Any, symbols: Iterable[str] = (), *, vectorise: bool = False
 ) -> Any:

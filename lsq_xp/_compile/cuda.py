@@ -14,7 +14,7 @@ from typing import Any
 
 from .._backend import HOST, Array
 from .graph import POINT
-from .kernel import BOOL, DOUBLE, SINGLE, Kernel, Value
+from .kernel import BOOL, DOUBLE, SINGLE, Kernel, UnsupportedError, Value
 from .schedule import Pass, Repeat, Statement, schedule
 
 HAS_CALLS = False  # routines are inlined: a call would move its arguments out of the registers
@@ -36,14 +36,15 @@ _OPERATORS = {
     "logical_not": "!{}",
     "where": "{} ? {} : {}",
     "cast": "{}",
+    "points": "points",
 }
 _SAME_NAME = (
     "acos asin asinh atan atan2 cos cosh erf erfc exp expm1 floor log log1p pow sin sinh sqrt "
-    "tan tanh"
+    "tan tanh trunc"
 )
 _FUNCTIONS = {"abs": "fabs"} | {name: name for name in _SAME_NAME.split()}
-_STARTS = {"sum": 0.0, "max": -math.inf, "min": math.inf}
-_BLOCK = 256  # points that are added in sequence, as on the CPU
+_STARTS = {"sum": 0.0, "max": -math.inf, "min": math.inf, "fmax": -math.inf, "fmin": math.inf}
+_BLOCK = 256  # points that are added in sequence
 
 
 def missing() -> str | None:
@@ -59,14 +60,16 @@ class Compiled:
         self.dtype = f"f{kernel.real // 8}"
         self.launch = backend.raw_kernel(source_of(kernel), NAME)
 
-    def __call__(self, inputs: Sequence[Array], signals: int, points: int) -> Array:
+    def __call__(
+        self, inputs: Sequence[Array], signals: int, points: int
+    ) -> tuple[Array, list[Array]]:
         xp = self.backend.xp
         with self.backend.active():
             out = xp.empty((self.outputs, signals), dtype=self.dtype)
             # A kernel gets the address of an array, and not its strides.
             arguments = xp.int64(signals), xp.int64(points), out, *map(xp.ascontiguousarray, inputs)
             self.launch(-(-signals // THREADS), THREADS, arguments)
-        return out
+        return out, []
 
 
 def source_of(kernel: Kernel) -> str:
@@ -102,7 +105,7 @@ class _Writer:
             self._write("if (s >= signals) return;")
             for k, given in enumerate(kernel.inputs):
                 if not given.shared:
-                    self._write(f"in{k} += s * {given.columns or 'points'};")
+                    self._write(f"in{k} += s * {'points' if given.along else given.columns};")
             self._emit(schedule(kernel, store=False))
             for k, output in enumerate(kernel.outputs):
                 self._write(f"out[{k} * signals + s] = {_name(output)};")
@@ -131,6 +134,8 @@ class _Writer:
                 self._declare(statement.kind, _name(statement), _expression(statement))
 
     def _pass(self, work: Pass) -> None:
+        if work.writes or work.scans:
+            raise UnsupportedError("a kernel for CUDA keeps nothing for a point")
         sums = [a for a in work.reductions if a.op == "sum"]
         for node in work.reductions:
             self._declare(node.kind, _name(node), literal(_STARTS[node.op], node.kind))
@@ -185,6 +190,7 @@ def _reduction(node: Value) -> str:
     total, term = _name(node), _name(node.args[0])
     if node.op == "sum":
         return f"part{node.index} += {term};"
-    # `fmax` and `fmin` would drop a NaN.
-    beyond = f"{term} {'>' if node.op == 'max' else '<'} {total}"
-    return f"{total} = ({beyond}) | ({term} != {term}) ? {term} : {total};"
+    wins = f"({term} {'>' if node.op.endswith('max') else '<'} {total})"
+    if node.op in ("max", "min"):
+        wins += f" | ({term} != {term})"
+    return f"{total} = {wins} ? {term} : {total};"

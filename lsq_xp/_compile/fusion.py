@@ -9,56 +9,74 @@ from typing import Any
 
 from .._backend import HOST, Array, Backend, backend_of, batch_size, leaves, tree_map, with_leaves
 from .._backend.machine_code import COMPILER_LOCK
+from .arrays import Traced
+from .points import POINTS, refuse
 from .tracing import TracingBackend, flat_values
 
 _MOST_KEPT = 32  # kernels
 
 
 class Fused:
-    """`function(along, across)`, for two trees of arrays `(signals or 1, columns)`.
+    """`function(along, across)`, for two trees of arrays with a row for each signal or one for all.
 
-    The columns of those in `along` are the points. The result has a row for each signal.
+    The last axis of those in `along` is the points. The result has a row for each signal.
     """
 
     def __init__(
         self, function: Callable[[Any, Any], Any], along: Any, across: Any, real: Any
     ) -> None:
-        backend = backend_of(across)
+        backend, signals = backend_of((along, across)), batch_size((along, across))
         tracer = TracingBackend(real, calls=compiler_of(backend).HAS_CALLS)
+        kernel = tracer.kernel
 
-        def traced(a: Array, columns: int | None) -> Array:
-            given = tracer.input(_host_type(a, real), columns, shared=a.shape[0] == 1)
-            return tracer.cast(given, bool) if _name_of(a.dtype) == "bool" else given
+        def traced(a: Array, shape: tuple[Any, ...]) -> Array:
+            return tracer.input(_host_type(a), shape, shared=a.shape[0] == 1 != signals)
 
+        self.types = [_host_type(a) for a in (*leaves(along), *leaves(across))]
         result = function(
-            tree_map(lambda a: traced(a, None), along),
-            tree_map(lambda a: traced(a, a.shape[1]), across),
+            tree_map(lambda a: traced(a, (*a.shape[1:-1], POINTS)), along),
+            tree_map(lambda a: traced(a, a.shape[1:]), across),
         )
-        self.result = tree_map(lambda a: _Output(a.shape[1:], a.dtype.name), result)
-        tracer.kernel.outputs = flat_values([tracer.cast(a, real) for a in leaves(result)])
-        self.inputs = tracer.kernel.inputs
-        self.real, self.compiled = real, compiler_of(backend).Compiled(tracer.kernel, backend)
+        self.result = tree_map(_Output, result)
+        kernel.rows = flat_values([a for a in leaves(result) if a.axis is not None])
+        scalars = (a for a in leaves(result) if a.axis is None)
+        kernel.outputs = flat_values([tracer.cast(a, real) for a in scalars])
+        self.outputs, self.inputs = leaves(self.result), kernel.inputs
+        self.compiled = compiler_of(backend).Compiled(kernel, backend)
 
     def __call__(self, along: Any, across: Any) -> Any:
-        backend, signals = backend_of(across), batch_size((along, across))
-        xp, given = backend.xp, leaves(along) + leaves(across)
-        rows_wanted = [1 if each.shared else signals for each in self.inputs]
-        # A kernel checks no address.
-        assert [a.shape[0] for a in given] == rows_wanted, "the arrays are not those traced"
-        inputs = [backend.cast(a, getattr(xp, _host_type(a, self.real))) for a in given]
-        out, rows, start = self.compiled(inputs, signals, given[0].shape[1]), [], 0
-        for output in leaves(self.result):
-            stop = start + math.prod(output.shape)
-            values = xp.reshape(out[start:stop, :], (*output.shape, signals))
-            values = xp.permute_dims(values, (values.ndim - 1, *range(values.ndim - 1)))
-            rows.append(backend.cast(values, getattr(xp, output.dtype)))
-            start = stop
-        return with_leaves(self.result, rows)
+        first = leaves(along)
+        given = first + leaves(across)
+        backend, points = backend_of(given[0]), first[0].shape[-1]
+        xp, signals, inputs = backend.xp, batch_size(tuple(given)), []
+        for a, each, name in zip(given, self.inputs, self.types, strict=True):
+            # A kernel checks no address.
+            assert a.shape[0] == (1 if each.shared else signals), "the arrays are not those traced"
+            assert a.size == a.shape[0] * each.columns * (points if each.along else 1)
+            a = a if a.dtype == name else backend.cast(a, getattr(xp, name))
+            inputs.append(
+                a.reshape(a.shape[0], each.columns, points) if each.along and a.ndim > 3 else a
+            )
+        (out, rows), found, start = self.compiled(inputs, signals, points), [], 0
+        for output in self.outputs:
+            if output.is_row:
+                values = rows.pop(0).reshape(signals, *output.shape, points)
+            else:
+                block = out[start : (start := start + math.prod(output.shape)), :]
+                values = block.reshape(*output.shape, signals).transpose(output.batch_first)
+            found.append(values.astype(output.dtype, copy=False))
+        return with_leaves(self.result, found)
 
 
 class _Output:
-    def __init__(self, shape: tuple[int, ...], dtype: str) -> None:
-        self.shape, self.dtype = shape, dtype
+    """How a result lies among the outputs or the rows of a kernel."""
+
+    def __init__(self, a: Traced) -> None:
+        self.dtype, self.is_row = a.dtype, a.axis is not None
+        self.shape = a.shape[1 : a.ndim - self.is_row]
+        self.batch_first = len(self.shape), *range(len(self.shape))
+        if self.is_row and (a.axis != a.ndim - 1 or a.values.size != 1):
+            refuse("a result with several values for each point")
 
 
 _kept: OrderedDict[Hashable, Fused] = OrderedDict()
@@ -68,16 +86,10 @@ def fused(
     function: Callable[[Any, Any], Any], along: Any, across: Any, real: Any, key: Hashable
 ) -> Fused:
     """The kernel for arrays of these types. `key` must tell apart all else that `function` does."""
-    backend, real = backend_of(across), _name_of(real)
-    shapes = [(a.shape[0] == 1, _name_of(a.dtype)) for a in leaves(along) + leaves(across)]
-    key = (
-        key,
-        real,
-        backend.compiler,
-        str(backend.device),
-        *shapes,
-        *(a.shape[1] for a in leaves(across)),
-    )
+    backend, real = backend_of((along, across)), _name_of(real)
+    shapes = [(a.shape[0] == 1, a.dtype, a.shape[1:-1]) for a in leaves(along)]
+    shapes += [(a.shape[0] == 1, a.dtype, a.shape[1:]) for a in leaves(across)]
+    key = key, real, backend.compiler, str(backend.device), *shapes
     with COMPILER_LOCK:
         if key not in _kept:
             _kept[key] = Fused(function, along, across, real)
@@ -97,5 +109,7 @@ def _name_of(dtype: Any) -> str:
     return str(HOST.xp.dtype(dtype).name)
 
 
-def _host_type(a: Array, real: str) -> str:
-    return name if (name := _name_of(a.dtype)) in ("float32", "float64") else real
+def _host_type(a: Array) -> str:
+    """The type in which a kernel reads `a`. Integers become floats."""
+    name = _name_of(a.dtype)
+    return name if name in ("bool", "float32") else "float32" if a.dtype.itemsize < 4 else "float64"

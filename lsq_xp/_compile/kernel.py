@@ -1,14 +1,17 @@
-"""The scalar program of one signal: typed operations, reductions over its points, and loops.
+"""The scalar program of one signal: typed operations, reductions, scans and loops.
 
 | `op` | Meaning |
 |---|---|
 | "constant" | `value` |
-| "input" | Column `value[1]` of input `value[0]`; the current point of it if that is None |
+| "input" | Column `value[1]` of input `value[0]`, or the current point of that row of it |
+| "points", "point" | The number of points, and the index of the current one |
 | "sum", "max", "min" | Of its argument over the points. NaN wins |
+| "fmax", "fmin" | The same, where NaN is ignored |
 | "state", "result" | Variable `value[1]` of the `Loop` `value[0]`, inside it and after it |
+| "carry", "scanned" | Variable, and output, `value[1]` of the `Scan` `value[0]` |
 | "call", "returned" | A run of the `Kernel` `value` on the arguments; its output `value` |
 | "cast" | Between the two precisions |
-| Any other | The function of that name in the array API, or SciPy's `erf` or `erfc` |
+| Any other | The function of that name in the array API or in C |
 """
 
 import math
@@ -20,7 +23,7 @@ from typing import Any, NamedTuple
 from .graph import POINT, SIGNAL, Expression, in_order
 
 BOOL, SINGLE, DOUBLE = 1, 32, 64  # the kinds of value, by their bits
-REDUCTIONS = ("sum", "max", "min")
+REDUCTIONS = ("sum", "max", "min", "fmax", "fmin")
 TRUTHS = ("less", "less_equal", "equal", "logical_and", "logical_or", "logical_not")
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": operator.add,
@@ -32,12 +35,18 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "equal": operator.eq,
     "logical_not": operator.not_,
     "cast": float,
+    "logical_and": min,
+    "logical_or": max,
 }
 # LLVM takes about a second to compile ten thousand values.
 _MOST_VALUES = 60_000
 
 
-class TooLargeError(ValueError):
+class UnsupportedError(ValueError):
+    """Array code that no kernel can run."""
+
+
+class TooLargeError(UnsupportedError):
     pass
 
 
@@ -52,6 +61,7 @@ class Loop:
     """`state = first; while state[0]: state = following`.
 
     Where signals share a vector, it runs until the first variable is false for all of them.
+    A variable may have a value for each point.
     """
 
     def __init__(self, parent: "Loop | None", first: Sequence[Value], *, rare: bool) -> None:
@@ -61,12 +71,24 @@ class Loop:
         self.results: list[Value] = []
 
 
+class Scan:
+    """`state = first`, then for each point in turn: keep the `outputs`, and `state = following`."""
+
+    def __init__(self, first: Sequence[Value], *, reverse: bool) -> None:
+        self.first, self.reverse = list(first), reverse
+        self.state: list[Value] = []
+        self.following: list[Value] = []
+        self.outputs: list[Value] = []
+        self.results: list[Value] = []
+
+
 class Input(NamedTuple):
-    """A C-contiguous array `(signals, columns)`, or `(1, columns)` if it is `shared`."""
+    """An array `(signals, columns)`, or `(signals, columns, points)` if it lies `along` them."""
 
     kind: int
-    shared: bool
-    columns: int | None  # None if they are the points
+    shared: bool  # it has one row for all the signals
+    columns: int
+    along: bool
 
 
 class Kernel:
@@ -76,6 +98,8 @@ class Kernel:
         self.real, self.count = real, 0
         self.inputs: list[Input] = []
         self.outputs: list[Value] = []
+        #: Outputs of any kind with a value for each point.
+        self.rows: list[Value] = []
         self.scope: Loop | None = None
         self.known: dict[Any, Value] = {}
         self.constants: dict[Any, Value] = {}
@@ -88,10 +112,20 @@ class Kernel:
 
     def input(self, given: Input) -> list[Value]:
         self.inputs.append(given)
-        columns = [None] if given.columns is None else range(given.columns)
-        varies = SIGNAL | (POINT if given.columns is None else 0)
-        which = len(self.inputs) - 1
+        varies, which = SIGNAL | (POINT if given.along else 0), len(self.inputs) - 1
+        columns = range(given.columns)
         return [self._new("input", (), (which, k), given.kind, varies, None) for k in columns]
+
+    def points(self) -> Value:
+        return self._leaf("points", SIGNAL)
+
+    def point(self) -> Value:
+        return self._leaf("point", SIGNAL | POINT)
+
+    def _leaf(self, op: str, varies: int) -> Value:
+        if op not in self.constants:
+            self.constants[op] = self._new(op, (), None, self.real, varies, None)
+        return self.constants[op]
 
     def cast(self, a: Value, kind: int) -> Value:
         if a.kind == kind:
@@ -130,13 +164,18 @@ class Kernel:
         ]
 
     @contextmanager
-    def loop(self, first: Sequence[Value], *, rare: bool = False) -> Iterator[Loop]:
-        """What is made inside belongs to the loop, whose `following` must be set there."""
+    def loop(
+        self, first: Sequence[Value], along: Sequence[bool], *, rare: bool = False
+    ) -> Iterator[Loop]:
+        """What is made inside belongs to the loop, whose `following` must be set there.
+
+        `along` tells which variables have a value for each point.
+        """
         loop, outer = Loop(self.scope, first, rare=rare), self.known
 
         def variables(op: str) -> list[Value]:
             return [
-                self._new(op, (), (loop, k), a.kind, SIGNAL, self.scope)
+                self._new(op, (), (loop, k), a.kind, SIGNAL | POINT * along[k], self.scope)
                 for k, a in enumerate(first)
             ]
 
@@ -146,22 +185,39 @@ class Kernel:
         self.scope, self.known = loop.parent, outer
         loop.results = variables("result")
 
+    @contextmanager
+    def scan(self, first: Sequence[Value], *, reverse: bool) -> Iterator[Scan]:
+        """Its `following` and `outputs` must be set inside, by element-wise operations."""
+        scan = Scan(first, reverse=reverse)
+
+        def variables(op: str, like: Sequence[Value], args: tuple[Value, ...]) -> list[Value]:
+            return [
+                self._new(op, args, (scan, k), a.kind, SIGNAL | POINT, self.scope)
+                for k, a in enumerate(like)
+            ]
+
+        scan.state = variables("carry", first, ())
+        yield scan
+        scan.results = variables("scanned", scan.outputs, (*first, *scan.following, *scan.outputs))
+
     def _simplified(self, op: str, args: tuple[Value, ...], kind: int) -> Value | None:
-        """Fold constants, so that the zeros of a triangular or identity matrix cost nothing."""
+        """Fold constants, where that changes no result: zero times NaN is still NaN."""
         fixed = [a.op == "constant" for a in args]
         if op == "where":
-            return (
-                args[1 if args[0].value else 2]
-                if fixed[0]
-                else args[1]
-                if args[1] is args[2]
-                else None
-            )
+            if fixed[0]:
+                return args[1 if args[0].value else 2]
+            return args[1] if args[1] is args[2] else None
+        if op in ("logical_and", "logical_or") and args[0] is args[1]:
+            return args[0]
+        if op == "logical_not" and args[0].op == op:
+            return args[0].args[0]
         if not any(fixed):
             return None
         if all(fixed) and op in _FOLDED:
             return self.constant(_FOLDED[op](*(a.value for a in args)), kind)
-        if op in ("max", "min"):
+        if op == "sum" and not args[0].equals(0):
+            return self.apply("multiply", args[0], self.cast(self.points(), kind))
+        if op in REDUCTIONS:
             return args[0]
         constant, other = args[fixed.index(True)], args[-1 - fixed.index(True)]
         neutral, absorbing = _ELEMENTS.get(op, (math.nan, math.nan))
@@ -186,10 +242,11 @@ class Kernel:
         return node
 
 
+#: The neutral and the absorbing element of an operation.
 _ELEMENTS = {
     "add": (0, math.nan),
     "subtract": (0, math.nan),
-    "multiply": (1, 0),
+    "multiply": (1, math.nan),
     "divide": (1, math.nan),
     "logical_and": (1, 0),
     "logical_or": (0, 1),

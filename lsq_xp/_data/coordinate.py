@@ -143,12 +143,11 @@ def place(reading: Reading, backend: Backend, dtype: DType) -> Coordinate:
 def fill_gaps(x: Predictors, usable: Array) -> Predictors:
     """x, with each row's first usable point in place of the others. With none, ones."""
     backend = backend_of(usable)
-    xp = backend.xp
-    first = xp.argmax(backend.cast(usable, xp.int8), axis=-1, keepdims=True)
+    xp, pick = backend.xp, backend.one_of(usable)
 
     def replace(a: Array) -> Array:
         a = backend.cast(a, x[0].dtype)
-        spare = xp.take_along_axis(xp.broadcast_to(a, usable.shape), first, axis=-1)
+        spare = pick(a)
         spare = xp.where(~xp.isfinite(spare), 1, backend.detach(spare))
         return xp.where(usable, a, spare)
 

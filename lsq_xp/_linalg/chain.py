@@ -15,7 +15,9 @@ def solve(problem: LeastSquares, method: str, *, last_resort: str | None = None)
     The last solver follows `method`, unless `last_resort` names another.
     """
     last_resort = last_resort or method
-    if method in ("qr", "svd") or problem.matrix.prefers_qr(problem):
+    if method in ("qr", "svd") or (
+        not problem.backend.is_kernel and problem.matrix.prefers_qr(problem)
+    ):
         return assign_status(problem, problem.matrix.solve_by_qr(problem, last_resort))
 
     solution, near = solve_normal_equations(problem)

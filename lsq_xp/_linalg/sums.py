@@ -41,6 +41,8 @@ def plain_sum(a: Array) -> Array:
 def error_growth(points: int, terms: int, dtype: DType, backend: Backend) -> float:
     """How much worse than a short sum those of a design of that shape may round."""
     short = _SHORT_SUM[backend.finfo(dtype).bits]
+    if backend.is_kernel:
+        return 1.0
     return max(1.0, min(points, _block_length(points, terms, short)) / short)
 
 
@@ -51,7 +53,7 @@ def _block_length(points: int, rows: int, short: int) -> int:
 
 def _in_blocks(kernel: Callable[..., Array], a: Array, b: Array, backend: Backend) -> Array:
     xp, m, short = backend.xp, a.shape[-1], _SHORT_SUM[backend.finfo(a.dtype).bits]
-    if m <= short:
+    if backend.is_kernel or m <= short:
         return kernel(a, b)
     blocks = -(-m // _block_length(m, min(a.shape[1], b.shape[1]), short))
     end = m // blocks * blocks

@@ -63,9 +63,9 @@ def clip(fit: Callable[[Any, Any], Round], problem: Any, carry: Any = None) -> t
         return Progress((result, outliers), (outliers, carry), ~going)
 
     none = backend.zeros(y.shape, backend.xp.bool)
+    start = Progress(None, (none, carry), backend.zeros(y.shape[:1], backend.xp.bool))
     # Of any two rounds, one drops a point or is the last.
-    limit = 2 * y.shape[1] + 2
-    return backend.iterate(next_round, problem, Progress(None, (none, carry), none[:, 0]), limit)[0]
+    return backend.iterate(next_round, problem, start, 2 * backend.length(y.shape[1]) + 2)[0]
 
 
 def dropped_points(

@@ -120,9 +120,9 @@ class _Relaxation(NamedTuple):
 
     @classmethod
     def start(cls, residual: Array) -> "_Relaxation":
-        xp = backend_of(residual).xp
-        one = xp.ones_like(residual[:, :1])
-        return cls(xp.zeros_like(residual), one, _MOST_RELAXED * one)
+        backend = backend_of(residual)
+        one = backend.full((residual.shape[0], 1), 1, residual.dtype)
+        return cls(backend.xp.zeros_like(residual), one, _MOST_RELAXED * one)
 
     def has_stalled(self, size: Array) -> Array:
         """Whether a step of that size grows, as three or more have done before it."""

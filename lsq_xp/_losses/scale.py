@@ -2,7 +2,7 @@
 
 from .._arrays import largest, nonzero, norm
 from .._backend import Array, backend_of
-from .order import order_statistics
+from .order import middles
 from .quantisation import Points, tying_step
 
 NORMAL_MAD = 0.6744897501960817  # the median of |r| for a standard normal r
@@ -38,7 +38,7 @@ def constant_scale(residual: Array, points: Points, count: Array) -> Array:
 
 
 def _middles(size: Array, valid: Array, count: Array) -> list[Array]:
-    return [a[:, None] for a in order_statistics(size, valid, (count - 1) // 2, count // 2)]
+    return [a[:, None] for a in middles(size, valid, count)]
 
 
 def _least_scale(residual: Array, points: Points, typical: Array, twice_median: Array) -> Array:

@@ -302,7 +302,7 @@ def robust_limit(tile: NonlinearTile, fitted: Array) -> Array | None:
     if loss.tuning is None:
         return None
     if tile.scale is not None:
-        return loss.tuning * tile.scale * backend.xp.ones_like(fitted[:, :1])
+        return loss.tuning * tile.scale * backend.xp.ones_like(tile.unit[:, None])
     points = Points(tile.y, tile.sqrt_weight, used_points(tile))
     scale, _ = median_scale(tile.sqrt_weight * (tile.y - fitted), points, tile.count)
     least = loss.least_scale * backend.finfo(fitted.dtype).eps * curve_size(tile, fitted)
