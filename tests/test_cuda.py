@@ -52,7 +52,7 @@ def assert_same_fits(backend, found, expected):
 def run(backend, kernel, *inputs):
     arrays = [backend.asarray(a) for a in inputs]
     compiled = cuda.Compiled(kernel, backend_of(arrays[0]))
-    return backend.to_numpy(compiled(arrays, *inputs[0].shape)[0])
+    return backend.to_numpy(compiled(arrays, *inputs[0].shape))
 
 
 def every_function(kind):

@@ -37,6 +37,11 @@ class Kernels(Library):
         """Stack `operation(a, b)` for each pair. The first `a` has the shape of every result."""
         return self.xp.stack([operation(a, b) for a, b in pairs])
 
+    def shifted(self, a: Array, by: int) -> Array:
+        """`a` moved one place along its last axis, forward if `by` is 1, with a zero let in."""
+        zero = self.xp.zeros_like(a[..., :1])
+        return self.xp.concat([zero, a[..., :-1]] if by == 1 else [a[..., 1:], zero], axis=-1)
+
     def pairs_to_complex(self, a: Array) -> Array:
         """Each two neighbours along the last axis as a real and an imaginary part."""
         dtype = self.finfo(a.dtype).complex

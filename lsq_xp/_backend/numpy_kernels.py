@@ -59,6 +59,12 @@ class NumpyKernels(Backend):
             operation(a, b, out=result)
         return stack
 
+    def shifted(self, a: Array, by: int) -> Array:
+        # In the memory order of `a`, which `concat` may not keep.
+        moved, (source, target) = np.empty_like(a), (slice(None, -1), slice(1, None))[::by]
+        moved[..., target], moved[..., min(by, 0)] = a[..., source], 0
+        return moved
+
     def pairs_to_complex(self, a: Array) -> Array:
         return np.ascontiguousarray(a).view(self.finfo(a.dtype).complex)
 

@@ -66,7 +66,7 @@ class TorchBackend(Backend):
 
     def on_compiler(self, function: Callable[[Any], T], tree: Any) -> T:
         # A tensor on the CPU shares its memory with an array.
-        return tree_map(torch.from_numpy, function(_as_numpy(tree)))
+        return _converted(function(_converted(tree, _as_numpy)), _as_torch)
 
     # Kernels
 
@@ -232,15 +232,25 @@ class TorchBackend(Backend):
         return rules.implicit(step, solution, problem)
 
 
-def _as_numpy(tree: Any) -> Any:
-    """The same records, with NumPy's arrays and dtypes."""
+def _converted(tree: Any, convert: Callable[[Any], Any]) -> Any:
+    """The same records, with their arrays and their dtypes converted."""
     if isinstance(tree, Node):
         children, static = tree._flatten()
-        return tree._unflatten(tuple(map(_as_numpy, static)), _as_numpy(children))
-    if type(tree) is tuple:
-        return tuple(map(_as_numpy, tree))
-    if isinstance(tree, torch.dtype):
-        return np.dtype(str(tree).removeprefix("torch."))
-    if not torch.is_tensor(tree):
-        return tree
-    return (tree.float() if tree.dtype == torch.bfloat16 else tree).numpy(force=True)
+        return tree._unflatten(tuple(map(convert, static)), _converted(children, convert))
+    if isinstance(tree, tuple):
+        return tuple.__new__(type(tree), (_converted(part, convert) for part in tree))
+    return convert(tree)
+
+
+def _as_numpy(value: Any) -> Any:
+    if isinstance(value, torch.dtype):
+        return np.dtype(str(value).removeprefix("torch."))
+    if not torch.is_tensor(value):
+        return value
+    return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+
+
+def _as_torch(value: Any) -> Any:
+    if isinstance(value, np.dtype) or (isinstance(value, type) and issubclass(value, np.generic)):
+        return getattr(torch, np.dtype(value).name)
+    return torch.from_numpy(value) if isinstance(value, np.ndarray) else value

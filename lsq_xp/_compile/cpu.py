@@ -7,7 +7,7 @@ from typing import Any
 
 from .._backend import HOST, Array
 from .._backend.machine_code import COMPILER_LOCK, compile_llvm, vector_bits, why_no_llvm
-from .kernel import BOOL, Kernel
+from .kernel import Kernel
 from .llvm import Module
 
 HAS_CALLS = True  # a kernel may call routines, which are compiled once
@@ -22,7 +22,7 @@ missing = why_no_llvm
 
 
 class Compiled:
-    """Takes the kernel's inputs, and returns its outputs `(outputs, signals)` and its rows."""
+    """Takes the kernel's inputs, fills its `rows`, and returns its outputs `(outputs, signals)`."""
 
     def __init__(self, kernel: Kernel, _backend: Any = None) -> None:
         self.kernel, self.lanes = kernel, vector_bits() // kernel.real
@@ -30,14 +30,12 @@ class Compiled:
         self.functions: dict[bool, Any] = {}
 
     def __call__(
-        self, inputs: Sequence[Array], signals: int, points: int
-    ) -> tuple[Array, list[Array]]:
+        self, inputs: Sequence[Array], signals: int, points: int, rows: Sequence[Array] = ()
+    ) -> Array:
         xp, kernel, stride = HOST.xp, self.kernel, -(-signals // self.lanes) * self.lanes
         store = self.modules[True].scratch_bytes * points <= _MOST_SCRATCH
         run = self.functions.get(store) or self._compile(store)
         out = xp.empty((len(kernel.outputs), stride), f"f{kernel.real // 8}")
-        types = (bool if a.kind == BOOL else f"f{a.kind // 8}" for a in kernel.rows)
-        rows = [xp.empty((signals, points), dtype) for dtype in types]
         scratch = xp.empty(self.modules[store].scratch_bytes * points + _ALIGNMENT, xp.uint8)
 
         # Copies have to outlive the run.
@@ -55,7 +53,7 @@ class Compiled:
         block = max(_LEAST_BLOCK, math.isqrt(points))
         # ctypes lets go of the GIL meanwhile.
         run(signals, points, block, stride, addresses, _address(out), start + -start % _ALIGNMENT)
-        return out[:, :signals], rows
+        return out[:, :signals]
 
     def _compile(self, store: bool) -> Any:
         with COMPILER_LOCK:

@@ -61,15 +61,15 @@ class Compiled:
         self.launch = backend.raw_kernel(source_of(kernel), NAME)
 
     def __call__(
-        self, inputs: Sequence[Array], signals: int, points: int
-    ) -> tuple[Array, list[Array]]:
+        self, inputs: Sequence[Array], signals: int, points: int, _rows: Any = ()
+    ) -> Array:
         xp = self.backend.xp
         with self.backend.active():
             out = xp.empty((self.outputs, signals), dtype=self.dtype)
             # A kernel gets the address of an array, and not its strides.
             arguments = xp.int64(signals), xp.int64(points), out, *map(xp.ascontiguousarray, inputs)
             self.launch(-(-signals // THREADS), THREADS, arguments)
-        return out, []
+        return out
 
 
 def source_of(kernel: Kernel) -> str:

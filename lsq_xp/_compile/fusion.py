@@ -57,14 +57,19 @@ class Fused:
             inputs.append(
                 a.reshape(a.shape[0], each.columns, points) if each.along and a.ndim > 3 else a
             )
-        (out, rows), found, start = self.compiled(inputs, signals, points), [], 0
-        for output in self.outputs:
-            if output.is_row:
-                values = rows.pop(0).reshape(signals, *output.shape, points)
-            else:
+        # Each row is written where the result keeps it.
+        found = [
+            xp.empty((signals, *a.shape, points), a.dtype) if a.is_row else None
+            for a in self.outputs
+        ]
+        blocks = (a.reshape(signals, -1, points) for a in found if a is not None)
+        rows = [block[:, k, :] for block in blocks for k in range(block.shape[1])]
+        out, start = self.compiled(inputs, signals, points, rows), 0
+        for k, output in enumerate(self.outputs):
+            if not output.is_row:
                 block = out[start : (start := start + math.prod(output.shape)), :]
                 values = block.reshape(*output.shape, signals).transpose(output.batch_first)
-            found.append(values.astype(output.dtype, copy=False))
+                found[k] = values.astype(output.dtype, copy=False)
         return with_leaves(self.result, found)
 
 
@@ -75,8 +80,8 @@ class _Output:
         self.dtype, self.is_row = a.dtype, a.axis is not None
         self.shape = a.shape[1 : a.ndim - self.is_row]
         self.batch_first = len(self.shape), *range(len(self.shape))
-        if self.is_row and (a.axis != a.ndim - 1 or a.values.size != 1):
-            refuse("a result with several values for each point")
+        if self.is_row and (a.axis != a.ndim - 1 or a.dtype.kind not in "bf"):
+            refuse("a result along the points, unless it has floats or a mask on its last axis")
 
 
 _kept: OrderedDict[Hashable, Fused] = OrderedDict()

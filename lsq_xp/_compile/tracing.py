@@ -39,7 +39,7 @@ class TracingBackend(Backend):
         return True
 
     def asarray(self, values: Any, dtype: DType = None) -> Array:
-        return arrays.constant(self, values, dtype)
+        return values if isinstance(values, Traced) else arrays.constant(self, values, dtype)
 
     def full(self, shape: tuple[int, ...], value: complex, dtype: DType) -> Array:
         return self.xp.broadcast_to(self.asarray(value, dtype), shape)
@@ -64,6 +64,14 @@ class TracingBackend(Backend):
 
     def subtract_at(self, a: Array, index: Any, value: Array) -> Array:
         return self.assign(a, index, a[index] - value)
+
+    def shifted(self, a: Array, by: int) -> Array:
+        if a.axis != a.ndim - 1:
+            return super().shifted(a, by)
+        column = self.xp.permute_dims(a, (-1, *range(a.ndim - 1)))
+        zero = self.zeros(column.shape[1:], a.dtype)
+        (moved,) = self.sweep(lambda last, now: (now, (last,)), zero, [column], reverse=by < 0)
+        return self.xp.permute_dims(moved, (*range(1, a.ndim), 0))
 
     def remainder(self, a: Array, divisor: Array) -> Array:
         return arrays.elementwise("fmod", a, divisor)

@@ -163,35 +163,43 @@ class IdentityOperator(BandedOperator):
 
 
 class Differences(Operator):
-    """D = Δ^order of that many `terms`, which are more than the order. Δ⁰ is the identity."""
+    """D = Δ^order of that many `terms`, which are more than the order. Δ⁰ is the identity.
+
+    It is square: its last `order` rows are zero.
+    """
 
     one: Array  # (1, 1), which gives the type and the device
     order: int
     terms: int
-
     _static = ("order", "terms")
 
     def apply(self, x: Array, like: Array = None) -> Array:
         # Neighbours subtract almost exactly, which a sum with binomial weights would not.
+        backend = backend_of(x)
         for _ in range(self.order):
-            x = x[..., 1:] - x[..., :-1]
-        return x
+            x = backend.shifted(x, -1) - x
+        return backend.keep(self._has_row(0), x)
 
     def adjoint(self, v: Array) -> Array:
-        column = as_column(v)
+        """For a v that is zero in the last rows too."""
         for _ in range(self.order):
-            column = padded(column, 1, column.shape[0] + 2)
-            column = column[:-1, ...] - column[1:, ...]
-        return as_rows(column)
+            v = backend_of(v).shifted(v, 1) - v
+        return v
 
     def gram(self, w: Array | None) -> Band:
         assert w is None
-        n, row = self.terms, difference_row(self.order)
-        ones = backend_of(self).xp.broadcast_to(self.one, (n - self.order, 1))
+        backend, row = backend_of(self), difference_row(self.order)
+        ones = [backend.keep(self._has_row(i)[:, None], self.one) for i in range(self.order + 1)]
         return tuple(
-            total(padded(row[i] * c * ones, i, n) for i, c in enumerate(row[k:]))
+            total(row[i] * c * ones[i] for i, c in enumerate(row[k:]))
             for k in range(self.order + 1)
         )
+
+    def _has_row(self, back: int) -> Array:
+        """For each j, whether D has a row j - `back` that is not zero."""
+        backend = backend_of(self)
+        j = backend.arange(self.terms) - back
+        return (j >= 0) & (j < backend.length(self.terms) - self.order)
 
     def diagonal(self, w: Array | None) -> Array:
         return self.one * math.comb(2 * self.order, self.order)

@@ -5,8 +5,18 @@ import math
 from typing import Any, NamedTuple
 
 from .._arrays import from_rows, read_numbers, sum_of_squares, to_rows, working_type
-from .._backend import Array, Backend, DType, backend_of, batch_size, common_backend, compiled
+from .._backend import (
+    Array,
+    Backend,
+    DType,
+    backend_of,
+    batch_size,
+    common_backend,
+    compiled,
+    tree_map,
+)
 from .._checks import broadcast_shapes, check_choice, check_flag, check_real, check_terms
+from .._compile.launch import Arguments, Launcher
 from .._distributed import distributed
 from .._doubled import Doubled
 from . import implicit
@@ -14,6 +24,7 @@ from .chain import assign_status, solve
 from .factorise import METHODS
 from .implicit import Inputs
 from .least_squares import LeastSquares, Rank, Solution
+from .limits import CALL_SECONDS, ENTRY_SECONDS, obstacle_of
 from .operators import DenseOperator
 from .projection import QRProjection
 from .qr import solve_by_qr
@@ -39,7 +50,13 @@ class LstsqResult(NamedTuple):
 
 @distributed
 def lstsq(
-    a: Any, b: Any, *, method: str = "auto", rtol: float | None = None, refine: bool = False
+    a: Any,
+    b: Any,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    refine: bool = False,
+    compile: bool | None = None,  # noqa: A002 (the name that users expect)
 ) -> LstsqResult:
     """Minimise ‖a·x - b‖ for every system of a stack.
 
@@ -57,6 +74,8 @@ def lstsq(
         Singular values under `rtol` times the largest count as zero. Default: `max(m, n) * eps`.
     refine : bool
         Get the last digits, by iterative refinement with residuals in doubled precision.
+    compile : bool, optional
+        Whether to run as one compiled kernel, as in `fit`.
 
     Returns
     -------
@@ -66,6 +85,7 @@ def lstsq(
     """
     check_choice("method", method, METHODS)
     refine = check_flag("refine", refine)
+    fuse = None if compile is None else check_flag("compile", compile)
     backend = common_backend(a=a, b=b)
     with backend.active():
         xp = backend.xp
@@ -85,14 +105,22 @@ def lstsq(
             solution = _solve_empty(systems, dtype)
         else:
             refine = refine and b.shape[-1] > 0
-            solution = solve_stack(systems, dtype=dtype, rtol=rtol, method=method, refined=refine)
+            solution = solve_stack(
+                systems, dtype=dtype, rtol=rtol, method=method, refined=refine, fuse=fuse
+            )
         result = _result(solution, batch=batch, vector=vector)
         warn_of(result.status, "systems", out_of_range="x overflows or underflows; rescale a or b")
         return result
 
 
 @distributed
-def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
+def pinv(
+    a: Any,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    compile: bool | None = None,  # noqa: A002 (the name that users expect)
+) -> Array:
     """The pseudo-inverse of every matrix of a stack.
 
     Parameters
@@ -103,6 +131,8 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
         `"auto"` takes the SVD only where the rank is in doubt; `"svd"` always does.
     rtol : float, optional
         Singular values under `rtol` times the largest count as zero. Default: `max(m, n) * eps`.
+    compile : bool, optional
+        Whether to run as one compiled kernel, as in `fit`.
 
     Returns
     -------
@@ -110,6 +140,7 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
         All NaN for a matrix that is not finite.
     """
     check_choice("method", method, ("auto", "svd"))
+    fuse = None if compile is None else check_flag("compile", compile)
     backend = common_backend(a=a)
     with backend.active():
         a = read_matrices(a, backend)
@@ -119,7 +150,7 @@ def pinv(a: Any, *, method: str = "auto", rtol: float | None = None) -> Array:
             return backend.zeros((*batch, n, m), dtype)
         # The pseudo-inverse commutes with the transpose, so a wide matrix is stood up.
         tall = to_rows(xp.matrix_transpose(a) if m < n else a, batch, 2)
-        solution = solve_stack((tall, None), dtype=dtype, rtol=rtol, method=method)
+        solution = solve_stack((tall, None), dtype=dtype, rtol=rtol, method=method, fuse=fuse)
         rows = nan_where_failed(solution.status, solution.coef)
         return from_rows(rows if m < n else xp.matrix_transpose(rows), batch)
 
@@ -151,7 +182,13 @@ def all_finite(a: Array) -> Array:
 
 @compiled
 def solve_stack(
-    systems: Systems, *, dtype: DType, rtol: float, method: str, refined: bool = False
+    systems: Systems,
+    *,
+    dtype: DType,
+    rtol: float,
+    method: str,
+    refined: bool = False,
+    fuse: bool | None = False,
 ) -> Solution:
     """The solutions of systems that are not empty. The factor is kept only for derivatives."""
     backend, (a, b) = backend_of(systems[0]), systems
@@ -159,7 +196,7 @@ def solve_stack(
     differentiating, constants = backend.differentiating(systems), backend.detach(systems)
     (matrices, m, n), k = a.shape, 0 if b is None else b.shape[2]
     shared = None
-    if matrices == 1 < batch_size(systems):
+    if matrices == 1 < batch_size(systems) and not fuse:
         shared = QRProjection.of(pose((constants[0], None)), method)
 
     def solve_tile(tile: Systems) -> Solution:
@@ -175,19 +212,60 @@ def solve_stack(
             )
         if refined:
             solution = refine(problem, Doubled.of(problem.matrix.columns), solution)
+        solution = _trimmed(solution, differentiating)
         # The result has x in columns, and is stored fastest if the tile has too.
-        transpose = backend.xp.matrix_transpose
-        x = transpose(backend.contiguous(transpose(solution.coef)))
-        unwanted = "data_norm", "total_norm", "low", *([] if differentiating else ["factor"])
-        return solution._replace(coef=x, **dict.fromkeys(unwanted))
+        return _transposed(solution._replace(coef=backend.contiguous(solution.coef)))
+
+    def by_kernel(tile: Systems) -> Solution:
+        assert kernel is not None
+        return kernel(tile, _arguments(tile, dtype, rtol), solve_tile, footprint, _transposed)
 
     copies = 2 if method == "auto" and m >= n else 4
     elements = (m + n) * copies * (k + (shared is None) * min(m, n)) + refined * 16 * m * n * k
     footprint = backend.finfo(dtype).itemsize * (elements + 8)
-    solution = backend.map_tiles(solve_tile, constants, footprint)
+    kernel = None
+    if fuse or (fuse is None and backend.compiler and shared is None):
+        is_complex = backend.finfo(dtype).is_complex
+        obstacle = obstacle_of((m, max(n, k)), is_complex=is_complex, method=method, refine=refined)
+        kernel = Launcher.of(
+            functools.partial(_traced, differentiating),
+            _arguments(
+                backend.take_rows(constants, slice(0, min(2, batch_size(systems)))), dtype, rtol
+            ),
+            dtype,
+            ("lstsq", differentiating),
+            seconds=CALL_SECONDS + ENTRY_SECONDS * batch_size(systems) * m * (n + (k or n)),
+            obstacle=obstacle,
+            wanted=fuse,
+        )
+    solution = backend.map_tiles(solve_tile if kernel is None else by_kernel, constants, footprint)
     if not differentiating:
         return solution
     return _attach_derivatives(Inputs(systems, solution), pose, method, 4 * footprint)
+
+
+def _trimmed(solution: Solution, differentiating: bool) -> Solution:
+    """With x in columns, and without what is not needed afterwards."""
+    unwanted = "data_norm", "total_norm", "low", *([] if differentiating else ["factor"])
+    return _transposed(solution._replace(**dict.fromkeys(unwanted)))
+
+
+def _transposed(solution: Solution) -> Solution:
+    return solution._replace(coef=backend_of(solution.coef).xp.matrix_transpose(solution.coef))
+
+
+def _arguments(systems: Systems, dtype: DType, rtol: float) -> Arguments:
+    """For a kernel, whose points are the equations."""
+    backend = backend_of(systems[0])
+    columns = tree_map(backend.xp.matrix_transpose, systems)
+    return columns, backend.full((1, 1), rtol, backend.finfo(dtype).real)
+
+
+def _traced(differentiating: bool, columns: Systems, rtol: Array) -> Solution:
+    systems = tree_map(backend_of(rtol).xp.matrix_transpose, columns)
+    problem = _pose(systems, dtype=rtol.dtype, rtol=0.0)
+    problem = problem._replace(rtol=rtol[:, 0], min_points=problem.shape[1])
+    return _trimmed(solve(problem, "auto"), differentiating)
 
 
 def _attach_derivatives(batch: Inputs, pose: Any, method: str, footprint: int) -> Solution:

@@ -11,6 +11,7 @@ from .._arrays import batch_first, batch_last
 from .._backend import Array, Progress, backend_of, tree_map
 from .cholesky import inverse_cholesky
 from .free_set import FreeSet
+from .limits import MOST_TERMS
 from .triangular import matvec, rmatvec
 
 # Block exchanges that may fail to lessen the violations before single ones, which cannot cycle.
@@ -52,6 +53,11 @@ class UnitGram(NamedTuple):
             bits = backend.cast(free, xp.int32) * _bits(free.shape[0], rhs)
             inverse = xp.take(self.inverses[0, ...], xp.sum(bits, axis=0, dtype=xp.int32), axis=2)
             return backend.dot(inverse, rhs, -2)
+        if free.shape[0] <= MOST_TERMS:
+            # Masking a small matrix costs less than sorting out its free rows.
+            matrix = backend.keep(free[:, None, :] & free, batch_last(self.matrix))
+            factor = inverse_cholesky(matrix)
+            return matvec(factor, rmatvec(factor, rhs))
         chosen = FreeSet.of(batch_first(free))
         factor = inverse_cholesky(chosen.submatrix(self.matrix))
         z = rmatvec(factor, batch_last(chosen.gather(batch_first(rhs))))

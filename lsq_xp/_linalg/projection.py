@@ -34,11 +34,17 @@ class Projection(Node):
     weight: Array  # Σ w, likewise
 
     def solve_or(
-        self, otherwise: Callable[[Any], Solution], tile: Any, b: Array, eligible: Array | None
+        self,
+        otherwise: Callable[[Any], Solution],
+        tile: Any,
+        b: Array,
+        eligible: Array | None,
+        then: Callable[[Any, Solution], Solution] = lambda _, solution: solution,
     ) -> Solution:
         """Project the `eligible` signals whose `b` is in range, and pass on the rest of the `tile`.
 
-        A NaN shows in ‖b‖², so clean data need no scan for gaps.
+        A NaN shows in ‖b‖², so clean data need no scan for gaps. `then` brings a projected
+        solution to the form of the others.
         """
         problem = self.problem._replace(b=b)
         backend, weighted = problem.backend, problem.rhs()
@@ -48,7 +54,7 @@ class Projection(Node):
         applies = self.usable & is_in_range(b_norm2, problem)
         return backend.select(
             applies if eligible is None else applies & eligible,
-            lambda t: self._solve(*t[1:]),
+            lambda t: then(t[0], self._solve(*t[1:])),
             lambda t: otherwise(t[0]),
             (tile, b, weighted, b_norm2),
         )

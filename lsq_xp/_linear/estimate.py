@@ -4,7 +4,11 @@
 the loss. It never cuts tiles, detaches or warns.
 """
 
+import functools
+import operator
+
 from .._backend import Array, DType, backend_of, batch_size, compiled, tree_map
+from .._compile.launch import Launcher
 from .._data import Observations, Range, fill_gaps, own_range, uses_any
 from .._linalg import centring
 from .._linalg.bounds import within_bounds
@@ -22,6 +26,7 @@ from .._losses.quantisation import Points
 from .covariance import with_own_errors
 from .derivatives import attach_derivatives, with_final_domain
 from .even_grid import FourierProjection, whole_periods
+from .kernel import arguments_of, launcher_for
 from .problem import Problem
 from .smoothing_parameter import choose_alpha
 
@@ -29,26 +34,58 @@ from .smoothing_parameter import choose_alpha
 _SHORT_STRETCH = 0.75
 
 
-def solve_problem(problem: Problem) -> Solution:
-    """The solution of a whole batch, with its derivatives."""
-    backend, periods = problem.backend, whole_periods(problem)
+def solve_problem(problem: Problem) -> tuple[Solution, bool]:
+    """The solution of a whole batch, with its derivatives, and whether a kernel ran."""
+    backend, wanted = problem.backend, problem.plan.options.compile
+    periods = 0 if wanted else whole_periods(problem)
     problem = problem.prepared(shares_design=not periods)
     differentiating = backend.differentiating(problem) and problem.samples.y.shape[0] > 0
-    solution = _run(backend.detach(problem), periods=periods, is_final=not differentiating)
+    constant, kernel = backend.detach(problem), None
+    if wanted or (wanted is None and backend.compiler and not periods):
+        kernel = launcher_for(constant, _solve_tile, not differentiating)
+    solution = _run(constant, periods=periods, is_final=not differentiating, kernel=kernel)
     solution = with_final_domain(problem, solution)
-    return _with_derivatives(problem, solution) if differentiating else solution
+    solution = _with_derivatives(problem, solution) if differentiating else solution
+    return solution, kernel is not None and kernel.ran
 
 
 @compiled
-def _run(problem: Problem, *, periods: int, is_final: bool) -> Solution:
+def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | None) -> Solution:
     """`periods` is not zero if x is an even grid over that many of a Fourier basis."""
-    projection = FourierProjection.on_grid(problem, periods) if periods else _projection(problem)
+    plan, projection = problem.plan, None
+    if periods:
+        projection = FourierProjection.on_grid(problem, periods)
+    elif kernel is None or (plan.solves_once and not plan.options.compile):
+        projection = _projection(problem)
 
-    def of_tile(tile: Problem) -> Solution:
-        solution = estimate(tile, projection)
-        return _as_reported(tile, solution) if is_final else solution
+    by_arrays = functools.partial(_solve_tile, is_final=is_final)
+    if kernel is None or problem.samples.y.shape[0] == 0:
+        of_tile = functools.partial(by_arrays, projection=projection)
+        return problem.backend.map_tiles(of_tile, problem, plan.footprint)
 
-    return problem.backend.map_tiles(of_tile, problem, problem.plan.footprint)
+    def by_kernel(tile: Problem) -> Solution:
+        domain = tile.basis.working_domain if plan.own_domains else None
+        complete = operator.methodcaller("_replace", domain=domain)
+        return kernel(tile, arguments_of(tile), by_arrays, plan.footprint, complete)
+
+    def projected(tile: Problem, solution: Solution) -> Solution:
+        return (
+            _as_reported(tile, _finished(tile, solution)) if is_final else _finished(tile, solution)
+        )
+
+    def by_either(tile: Problem) -> Solution:
+        """One product with Q is faster still, and leaves one factor for all its signals."""
+        if projection is None:
+            return by_kernel(tile)
+        given = tile, tile.samples.y[:, None, :], _has_no_own_gaps(tile, projection)
+        return projection.solve_or(by_kernel, *given, then=projected)
+
+    return problem.backend.map_tiles(by_either, problem, plan.footprint)
+
+
+def _solve_tile(tile: Problem, projection: Projection | None = None, *, is_final: bool) -> Solution:
+    solution = estimate(tile, projection)
+    return _as_reported(tile, solution) if is_final else solution
 
 
 @compiled
@@ -76,7 +113,6 @@ def _fit(problem: Problem, projection: Projection | None) -> tuple[Solution, Lea
         problem = problem._replace(alpha=alpha)
 
     solution = _least_squares(problem, system, projection)
-    solution = solution if problem.alpha is None else solution._replace(alpha=problem.alpha)
     if system is None:
         return solution, None
     if solution.domain is not None and backend.any(_has_own_domain(problem, solution.domain)):
@@ -114,7 +150,11 @@ def _least_squares(
     else:
         eligible = _has_no_own_gaps(problem, projection)
         solution = projection.solve_or(_solve_each, tile, problem.samples.y[:, None, :], eligible)
-    return with_total(problem, solution.squeezed())
+    return _finished(problem, solution)
+
+
+def _finished(problem: Problem, solution: Solution) -> Solution:
+    return with_total(problem, solution.squeezed())._replace(alpha=problem.alpha)
 
 
 def with_total(problem: Problem, solution: Solution) -> Solution:

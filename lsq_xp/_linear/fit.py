@@ -45,6 +45,7 @@ def fit(
     constraints: Any = None,
     quantile: float = 0.5,
     clip: Any = None,
+    compile: bool | None = None,  # noqa: A002 (the name that users expect)
 ) -> Fit:
     """Fit the terms of `basis` to every signal of y.
 
@@ -97,6 +98,9 @@ def fit(
     clip : number or (below, above), optional
         Drop the points that lie more than so many scales from the curve, and fit again until none
         is dropped. `Fit.outliers` marks them.
+    compile : bool, optional
+        Whether to run the fit as one compiled kernel. By default a large batch gets one, and so
+        does a call that is repeated often; `True` insists, or says what prevents it.
 
     Returns
     -------
@@ -115,6 +119,7 @@ def fit(
         absolute_sigma=absolute_sigma,
         quantile=quantile,
         clip=clip,
+        fuse=compile,
         **restricting,
     )
     given = {"sigma": sigma, "weights": weights, "where": where}
@@ -173,7 +178,7 @@ def fit_samples(
     if restrictions is not None:
         problem, infeasible = restrictions.apply(problem, basis, layout.batch)
 
-    solution = solve_problem(problem)
+    solution, fused = solve_problem(problem)
 
     if infeasible is not None:
         status = backend.xp.where(infeasible, int(Status.INFEASIBLE), solution.status)
@@ -184,7 +189,9 @@ def fit_samples(
     scaled = loss.is_least_squares and not (options.absolute_sigma and loss.is_quadratic)
     if samples.is_weighted and not (options.absolute_sigma and loss.is_quadratic):
         solution = mark_lost_errors(solution)
-    result = assemble(solution, working, basis, layout, options.absolute_sigma, _scaled=scaled)
+    result = assemble(
+        solution, working, basis, layout, options.absolute_sigma, _scaled=scaled, compiled=fused
+    )
     if restrictions is not None and (matrix := equations_of(problem)) is not None:
         result = result._replace(_constraints=from_rows(matrix, layout.batch, broadcast=False))
     if problem.bounds is not None and (working.changes_basis or problem.bounds.held is not None):

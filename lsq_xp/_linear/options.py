@@ -32,6 +32,8 @@ class Options(NamedTuple):
     constrained: bool = False
     #: Whether the rss is to have all its digits, even where that takes another pass.
     exact_rss: bool = False
+    #: Whether a kernel is to serve; None leaves that to what is faster.
+    compile: bool | None = False
 
 
 def read_options(
@@ -47,6 +49,7 @@ def read_options(
     penalty: Any,
     bounds: Any,
     constraints: Any,
+    fuse: Any,
 ) -> Options:
     chosen = LOSSES[check_loss(loss, scale, _LINEAR_LOSSES, clip)]
     penalty = None if penalty is None else check_penalty(penalty)
@@ -61,6 +64,7 @@ def read_options(
         max_iter=check_max_iter(max_iter),
         absolute_sigma=check_flag("absolute_sigma", absolute_sigma),
         clip=None if clip is None else read_clip(clip),
+        compile=None if fuse is None else check_flag("compile", fuse),
         penalised=penalty is not None,
         difference_order=None if penalty is None else penalty._difference_order(),
         searches_alpha=penalty is not None and penalty._alpha is None,

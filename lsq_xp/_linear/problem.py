@@ -113,7 +113,7 @@ class Problem(Node):
             rtol=self.rtol,
             order_one=order_one,
             min_points=self.min_points,
-            shape=(m, len(order_one)),
+            shape=(m, self.plan.terms),
             block_length=m if whole else self.plan.block_length,
             dtype=samples.dtype,
             backend=self.backend,

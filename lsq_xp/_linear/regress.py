@@ -51,6 +51,7 @@ def regress(
     constraints: Any = None,
     quantile: float = 0.5,
     clip: Any = None,
+    compile: bool | None = None,  # noqa: A002 (the name that users expect)
 ) -> Fit:
     """Fit the columns of a design matrix to every signal of y.
 
@@ -65,7 +66,7 @@ def regress(
         Put a constant term first.
     sigma, weights, where, axis, absolute_sigma, nan_policy, loss, scale, method, refine, max_iter
         As in `fit`.
-    quantile, clip
+    quantile, clip, compile
         As in `fit`.
     penalty, bounds, constraints
         As in `fit`. They count the intercept as a term.
@@ -87,6 +88,7 @@ def regress(
         absolute_sigma=absolute_sigma,
         quantile=quantile,
         clip=clip,
+        fuse=compile,
         **restricting,
     )
     given = {"sigma": sigma, "weights": weights, "where": where}

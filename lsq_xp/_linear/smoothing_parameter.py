@@ -11,10 +11,10 @@ by more than chance can.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from .._arrays import largest, nonzero
-from .._backend import Array, DType, Step, backend_of, in_a_task
+from .._backend import Array, DType, backend_of, in_a_task
 from .._linalg.constraints import solve_on_constraints
 from .._linalg.least_squares import LeastSquares, Rows, Solution
 from .._linalg.status import Status, has_failed
@@ -126,10 +126,12 @@ def _search(
     """Each signal's ln α. `score_at` gives the score and the dof for a value of it."""
     backend, (low, high) = backend_of(count), ends
     xp, zeros = backend.xp, backend.xp.zeros_like(count)
-    shares = backend.arange(grid, zeros.dtype) / (grid - 1)
 
-    def on_grid(sweep: _Sweep, step: Step) -> _Sweep:
-        place, last = low + shares[step.j] * (high - low), sweep.last
+    def on_grid(sweep: _Sweep, j: Any) -> _Sweep:
+        place, last = (
+            low + backend.cast(backend.asarray(j), zeros.dtype) / (grid - 1) * (high - low),
+            sweep.last,
+        )
         score, dof = score_at(place)
         new = _Trial(place + zeros, score + zeros)
         # Where the score levels off, its rounding must not pass for a minimum.
@@ -144,16 +146,16 @@ def _search(
             ceiling=xp.minimum(sweep.ceiling, score * _scatter(dof, count)),
         )
 
-    def closer(bracket: _Bracket, step: Step) -> _Bracket:
-        place = bracket.next_place(step.j >= _GOLDEN_STEPS)
+    def closer(bracket: _Bracket, j: Any) -> _Bracket:
+        place = bracket.next_place(j >= _GOLDEN_STEPS)
         return bracket.narrowed(_Trial(place, score_at(place)[0]))
 
     none = _Trial(low + zeros, zeros + math.inf)
     empty = _Bracket(none, none, none)
-    sweep = backend.fori_loop(grid, on_grid, _Sweep(none, zeros == 0, empty, empty, none.score))
+    sweep = backend.repeat(grid, on_grid, _Sweep(none, zeros == 0, empty, empty, none.score))
     stands = sweep.preferred.middle.score <= sweep.ceiling
     bracket = backend.where_rows(stands, sweep.preferred, sweep.lowest)
-    return backend.fori_loop(_GOLDEN_STEPS + _PARABOLIC_STEPS, closer, bracket).middle.place
+    return backend.repeat(_GOLDEN_STEPS + _PARABOLIC_STEPS, closer, bracket).middle.place
 
 
 def _scatter(dof: Array, count: Array) -> Array:

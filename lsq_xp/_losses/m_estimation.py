@@ -205,7 +205,7 @@ def minimise(
             state=answer.weights,
         )
     else:
-        heeded = (answer.floor / rounding_level(ones[:, :1]) * heaviest)[:, 0]
+        heeded = (answer.floor / rounding_level(xp.ones_like(heaviest)) * heaviest)[:, 0]
         solution = solution._replace(data_norm=inlier_norm(start.data_norm, heeded, start.count))
     status = xp.where(good, xp.maximum(start.status, answer.status), start.status)
     status = xp.where(good & ~done, int(Status.NOT_CONVERGED), status)

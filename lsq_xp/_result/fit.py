@@ -45,7 +45,7 @@ class Fit(Node):
     degree, variances : arrays or None
         From `select_degree`: the chosen degree, and rss / dof for every degree.
     compiled : bool
-        Whether `curve_fit` ran as one compiled kernel.
+        Whether a compiled kernel ran.
     """
 
     coef: Array

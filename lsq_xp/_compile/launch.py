@@ -1,0 +1,100 @@
+"""Runs a function of a tile as a kernel, and gives the signals that it rejects to array code."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from .._backend import Array, Backend, backend_of, batch_size, leaves
+from .._warnings import PerformanceWarning, warn
+from .fusion import Fused, fused
+from .kernel import UnsupportedError
+from .policy import check_compiler, is_repaid, note_outcome, structure_of
+
+#: A tile's arrays with the points last, and its others. Each has one row or one for each signal.
+Arguments = tuple[Any, Any]
+
+
+class Launcher:
+    """The kernel of one call. It is compiled when a tile first needs it."""
+
+    def __init__(
+        self, function: Callable[..., Any], batch: Arguments, real: Any, kind: Hashable
+    ) -> None:
+        self.function, self.batch, self.real, self.kind = function, batch, real, kind
+        self.kernel: Fused | None = None
+        #: Whether it has served any tile.
+        self.ran = False
+
+    @classmethod
+    def of(
+        cls,
+        function: Callable[..., Any],
+        batch: Arguments,
+        real: Any,
+        key: Hashable,
+        *,
+        seconds: float,
+        obstacle: str | None,
+        wanted: bool | None,
+    ) -> "Launcher | None":
+        """A launcher of `function(along, across)`, if `compile=wanted` calls for one.
+
+        `key` tells apart all that the function does beyond its arguments, which array code would
+        take so many `seconds` for. An `obstacle` is what the caller knows to prevent a kernel.
+        """
+        backend = backend_of(batch)
+        if wanted is None and (obstacle or backend.compiler is None):
+            return None
+        try:
+            if obstacle:
+                raise UnsupportedError(obstacle)
+            kind = key, real, structure_of(*batch)
+            if wanted is None and not is_repaid(kind, seconds):
+                return None
+            check_compiler(backend)
+            if not all(map(backend.is_concrete, leaves(batch))):
+                raise UnsupportedError("a kernel takes part in no transform")
+            launcher = cls(function, batch, real, kind)
+            if wanted:
+                launcher.ran = bool(launcher.compiled(backend))
+        except (UnsupportedError, RuntimeError, OSError) as reason:
+            if wanted:
+                raise ValueError(f"compile=True cannot be served: {reason}") from None
+            return None
+        return launcher
+
+    def compiled(self, backend: Backend) -> Fused:
+        def of_signal(along: Any, across: Any) -> tuple[Any, Array]:
+            return self.function(along, across), backend_of(along).rejected  # type: ignore[attr-defined]
+
+        def build(sample: Arguments) -> None:
+            real = getattr(backend_of(sample).xp, f"float{backend.finfo(self.real).bits}")
+            self.kernel = fused(of_signal, *sample, real, self.kind)
+            note_outcome(self.kind, has_kernel=True)
+
+        if self.kernel is None:
+            # Two signals show which arrays differ between them. A tile of one has the same layout.
+            few = batch_size(self.batch) <= 2
+            backend.on_compiler(build, backend.take_rows(self.batch, None if few else slice(0, 2)))
+        assert self.kernel is not None
+        return self.kernel
+
+    def __call__(
+        self,
+        tile: Any,
+        arguments: Arguments,
+        by_arrays: Callable[[Any], Any],
+        footprint: int,
+        complete: Callable[[Any], Any] = lambda result: result,
+    ) -> Any:
+        """What `by_arrays(tile)` gives, once the kernel's own result is made `complete`."""
+        backend = backend_of(arguments)
+        try:
+            kernel = self.compiled(backend)
+        except (UnsupportedError, RuntimeError, OSError) as error:
+            note_outcome(self.kind, has_kernel=False)
+            if not isinstance(error, UnsupportedError):
+                message = f"The kernel failed to compile, so array code serves: {error}"
+                warn(message, PerformanceWarning)
+            return by_arrays(tile)
+        (result, rejected), self.ran = backend.on_compiler(lambda a: kernel(*a), arguments), True
+        return backend.apply_where(rejected, by_arrays, tile, complete(result), footprint)
