@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from lsq_xp._compile import policy
 from tests.support.backends import BACKENDS, UnavailableError, load
 
 # The `backend` fixture may outlive an example, and a health check that reads the clock would fail
@@ -97,6 +98,12 @@ def backend(request):
     if request.node.get_closest_marker("float64") and not loaded.has_float64:
         pytest.skip("the device has no float64")
     return loaded
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_calls():
+    """Whether a call gets a kernel must not depend on the tests before it."""
+    policy.SPENT.clear()
 
 
 @pytest.fixture

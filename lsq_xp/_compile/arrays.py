@@ -197,6 +197,14 @@ def _minimum(a: Any, b: Any) -> Traced:
     return where((a <= b) | (a != a), a, b)
 
 
+def _hypot(a: Traced, b: Traced) -> Traced:
+    """Without squaring the larger, which could overflow or underflow."""
+    a, b = abs(a), abs(b)
+    larger, smaller = where(a < b, b, a), where(a < b, a, b)
+    ratio = smaller / where(larger == 0, 1, larger)
+    return larger * (1 + ratio * ratio) ** 0.5
+
+
 def sparse_product(a: Traced, b: Traced) -> Traced:
     """a·b as BLAS may form it: a constant zero, as in a triangle, hides even a NaN."""
     a, b = _promoted((a, b))
@@ -336,6 +344,7 @@ vars(xp).update(
     where=where,
     maximum=_maximum,
     minimum=_minimum,
+    hypot=_hypot,
     isfinite=lambda a: abs(a) < math.inf,
     real=lambda a: a,
     sum=reduction("sum", lambda a, b: a + b, 0),

@@ -24,9 +24,9 @@ def total(terms: Iterable[Array]) -> Array:
 
 def padded(a: Array, before: int, length: int) -> Array:
     """`a` after that many rows of zeros, and followed by more of them up to that `length`."""
-    backend, after = backend_of(a), length - before - a.shape[0]
-    if not before and not after:
+    if not before and length == a.shape[0]:
         return a
+    backend, after = backend_of(a), length - before - a.shape[0]
     above, below = (backend.zeros((k, *a.shape[1:]), a.dtype) for k in (before, after))
     return backend.xp.concat([above, a, below])
 

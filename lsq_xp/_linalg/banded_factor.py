@@ -77,11 +77,9 @@ class BandedFactor(Factor):
         )
 
     def hat_trace(self, problem: LeastSquares, rank: Array) -> Array:
-        backend, matrix = problem.backend, problem.matrix
-        sqrt_weight, heaviest = problem.normalised_weights()
-        roots = inverse_roots(self.scaled(heaviest).band(), len(matrix.values))
-        values = backend.xp.stack([sqrt_weight * value for value in matrix.values])
-        return backend.xp.sum(local_variances(roots, matrix.first, values), axis=-1)
+        matrix, (sqrt_weight, heaviest) = problem.matrix, problem.normalised_weights()
+        roots = inverse_roots(self.scaled(heaviest).band(), len(matrix.columns()))
+        return matrix.hat_trace(roots, sqrt_weight)
 
     def scaled(self, multiplier: Array) -> Self:
         inverse, *multipliers = self.diagonals

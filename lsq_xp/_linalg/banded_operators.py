@@ -8,10 +8,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-from .._arrays import batch_first, batch_last, gather, identity
+from .._arrays import batch_first, batch_last, gather, identity, sum_of_squares
 from .._backend import Array, DType, backend_of
 from . import banded
-from .banded import Band, difference_row, padded, total
+from .banded import Band, difference_row, local_variances, padded, total
 from .banded_factor import BandedFactor, add_bands, as_column, as_rows
 from .banded_qr import solve_by_banded_qr
 from .least_squares import LeastSquares, Operator, Solution
@@ -85,6 +85,12 @@ class BandedOperator(Operator):
         if problem.penalty is None:
             return lacking
         return lacking | ((problem.penalty.weight[:, 0] == 0) & (count < self.terms))
+
+    def hat_trace(self, roots: list[Band], sqrt_weight: Array) -> Array:
+        """The sum of the leverages, from the `inverse_roots` of a factor."""
+        xp = backend_of(sqrt_weight).xp
+        values = xp.stack([sqrt_weight * value for value in self.values])
+        return xp.sum(local_variances(roots, self.first, values), axis=-1)
 
     def columns(self) -> list[Array]:
         """The `values`, each `(m, signals or 1)`."""
@@ -160,6 +166,27 @@ class IdentityOperator(BandedOperator):
 
     def gram(self, w: Array | None) -> Band:
         return (as_column(self._weights(w)[:, None, :]),)
+
+    # For QR, each point is an interval with one term. That is all sweeps, so a kernel can run it.
+
+    @property
+    def has_kernel_qr(self) -> bool:
+        return True
+
+    def solve_by_qr(self, problem: LeastSquares, method: str) -> Solution:
+        return solve_by_banded_qr(problem)
+
+    def hat_trace(self, roots: list[Band], sqrt_weight: Array) -> Array:
+        return sum_of_squares(sqrt_weight * batch_first(roots[0][0]), -1)
+
+    def columns(self) -> list[Array]:
+        return [batch_last(self._weights(None))]
+
+    def at_points(self, by_interval: Array) -> Array:
+        return by_interval
+
+    def by_interval(self, a: Array) -> Array:
+        return a
 
 
 class Differences(Operator):

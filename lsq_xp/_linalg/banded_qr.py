@@ -14,14 +14,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .._arrays import as_divisor, largest, nonzero, squared, sum_of_squares
+from .._arrays import as_divisor, batch_first, batch_last, largest, nonzero, squared, sum_of_squares
 from .._backend import Array, backend_of
 from .banded import (
     Band,
     back_substitute,
     difference_row,
     inverse_roots,
-    local_variances,
     padded,
     total,
     zero_row,
@@ -59,7 +58,7 @@ def solve_by_banded_qr(problem: LeastSquares) -> Solution:
     weighted_sum = xp.sum(weight * y, axis=0)
     norms = by_subtraction(_squares(sqrt_weight * y), weighted_sum, total_weight)
 
-    sqrt_alpha, order, level = None, 0, xp.zeros_like(y[0, :])
+    sqrt_alpha, order, level = None, 0, xp.zeros_like(weighted_sum)
     if penalty is not None:
         sqrt_alpha, order = (penalty.sqrt_weight / heaviest)[:, 0], penalty.matrix.order  # type: ignore[attr-defined]
         if order:
@@ -69,22 +68,20 @@ def solve_by_banded_qr(problem: LeastSquares) -> Solution:
 
     groups, unexplained = _triangles(matrix, y, sqrt_weight)
     if sqrt_alpha is not None:
-        present = padded(backend.full((n - order, 1), 1, unit.dtype), 0, n)
+        present = backend.cast(backend.arange(n)[:, None] < backend.length(n) - order, unit.dtype)
         entries = tuple(c * present * sqrt_alpha for c in difference_row(order))
         groups.append(_Diagonal(0, entries, xp.zeros_like(present)))
     ridge = _ridge(problem, weight, sqrt_alpha, order)
     coef, factor, merged = _rotate(groups, ridge, matrix.width)
 
-    roots = inverse_roots(factor, len(matrix.values))
+    roots = inverse_roots(factor, len(matrix.columns()))
     share = sum_of_squares(ridge * roots[0][0], -2)
     deficient = ~(share < MOST_RIDGE_SHARE)
     lost = xp.where(share > 1, xp.round(share), backend.cast(deficient, share.dtype))
     rss = _squares(sqrt_weight * (y - as_column(matrix.apply(as_rows(coef)))))
     penalty_norm = edf = None
     if penalty is not None and sqrt_alpha is not None:
-        values = xp.stack([by_signal * value for value in matrix.values])
-        leverages = local_variances(roots, matrix.first, values)
-        edf = xp.where(sqrt_alpha > 0, xp.sum(leverages, axis=-1), n - lost)
+        edf = xp.where(sqrt_alpha > 0, matrix.hat_trace(roots, by_signal), n - lost)
         # Under a huge α the rounding of c alone is rough, but the rotations know the whole cost.
         cost = unexplained + merged
         most = xp.sqrt(xp.abs(cost - rss) + math.sqrt(backend.finfo(cost.dtype).eps) * cost)
@@ -152,7 +149,8 @@ def _ridge(problem: LeastSquares, weight: Array, sqrt_alpha: Array | None, order
     if sqrt_alpha is None:
         return ridge
     # Past the α that smooths over all n terms, the penalty is a constraint and errs no further.
-    span = min((n / 2) ** order, 1 / info.eps**2)
+    span = backend.full((1,), n, weight.dtype) / 2
+    span = xp.minimum(span**order, backend.full((1,), 1 / info.eps**2, weight.dtype))
     most = span * xp.sqrt(xp.sum(weight, axis=0) / n)
     rounding = info.eps * 2.0**order  # the 1-norm of a row of D
     return ridge + rounding * xp.minimum(sqrt_alpha, most)
@@ -169,7 +167,12 @@ def _rotate(groups: Sequence[_Diagonal], ridge: Array, width: int) -> tuple[Arra
     entries = [a for group in groups for a in group.entries]
     zero = zero_row(ridge, *entries)
     zero_b = zero + zero_row(*(group.b for group in groups))
-    ridge = xp.concat([ridge + zero, backend.full((width - 1, *zero.shape), 1, ridge.dtype)])
+    # Each row of the ridge joins the triangle as its column does. Past the last there are ones.
+    ahead, index = batch_first(ridge + zero), backend.arange(n)
+    first = [xp.sum(backend.keep(index == i, ahead), axis=-1) for i in range(width - 1)]
+    for _ in first:
+        ahead = backend.shifted(ahead, -1)
+    ahead = batch_last(xp.where(ahead == 0, 1, ahead))
 
     def merge(state: Any, pivot: Array, *items: Array) -> Any:
         # Each row of the triangle runs from its diagonal on, and ends with its part of Qᵀb.
@@ -189,8 +192,8 @@ def _rotate(groups: Sequence[_Diagonal], ridge: Array, width: int) -> tuple[Arra
             residuals += row
         return (tuple(map(tuple, triangle[1:])), blank, blank_b), (*triangle[0], *residuals)
 
-    start = tuple((ridge[i, ...], *[zero] * (width - 2 - i), zero_b) for i in range(width - 1))
-    rows = ridge[width - 1 : n + width - 1, ...], *(a for g in groups for a in (*g.entries, g.b))
+    start = tuple((a, *[zero] * (width - 2 - i), zero_b) for i, a in enumerate(first))
+    rows = ahead, *(a for g in groups for a in (*g.entries, g.b))
     pivots, *results = backend.sweep(merge, (start, zero, zero_b), rows)
     upper, z, residuals = results[: width - 1], results[width - 1], results[width:]
     factor = 1 / pivots, *(-entry / pivots for entry in upper)

@@ -14,23 +14,24 @@ def solve(problem: LeastSquares, method: str, *, last_resort: str | None = None)
 
     The last solver follows `method`, unless `last_resort` names another.
     """
-    last_resort = last_resort or method
-    if method in ("qr", "svd") or (
-        not problem.backend.is_kernel and problem.matrix.prefers_qr(problem)
-    ):
+    backend, last_resort = problem.backend, last_resort or method
+    if method in ("qr", "svd") or (not backend.is_kernel and problem.matrix.prefers_qr(problem)):
         return assign_status(problem, problem.matrix.solve_by_qr(problem, last_resort))
 
     solution, near = solve_normal_equations(problem)
     fall_back = functools.partial(_fall_back, method=last_resort)
     rejected = is_rejected(problem, solution)
-    solution = problem.backend.apply_where(rejected, fall_back, (problem, solution, near), solution)
+    tile, inline = (problem, solution, near), backend.is_kernel and problem.matrix.has_kernel_qr
+    solution = backend.apply_where(rejected, fall_back, tile, solution, cheap=inline)
     return assign_status(problem, solution)
 
 
 def _fall_back(tile: tuple[LeastSquares, Solution, Array | None], method: str) -> Solution:
     problem, solution, near = tile
     backend = problem.backend
-    if method == "auto" and near is not None:
+    if near is None:
+        return problem.matrix.solve_by_qr(problem, method)
+    if method == "auto":
         both = problem, solution
         solution = backend.apply_where(near, solve_cholesky_qr2, both, solution, cheap=True)
 

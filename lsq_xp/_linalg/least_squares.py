@@ -72,6 +72,11 @@ class Operator(Node):
         """Whether the normal equations would save nothing on that problem."""
         return False
 
+    @property
+    def has_kernel_qr(self) -> bool:
+        """Whether a kernel can run `solve_by_qr`. Otherwise it leaves that to array code."""
+        return False
+
     def solve_by_qr(self, problem: "LeastSquares", method: str) -> "Solution":
         raise NotImplementedError
 

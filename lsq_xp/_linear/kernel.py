@@ -134,8 +134,6 @@ def _obstacle(problem: Problem) -> str | None:
     plan, options, m = problem.plan, problem.plan.options, problem.samples.y.shape[1]
     if not isinstance(plan.design, DenseDesign) and not _is_smoother(problem):
         return "a lone spline has one only as Whittaker's smoother, of signals that share their x"
-    if _is_smoother(problem) and options.searches_alpha:
-        return "the search for a smoother's alpha needs QR"
     if not options.loss.is_smooth:
         return "loss='l1' has no kernel"
     if options.constrained:

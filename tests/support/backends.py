@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 import lsq_xp as lsq
+from lsq_xp._backend.machine_code import why_no_llvm
 
 # Rounding errors allowed in a perfectly conditioned problem, in units of eps.
 ROUNDINGS = 100
@@ -142,6 +143,24 @@ class Backend:
         bound = ROUNDINGS * float(np.finfo(dtype or self.real).eps) * cond
         scale = np.where(np.asarray(scale) > 0, scale, 1.0)
         np.testing.assert_allclose(actual / scale, expected / scale, rtol=0, atol=bound)
+
+
+class Kernels(Backend):
+    """NumPy, on which every linear call that can have a kernel runs through one."""
+
+    def __init__(self):
+        super().__init__()
+        if reason := why_no_llvm():
+            raise UnavailableError(reason)
+
+    def _run(self, function, args, kwargs):
+        if function in (lsq.fit, lsq.regress, lsq.lstsq, lsq.pinv) and "compile" not in kwargs:
+            try:
+                return function(*args, **kwargs, compile=True)
+            except ValueError as error:
+                if "compile=True cannot be served" not in str(error):
+                    raise
+        return function(*args, **kwargs)
 
 
 class Strict(Backend):
@@ -309,6 +328,7 @@ class CupySim(Cupy):
 
 BACKENDS = {
     "numpy": Backend,
+    "kernels": Kernels,
     "strict": Strict,
     "strict-device1": StrictDevice1,
     "strict-no-float64": StrictNoFloat64,
