@@ -27,6 +27,12 @@ def _bell(do: Callable[..., Expression], a: Expression) -> Expression:
     return do("exp", do("negative", do("square", a)))
 
 
+def _by_base(do: Callable[..., Expression], f: Expression, a: Expression, b: Expression) -> object:
+    """a ** (b - 1), from f = a ** b by a division, which is far cheaper than another power."""
+    at_zero = do("where", do("less", b, 1), math.inf, do("equal", b, 1))
+    return do("where", do("equal", a, 0), at_zero, do("divide", f, a))
+
+
 def _by_exponent(do: Callable[..., Expression], f: Expression, a: Expression) -> list[Expression]:
     return [f, do("log", do("where", do("equal", a, 0), 1, a))]  # 0**b is smooth in b
 
@@ -42,7 +48,7 @@ _PARTIALS: dict[str, Callable[..., list[list[object]]]] = {
     "subtract": lambda do, f, a, b: [[], [-1]],
     "multiply": lambda do, f, a, b: [[b], [a]],
     "divide": lambda do, f, a, b: [[do("reciprocal", b)], [-1, f, do("reciprocal", b)]],
-    "pow": lambda do, f, a, b: [[b, do("pow", a, do("subtract", b, 1))], [*_by_exponent(do, f, a)]],
+    "pow": lambda do, f, a, b: [[b, _by_base(do, f, a, b)], [*_by_exponent(do, f, a)]],
     "where": lambda do, f, test, a, b: [[], [test], [do("logical_not", test)]],
     "abs": lambda do, f, a: [[do("where", do("less", a, 0), -1, 1)]],
     "sqrt": lambda do, f, a: [[0.5, do("reciprocal", f)]],
