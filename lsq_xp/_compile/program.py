@@ -1,6 +1,7 @@
 """A traced model with its derivatives, which any array library can evaluate."""
 
 import copy
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,22 +35,33 @@ class Program:
         if trace.refusal is not None:
             raise UntraceableError(trace.refusal)
         value = trace.operation("positive", trace.lift(result))
-        products = derivatives(trace, value, [parameters[k] for k in free])
         backend = backend_of(x[0])
         self.tables = [
             backend.cast(host.move(t, backend), x[0].dtype)[None, :] for t in trace.tables
         ]
-        outputs = [value, *(factor for product in products for factor in product)]
-        #: Equal only for programs that compute the same from the same inputs and tables.
-        self.key = (
-            tuple(
-                (a.index, a.op, repr(a.value), *(b.index for b in a.args))
-                for a in in_order(outputs)
-            ),
-            tuple(a.index for a in outputs),
+        #: What a kernel takes as an input. Array code has them as constants.
+        self.numbers: Sequence[Any] = trace.numbers
+        self._trace, self._value, self._free = trace, value, free
+        self._values, self._both = _schedules(_outputs(*trace.with_constants(value), free))
+
+    @functools.cached_property
+    def _for_any_numbers(self) -> list[Expression]:
+        return _outputs(self._trace, self._value, self._free)
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Equal only for programs that compute the same from equal inputs, tables and numbers."""
+        outputs = self._for_any_numbers
+        nodes = (
+            (a.index, a.op, repr(a.value), *[b.index for b in a.args]) for a in in_order(outputs)
         )
-        scalings = _scalings(value)
-        self._values, self._both = _Schedule([value], scalings), _Schedule(outputs, scalings)
+        return tuple(nodes), tuple(a.index for a in outputs)
+
+    def with_numbers(self, numbers: Sequence[Array]) -> "Program":
+        """The program that reads its numbers from these arrays, each `(1, 1)`."""
+        new = copy.copy(self)
+        new.numbers, (new._values, new._both) = numbers, _schedules(self._for_any_numbers)
+        return new
 
     def with_tables(self, tables: Sequence[Array]) -> "Program":
         new = copy.copy(self)
@@ -57,14 +69,29 @@ class Program:
         return new
 
     def values(self, x: Sequence[Array], parameters: Sequence[Array]) -> Array:
-        return self._values.run({"x": x, "parameter": parameters, "table": self.tables})[0]
+        return self._values.run(self._inputs(x, parameters))[0]
 
     def with_derivatives(
         self, x: Sequence[Array], parameters: Sequence[Array]
     ) -> tuple[Array, list[tuple[Array, Array]]]:
         """The values, and each derivative as a factor for each signal and one for each point."""
-        value, *factors = self._both.run({"x": x, "parameter": parameters, "table": self.tables})
+        value, *factors = self._both.run(self._inputs(x, parameters))
         return value, list(zip(factors[::2], factors[1::2], strict=True))
+
+    def _inputs(self, x: Sequence[Array], parameters: Sequence[Array]) -> dict[str, Sequence[Any]]:
+        return {"x": x, "parameter": parameters, "table": self.tables, "number": self.numbers}
+
+
+def _outputs(trace: Trace, value: Expression, free: Sequence[int]) -> list[Expression]:
+    """The value, and the two factors of its derivative by each free parameter."""
+    products = derivatives(trace, value, [trace.input(("parameter", k), SIGNAL) for k in free])
+    return [value, *(factor for product in products for factor in product)]
+
+
+def _schedules(outputs: list[Expression]) -> tuple["_Schedule", "_Schedule"]:
+    """For the value alone, and with its derivatives."""
+    scalings = _scalings(outputs[0])
+    return _Schedule(outputs[:1], scalings), _Schedule(outputs, scalings)
 
 
 def _scalings(value: Expression) -> set[int]:

@@ -6,12 +6,12 @@ that is not elementwise, raises `UntraceableError`.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from types import ModuleType
 from typing import Any
 
 from .._backend import HOST, is_foreign
-from .graph import POINT, Expression, Graph
+from .graph import POINT, Expression, Graph, in_order
 
 _UNARY = "abs acos asin atan cos cosh exp expm1 log log1p sin sinh sqrt tan tanh asinh"
 _BINARY = "add subtract multiply divide less less_equal equal atan2 logical_and logical_or"
@@ -29,6 +29,9 @@ _OF_MASKS = {"add": "logical_or", "maximum": "logical_or"}
 _OF_MASKS |= {"multiply": "logical_and", "minimum": "logical_and"}
 # Each multiplication rounds once, so higher powers are left to `pow`.
 _HIGHEST_PRODUCT = 4
+_PLAIN_POWERS = {0.5, *range(_HIGHEST_PRODUCT + 1)}
+# These simplify a graph, or let it share a term that a formula spells twice, such as 2πfx.
+_CONSTANTS = {0, 1, -1, math.pi, 2 * math.pi, math.e}
 # A longer graph takes more time to walk, in Python, than differences of the model would.
 _MOST_NODES = 5000
 
@@ -42,16 +45,20 @@ def is_truth(a: Expression) -> bool:
 
 
 class Trace(Graph):
-    """A graph, with the arrays of one value per point that its model closes over."""
+    """A graph, with the numbers and the arrays of one value per point that its model uses.
+
+    Each use of a number is an input of its own, so the graph is the same whatever their values.
+    """
 
     def __init__(self, points: int) -> None:
         super().__init__()
         self.points = points
         self.tables: list[Any] = []
+        self.numbers: list[float] = []
         #: The first thing that was refused. A model that catches the error takes another path.
         self.refusal: str | None = None
 
-    def lift(self, operand: Any) -> Expression:
+    def lift(self, operand: Any, constants: Container[float] = _CONSTANTS) -> Expression:
         if isinstance(operand, Symbol):
             return operand.node
         operand = HOST.xp.asarray(operand) if isinstance(operand, list | tuple) else operand
@@ -65,12 +72,35 @@ class Trace(Graph):
             or "complex" in f"{type(operand)}{getattr(operand, 'dtype', '')}"
         ):
             raise UntraceableError(f"an operand that is no real number or row: {operand!r:.60}")
-        return self.constant(operand)
+        if (number := float(operand)) in constants:
+            return self.constant(number)
+        self.numbers.append(number)
+        return self.input(("number", len(self.numbers) - 1), 0)
 
     def call(self, name: str, *operands: Any, function: Any = None) -> "Symbol":
         if len(self.nodes) > _MOST_NODES:
             raise UntraceableError(f"more than {_MOST_NODES} operations")
-        return Symbol(self, self.operation(name, *map(self.lift, operands), function=function))
+        is_power = _ALIASES.get(name, name) == "pow"
+        args = [
+            self.lift(a, _PLAIN_POWERS if is_power and k else _CONSTANTS)
+            for k, a in enumerate(operands)
+        ]
+        return Symbol(self, self.operation(name, *args, function=function))
+
+    def with_constants(self, output: Expression) -> tuple["Trace", Expression]:
+        """A new graph of `output` that holds the numbers, and so shares equal terms."""
+        new, nodes = Trace(self.points), dict[int, Expression]()
+        for node in in_order([output]):
+            if node.args:
+                made = new.apply(node.op, *[nodes[a.index] for a in node.args], value=node.value)
+            elif node.op == "constant":
+                made = new.constant(node.value)
+            elif node.value[0] == "number":
+                made = new.constant(self.numbers[node.value[1]])
+            else:
+                made = new.input(node.value, node.varies)
+            nodes[node.index] = made
+        return new, nodes[output.index]
 
     def operation(self, name: str, *args: Any, function: Any = None) -> Expression:
         """A function by its name in NumPy or the array API, built from the graph's operations."""
@@ -102,7 +132,7 @@ class Trace(Graph):
     def _power(self, a: Expression, b: Expression) -> Expression:
         if b.equals(0.5):
             return self.apply("sqrt", a)
-        if b.op != "constant" or b.value % 1 or not 0 <= b.value <= _HIGHEST_PRODUCT:
+        if b.op != "constant" or b.value not in _PLAIN_POWERS:
             return self.apply("pow", a, b)
         return functools.reduce(
             functools.partial(self.apply, "multiply"), [a] * int(b.value), self.constant(1)
@@ -295,6 +325,7 @@ class _Namespace(ModuleType):
 
     def full_like(self, a: Symbol, value: Any, dtype: Any = None) -> Symbol:
         # Not `0 * a + value`, which would be NaN wherever `a` is.
+        value = Symbol(a.trace, a.trace.lift(value))
         return self.asarray(a.trace.call("where", a.trace.call("equal", a, a), value, value), dtype)
 
     def zeros_like(self, a: Symbol, dtype: Any = None) -> Symbol:

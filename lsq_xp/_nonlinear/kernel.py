@@ -1,8 +1,9 @@
 """The whole fit as one kernel, traced from the code that the array backends run.
 
 `_traced_fit` calls `descend` and `summarise` on arrays of symbols that stand for one signal. The
-kernel is cached by the traced model, the plan and the layout of its arguments. Its limit on steps
-is an argument, so one kernel serves a short pass over all signals and a long one over the slow.
+kernel is cached by the traced model, the plan and the layout of its arguments. The model's numbers
+are an argument, so new values need no new kernel. So is the limit on steps: one kernel serves a
+short pass over all signals and a long one over the slow.
 """
 
 import functools
@@ -133,7 +134,7 @@ def _arguments(tile: NonlinearProblem, steps: int, backend: Backend) -> tuple[An
         samples.masked,
         tuple(program.tables),
     )
-    limit = backend.full((1, 1), steps, real)
+    settings = backend.asarray([[steps, *program.numbers]], real)
     return along, (
         tile.start,
         tile.lower,
@@ -141,13 +142,13 @@ def _arguments(tile: NonlinearProblem, steps: int, backend: Backend) -> tuple[An
         tile.scale,
         tile.rounding,
         samples.invalid,
-        limit,
+        settings,
     )
 
 
 def _traced_fit(like: NonlinearProblem, along: Any, across: Any) -> tuple[Solution, Array, Array]:
     y, x, marks, sigma, weights, where, masked, tables = along
-    start, lower, upper, scale, rounding, invalid, limit = across
+    start, lower, upper, scale, rounding, invalid, settings = across
     samples = like.samples._replace(
         y=y,
         x=tuple(Coordinate(high=p, low=None, dtype=p.dtype) for p in marks),
@@ -159,8 +160,10 @@ def _traced_fit(like: NonlinearProblem, along: Any, across: Any) -> tuple[Soluti
         dtype=y.dtype,
     )
     assert like.model.program is not None
+    limit, *numbers = (settings[:, k : k + 1] for k in range(settings.shape[1]))
+    program = like.model.program.with_tables(tables).with_numbers(numbers)
     problem = like._replace(
-        model=like.model._replace(program=like.model.program.with_tables(tables)),
+        model=like.model._replace(program=program),
         samples=samples,
         start=start,
         lower=lower,

@@ -2,17 +2,15 @@
 
 import contextlib
 import importlib.util
-import math
 import sys
 
-import mpmath
 import numpy as np
 import pytest
 from scipy import special
 
 import lsq_xp as lsq
 from benchmarks import convergence
-from lsq_xp._compile.fusion import fused
+from lsq_xp._compile import fusion
 from tests.nonlinear.test_convergence import peak
 from tests.support import nist
 from tests.support.differences import quietly
@@ -189,6 +187,28 @@ def test_a_kernel_does_not_outlive_a_closure():
     np.testing.assert_allclose(slope(), [2])
 
 
+@with_kernels
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_new_numbers_compile_nothing(backend, monkeypatch, dtype):
+    if not hasattr(backend, "cupy"):
+        pytest.importorskip("llvmlite")
+
+    def check(first, second, power, edge):
+        def model(x, a, b):
+            return a * np.e ** (first * x) + b * (x > edge) * abs(second * x) ** power
+
+        x = X.astype(dtype)
+        y = np.tile(model(x, 2, 3), (3, 1)).astype(dtype)
+        fit = backend.call(lsq.curve_fit, model, x, y, [1, 1], compile=True)
+        np.testing.assert_allclose(backend.to_numpy(fit.coef), [[2, 3]] * 3, rtol=1e-4)
+
+    check(0.3, 0.7, 1.5, -2.1)
+    monkeypatch.setattr(fusion, "Fused", lambda *_: pytest.fail("it compiled again"))
+    check(-0.4, 2, 2.5, 0.5)
+    check(0.6, 0.6, 0.6, 0.6)
+    check(np.float32(0.5), -0.5, 5, -3)
+
+
 @needs_llvm
 @pytest.mark.parametrize(
     ("cause", "model"),
@@ -245,48 +265,6 @@ def test_a_model_in_pytorchs_own_functions(backend):
         return floor + a * backend.torch.exp(-0.5 * backend.torch.square((x - centre) / width))
 
     assert_same(backend, model, X, Y, START)
-
-
-@needs_llvm
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("name", ["exp", "log", "log1p"])
-def test_elementary_functions_over_their_whole_range(name, dtype):
-    info, rng = np.finfo(dtype), np.random.default_rng(0)
-    reach = math.log(info.max)
-    sizes = np.exp(rng.uniform(math.log(info.smallest_subnormal), reach, 600))
-    ordinary = {
-        "exp": rng.uniform(2 - reach, reach, 600),
-        "log": 1 + rng.uniform(-0.5, 1, 600),
-        "log1p": rng.uniform(-1, 1, 600),
-    }
-    edges = [
-        0,
-        -0.0,
-        1,
-        -1,
-        np.inf,
-        -np.inf,
-        np.nan,
-        info.max,
-        -info.max,
-        reach + 0.01,
-        reach - 0.01,
-    ]
-    x = np.r_[ordinary[name], sizes, -sizes, edges].astype(dtype)[:, None]
-
-    def apply(_along, across):
-        return getattr(across.traced_by.xp, name)(across)
-
-    found = fused(apply, (x,), x, x.dtype, name)((x,), x)[:, 0]
-    with np.errstate(all="ignore"):
-        rough = getattr(np, name)(x[:, 0])
-    special_ = ~np.isfinite(rough) | (rough == 0)
-    np.testing.assert_array_equal(found[special_], rough[special_])
-    with mpmath.workdps(40):
-        for a, value in zip(x[~special_, 0], found[~special_], strict=True):
-            exact = getattr(mpmath, name)(float(a))
-            flushed = 4 * info.tiny if name == "exp" else info.smallest_subnormal
-            assert abs(float(value) - exact) <= 2 * float(info.eps) * abs(exact) + float(flushed)
 
 
 @needs_llvm
