@@ -1,7 +1,6 @@
 """A traced model with its derivatives, which any array library can evaluate."""
 
 import copy
-import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -44,23 +43,17 @@ class Program:
         self._trace, self._value, self._free = trace, value, free
         self._values, self._both = _schedules(_outputs(*trace.with_constants(value), free))
 
-    @functools.cached_property
-    def _for_any_numbers(self) -> list[Expression]:
-        return _outputs(self._trace, self._value, self._free)
-
     @property
     def key(self) -> tuple[Any, ...]:
         """Equal only for programs that compute the same from equal inputs, tables and numbers."""
-        outputs = self._for_any_numbers
-        nodes = (
-            (a.index, a.op, repr(a.value), *[b.index for b in a.args]) for a in in_order(outputs)
-        )
-        return tuple(nodes), tuple(a.index for a in outputs)
+        nodes = in_order([self._value])
+        formula = [(a.index, a.op, repr(a.value), *[b.index for b in a.args]) for a in nodes]
+        return tuple(formula), tuple(self._free)
 
     def with_numbers(self, numbers: Sequence[Array]) -> "Program":
         """The program that reads its numbers from these arrays, each `(1, 1)`."""
-        new = copy.copy(self)
-        new.numbers, (new._values, new._both) = numbers, _schedules(self._for_any_numbers)
+        new, outputs = copy.copy(self), _outputs(self._trace, self._value, self._free)
+        new.numbers, (new._values, new._both) = numbers, _schedules(outputs)
         return new
 
     def with_tables(self, tables: Sequence[Array]) -> "Program":

@@ -137,7 +137,7 @@ def test_sin_and_cos_share_their_work_only_within_a_loop(monkeypatch):
 def test_the_derivative_of_a_power_needs_no_second_one(exponent):
     x = np.array([[0, 1e-30, 0.3, 7, -2]])
     program = Program(lambda x, shift, b: (x[0] + shift) ** b, [x], 2, [0])
-    assert [node[1] for node in program.key[0]].count("pow") == 1
+    assert [node.op for node in program._both.nodes].count("pow") == 1
     with np.errstate(all="ignore"):
         _, [(scale, rest)] = program.with_derivatives([x], np.array([[[0.0]], [[exponent]]]))
         expected = exponent * x ** (exponent - 1)
