@@ -114,7 +114,7 @@ def test_a_chain_of_branches_takes_linear_work():
 
     x = np.linspace(0, 30, 200)
     program = Program(lambda x, *p: doses(x[0], *p), [x[None]], 2, range(2))
-    assert len(program.key[0]) < 40 * 24
+    assert len(program._both.nodes) < 40 * 24
     fit = lsq.curve_fit(doses, x, doses(x, 2, 3), [1, 2])
     np.testing.assert_allclose(fit.coef, [2, 3], rtol=1e-9)
 
