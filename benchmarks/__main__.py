@@ -10,12 +10,14 @@ import sys
 
 from benchmarks import (
     calls,
+    cliffs,
     compilation,
     convergence,
     coverage,
     cube,
     devices,
     growth,
+    kernels,
     machine,
     memory,
     new_model,
@@ -29,6 +31,8 @@ from benchmarks.workloads import WORKLOADS
 
 SCALING_CHECKS = {
     "shapes": shapes.run,
+    "kernels": kernels.run,
+    "cliffs": cliffs.run,
     "memory": memory.run,
     "growth": growth.run,
     "cube": cube.run,

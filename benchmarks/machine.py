@@ -20,6 +20,11 @@ DISTRIBUTIONS = (
     "optimistix",
     "astropy",
     "nifty-ls",
+    "nrt",
+    "vam.whittaker",
+    "whitsmooth-rust",
+    "numba",
+    "llvmlite",
     "torch",
     "xarray",
 )
@@ -48,9 +53,12 @@ def why_not(workload: Workload) -> str | None:
     return None
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def describe() -> str:
     versions = [f"{name} {found}" for name in DISTRIBUTIONS if (found := installed_version(name))]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     blas = [
         f"{pool['internal_api']} {pool['version']}, "
         f"{pool.get('architecture', 'unknown')} kernel, {pool['num_threads']} threads"
@@ -59,7 +67,7 @@ def describe() -> str:
     ]
     return (
         f"Python {platform.python_version()}, {', '.join(versions)}\n"
-        f"CPU: {_processor()}, {cores} cores, {platform.system()}\n"
+        f"CPU: {_processor()}, {cores()} cores, {platform.system()}\n"
         f"BLAS: {'; '.join(blas) or 'unknown'}"
     )
 

@@ -2,8 +2,10 @@
 
 import gc
 import tracemalloc
+from collections.abc import Callable
+from functools import partial
 
-from benchmarks.records import Problem, Settings, Target, Workload
+from benchmarks.records import Settings, Target, Workload
 from benchmarks.workloads import BATCHED, WORKLOADS
 
 MB = 10**6
@@ -38,17 +40,18 @@ def _long_signal(workload: Workload, settings: Settings) -> Target:
 def _measure(workload: Workload, signals: int, points: int) -> tuple[int, int]:
     """Print and return the bytes of working memory and of input at one size."""
     problem = workload.make_problem(signals, points)
-    peak, result = _working_bytes(workload, problem)
+    peak, result = working_bytes(partial(workload.whole_result or workload.ours, **problem.arrays))
     size = f"{signals:,} x {points:,}"
     print(f"  {workload.name:<10}{size:>18}{peak / MB:>9.1f} MB, result {result / MB:.0f} MB")
     return peak, sum(array.nbytes for array in problem.arrays.values())
 
 
-def _working_bytes(workload: Workload, problem: Problem) -> tuple[int, int]:
+def working_bytes(call: Callable[[], object]) -> tuple[int, int]:
+    """The peak bytes of a call beyond its result, and the bytes of that result."""
     # NumPy reports its buffers to tracemalloc from every thread; BLAS's own go unseen.
     tracemalloc.start()
     try:
-        answer = (workload.whole_result or workload.ours)(**problem.arrays)
+        answer = call()
         peak = tracemalloc.get_traced_memory()[1]
         gc.collect()
         with_answer = tracemalloc.get_traced_memory()[0]

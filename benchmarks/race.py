@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.records import Answer, Contender, Problem, Workload
-from benchmarks.timing import best_seconds
+from benchmarks.timing import best_seconds, repeat
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,18 @@ class _Entry:
 
 
 def race(
-    workload: Workload, contenders: list[Contender], signals: int, repeats: int
+    workload: Workload,
+    contenders: list[Contender],
+    signals: int,
+    repeats: int,
+    warm_up_seconds: float = 0,
 ) -> list[Result]:
     """Time every contender on one problem. Exits if any answer differs from the first's."""
     problem = workload.make_problem(signals, workload.points)
     entries = [_enter(contender, problem, signals) for contender in contenders]
 
+    if warm_up_seconds:
+        repeat(entries[0].call, warm_up_seconds)
     # These calls also warm every contender up.
     reference = entries[0].answer()
     differences = [None, *(_check(workload, entry, reference) for entry in entries[1:])]

@@ -33,6 +33,8 @@ class Problem:
 class Role(Enum):
     OURS = "ours"
     PEER = "peer"
+    # Written by hand for one workload: what the processor can do, which no library offers.
+    C = "C"
     # Shown for scale, but never the rival that a floor is measured against.
     CONTEXT = "context"
 
@@ -51,6 +53,11 @@ class Contender:
     requires: tuple[str, ...] = ()
     # In place of the workload's, for a contender that only approaches the answer.
     tolerance: float | None = None
+    # Any other reason why it cannot run here, asked once its distributions are known to be there.
+    why_not: Callable[[], str | None] = lambda: None
+    # For Role.C: our throughput to reach, as a multiple of this contender's.
+    floor: float | None = None
+    aim: float | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,8 @@ class Workload:
     whole_result: Callable[..., Any] | None = None
     # The largest difference between two answers, relative to the largest value in ours.
     tolerance: float = 1e-8
+    # How long `ours` is repeated before it is timed: a small fit gets a kernel only by repetition.
+    warm_up_seconds: float = 0
 
 
 @dataclass(frozen=True)

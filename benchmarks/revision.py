@@ -67,6 +67,8 @@ def prepare(case: Case, settings: Settings) -> Answer:
     problem = workload.make_problem(settings.scaled(workload.signals), workload.points)
     arrays = {name: library.load(array) for name, array in problem.arrays.items()}
     _prepared.append(library.bind(workload.ours, arrays))
+    if workload.warm_up_seconds:
+        timing.repeat(_prepared[0], workload.warm_up_seconds * settings.scale)
     return {name: library.to_numpy(array) for name, array in _prepared[0]().items()}
 
 

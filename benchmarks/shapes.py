@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -119,9 +120,9 @@ def make_problem(shape: Shape, signals: int, points: int) -> Problem:
     return Problem(arrays, shared)
 
 
-def ours(shape: Shape, x: Array, y: Array, weights: Array = None) -> Answer:
+def ours(shape: Shape, x: Array, y: Array, weights: Array = None, **options: Any) -> Answer:
     basis = lsq.Chebyshev(shape.terms - 1, domain=(-1, 1))
-    fit = lsq.fit(x, y, basis, weights=weights)
+    fit = lsq.fit(x, y, basis, weights=weights, **options)
     return {"coef": fit.coef, "rss": fit.rss}
 
 

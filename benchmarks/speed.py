@@ -1,4 +1,4 @@
-"""Report a workload's times, and hold ours to its floor."""
+"""Report a workload's times, and hold ours to its floors: against the libraries, and against C."""
 
 import numpy as np
 
@@ -21,20 +21,33 @@ def run(workload: Workload, settings: Settings) -> list[Target]:
 
     contenders = []
     for contender in _contenders(workload, settings):
-        needs = (contender.library.name, *contender.requires)
-        if missing := [need for need in needs if not is_installed(need)]:
-            print(f"  skipped {contender.name}: needs {' and '.join(missing)}")
+        if reason := _why_not(contender):
+            print(f"  skipped {contender.name}: {reason}")
         else:
             contenders.append(contender)
 
-    results = race(workload, contenders, signals, settings.repeats)
-    peers = [result for result in results if result.contender.role is Role.PEER]
+    warm_up_seconds = workload.warm_up_seconds * settings.scale
+    results = race(workload, contenders, signals, settings.repeats, warm_up_seconds)
+    ours, peers, in_c = (
+        [result for result in results if result.contender.role is role]
+        for role in (Role.OURS, Role.PEER, Role.C)
+    )
     fastest_peer = min(peers, key=lambda result: result.seconds, default=None)
     _print_table(results, fastest_peer, signals)
-    if workload.floor is None or fastest_peer is None:
-        return []
-    ours = [result for result in results if result.contender.role is Role.OURS]
-    return [_target(workload, result, fastest_peer) for result in ours]
+    targets = []
+    if workload.floor is not None and fastest_peer is not None:
+        targets += [_against_library(workload, result, fastest_peer) for result in ours]
+    for peer in in_c:
+        name, bounds = f"{workload.name} against C", (peer.contender.floor, peer.contender.aim)
+        targets.append(_target(name, ours[0], peer, *bounds))
+    return targets
+
+
+def _why_not(contender: Contender) -> str | None:
+    needs = (contender.library.name, *contender.requires)
+    if missing := [need for need in needs if not is_installed(need)]:
+        return f"needs {' and '.join(missing)}"
+    return contender.why_not()
 
 
 def _read_once(**arrays: np.ndarray) -> Answer:
@@ -48,7 +61,7 @@ def _contenders(workload: Workload, settings: Settings) -> list[Contender]:
     ours = [Contender("lsq_xp", workload.ours, workload.library, Role.OURS)]
     if workload.also_under_jit:
         ours.append(Contender("lsq_xp under jax.jit", workload.ours, JAX_JIT, Role.OURS))
-    rivals = [one for one in workload.rivals if settings.with_peers or one.role is not Role.PEER]
+    rivals = [one for one in workload.rivals if settings.with_peers or one.role is Role.CONTEXT]
     return [*ours, *rivals, Contender("reading the input once", _read_once, role=Role.CONTEXT)]
 
 
@@ -59,6 +72,8 @@ def _print_table(results: list[Result], fastest_peer: Result | None, signals: in
         notes = []
         if result is fastest_peer:
             notes.append("fastest peer")
+        if result.contender.role is Role.C:
+            notes.append(f"we reach {result.seconds / results[0].seconds:.2f}x of it")
         if result.signals < signals:
             notes.append(f"scaled from {result.signals:,}")
         if result.compile_seconds is not None:
@@ -72,10 +87,14 @@ def _print_table(results: list[Result], fastest_peer: Result | None, signals: in
         print(row.rstrip())
 
 
-def _target(workload: Workload, ours: Result, fastest_peer: Result) -> Target:
-    name, floor, aim = workload.name, workload.floor, f", aim {workload.aim:g}x"
-    if ours.contender.library is not workload.library:
-        name, floor, aim = f"{name} under jax.jit", floor * JIT_SHARE_OF_FLOOR, ""
-    ratio = fastest_peer.seconds / ours.seconds
-    figure = f"{ratio:.2f}x {fastest_peer.contender.name} (floor {floor:g}x{aim})"
-    return Target(name, figure, ratio >= floor)
+def _against_library(workload: Workload, ours: Result, peer: Result) -> Target:
+    if ours.contender.library is workload.library:
+        return _target(workload.name, ours, peer, workload.floor, workload.aim)
+    name = f"{workload.name} under jax.jit"
+    return _target(name, ours, peer, workload.floor * JIT_SHARE_OF_FLOOR, None)
+
+
+def _target(name: str, ours: Result, peer: Result, floor: float, aim: float | None) -> Target:
+    ratio = peer.seconds / ours.seconds
+    bounds = f"floor {floor:g}x" + ("" if aim is None else f", aim {aim:g}x")
+    return Target(name, f"{ratio:.2f}x {peer.contender.name} ({bounds})", ratio >= floor)

@@ -23,8 +23,13 @@ def format_seconds(seconds: float) -> str:
 
 def take_turn(call: Callable[[], object]) -> float:
     time.sleep(PAUSE_SECONDS)
+    return repeat(call, TURN_SECONDS)
+
+
+def repeat(call: Callable[[], object], seconds: float) -> float:
+    """Call again and again for that long, and at least once. Returns the mean time."""
     count, elapsed, start = 0, 0.0, time.perf_counter()
-    while elapsed < TURN_SECONDS:
+    while not count or elapsed < seconds:
         call()
         count += 1
         elapsed = time.perf_counter() - start

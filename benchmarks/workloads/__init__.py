@@ -5,10 +5,19 @@ from benchmarks.workloads.gradient import GRADIENT
 from benchmarks.workloads.labelled import DASK
 from benchmarks.workloads.linalg import LSTSQ, PINV
 from benchmarks.workloads.linear_models import LINEAR_MODELS
-from benchmarks.workloads.nonlinear_fits import AS_ARRAY_CODE, BLANKS, OPTIONS, PEAKS, SPOTS, TRIPLE
+from benchmarks.workloads.nonlinear_fits import (
+    AS_ARRAY_CODE,
+    BLANKS,
+    OPTIONS,
+    PEAKS,
+    SPOTS,
+    TRIPLE,
+    WAVES,
+)
 from benchmarks.workloads.periods import PERIODS
-from benchmarks.workloads.robust_fits import DEGREE, HUBER, L1, REFINE
-from benchmarks.workloads.shared_fits import ONE, SHARED
+from benchmarks.workloads.robust_fits import BISQUARE, DEGREE, HUBER, L1, REFINE
+from benchmarks.workloads.shared_fits import SHARED, SMALL_FITS
+from benchmarks.workloads.smoothers import SMOOTHERS
 from benchmarks.workloads.transforms import TRANSFORMS
 
 _ALL = (
@@ -18,18 +27,21 @@ _ALL = (
     OWN_X,
     LSTSQ,
     PINV,
-    ONE,
+    *SMALL_FITS,
     GRADIENT,
     *TRANSFORMS,
     L1,
     HUBER,
+    BISQUARE,
     DEGREE,
     REFINE,
     *LINEAR_MODELS,
+    *SMOOTHERS,
     PEAKS,
     BLANKS,
     SPOTS,
     TRIPLE,
+    WAVES,
     OPTIONS,
     *AS_ARRAY_CODE,
     PERIODS,

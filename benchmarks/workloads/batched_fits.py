@@ -8,7 +8,7 @@ from array_api_compat import array_namespace
 from numpy.polynomial.chebyshev import cheb2poly, chebfit
 
 from benchmarks.records import Answer, Array, Contender, Role, Workload
-from benchmarks.workloads import models, problems
+from benchmarks.workloads import c_peers, compiled_peers, models, problems
 from benchmarks.workloads.models import Model
 from benchmarks.workloads.stack_solvers import JAX_LSTSQ, NORMAL_EQUATIONS, SCIPY_GELSY, TORCH_GELS
 
@@ -92,6 +92,8 @@ GAPS = Workload(
     rivals=(
         *(_on_gaps(solver, GAPS_MODEL) for solver in (TORCH_GELS, JAX_LSTSQ, SCIPY_GELSY)),
         Contender("xarray.polyfit", _xarray_polyfit, max_signals=LOOP_SLICE, requires=("xarray",)),
+        compiled_peers.nanlstsq(GAPS_MODEL),
+        c_peers.contender(c_peers.gaps, floor=0.35, aim=0.8),
         _by_hand(GAPS_MODEL),
     ),
     floor=15,
@@ -109,6 +111,7 @@ SEASONS = Workload(
     whole_result=SEASONS_MODEL.whole_fit,
     rivals=(
         *(_on_gaps(solver, SEASONS_MODEL) for solver in (TORCH_GELS, JAX_LSTSQ)),
+        compiled_peers.nanlstsq(SEASONS_MODEL),
         _by_hand(SEASONS_MODEL),
     ),
     floor=10,
@@ -126,6 +129,7 @@ OWN_X = Workload(
     rivals=(
         *map(_on_own_x, (JAX_LSTSQ, TORCH_GELS, SCIPY_GELSY)),
         Contender("chebfit in a loop", _chebfit_loop, max_signals=LOOP_SLICE),
+        c_peers.contender(c_peers.own_x, floor=0.25, aim=0.7),
         _on_own_x(NORMAL_EQUATIONS),
     ),
     floor=5,

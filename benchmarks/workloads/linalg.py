@@ -8,7 +8,7 @@ import numpy as np
 import lsq_xp as lsq
 from benchmarks.libraries import TORCH
 from benchmarks.records import Answer, Array, Contender, Role, Workload
-from benchmarks.workloads import problems
+from benchmarks.workloads import c_peers, problems
 from benchmarks.workloads.stack_solvers import LINEAX_QR, NORMAL_EQUATIONS, SCIPY_GELSY, TORCH_GELS
 
 COUNT, ROWS, COLUMNS = 100_000, 32, 6
@@ -45,7 +45,13 @@ LSTSQ = Workload(
     points=ROWS,
     make_problem=partial(problems.systems, columns=COLUMNS),
     ours=_our_lstsq,
-    rivals=(LINEAX_QR, TORCH_GELS, replace(SCIPY_GELSY, max_signals=SLICE), NORMAL_EQUATIONS),
+    rivals=(
+        LINEAX_QR,
+        TORCH_GELS,
+        replace(SCIPY_GELSY, max_signals=SLICE),
+        c_peers.contender(c_peers.lstsq, floor=0.35, aim=0.8),
+        NORMAL_EQUATIONS,
+    ),
     floor=1.5,
     aim=8,
 )

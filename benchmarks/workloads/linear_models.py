@@ -1,4 +1,4 @@
-"""Design matrices, non-negative fits, smoothers and clipping, against what people write by hand."""
+"""Design matrices, non-negative fits and clipping, against what people write by hand."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,12 +8,12 @@ import numpy as np
 
 import lsq_xp as lsq
 from benchmarks.records import Answer, Array, Contender, Problem, Workload
-from benchmarks.workloads import models, problems
+from benchmarks.workloads import c_peers, models, problems
 
 LOOP_SLICE = 2_000
-COLUMNS, ENDMEMBERS, DECAYS, BREAKPOINTS = 10, 6, 40, 38
-RIDGE, SMOOTHING, CLIP = 0.01, 10.0, 3.0
-OUTLIER_FRACTION, NORMAL_MAD = 0.02, 0.6744897501960817
+COLUMNS, ENDMEMBERS, DECAYS = 10, 6, 40
+RIDGE, CLIP = 0.01, 3.0
+NORMAL_MAD = 0.6744897501960817
 CUBIC = models.chebyshev(3)
 
 
@@ -72,43 +72,8 @@ def _nnls(design: Array, y: Array, *, alpha: float) -> Answer:
     return {"coef": np.array([nnls(design, signal)[0] for signal in y])}
 
 
-def _roughness(terms: int) -> Array:
-    differences = np.diff(np.eye(terms), 2, axis=0)
-    return SMOOTHING * differences.T @ differences
-
-
-def _smooth(x: Array, y: Array, *, basis: Callable[[Array], lsq.Basis]) -> Answer:
-    return {"coef": lsq.fit(x, y, basis(x), penalty=lsq.Roughness(SMOOTHING)).coef}
-
-
-def _solveh_banded(x: Array, y: Array) -> Answer:
-    from scipy.linalg import solveh_banded
-
-    penalty = _roughness(len(x))
-    band = np.array([np.pad(np.diag(penalty, -k), (0, k)) for k in range(3)])
-
-    def smoothed(signal: Array) -> Array:
-        used, system = np.isfinite(signal), band.copy()
-        system[0] += used
-        return solveh_banded(system, np.where(used, signal, 0), lower=True, check_finite=False)
-
-    return {"coef": np.array([smoothed(signal) for signal in y])}
-
-
-def _dense_normal_equations(x: Array, y: Array) -> Answer:
-    from scipy.interpolate import BSpline
-
-    knots = x[0] + np.arange(-3, BREAKPOINTS + 3) * (x[-1] - x[0]) / (BREAKPOINTS - 1)
-    design, used = BSpline.design_matrix(x, knots, 3, extrapolate=True).toarray(), np.isfinite(y)
-    gram = (design.T * used[:, None]) @ design + _roughness(design.shape[1])
-    return {"coef": np.linalg.solve(gram, (np.where(used, y, 0) @ design)[..., None])[..., 0]}
-
-
 def _with_outliers(signals: int, points: int) -> Problem:
-    problem = problems.shared_x(signals, points, problems.cubic)
-    draws = np.random.default_rng(12).random((signals, points), dtype=np.float32)
-    problem.per_signal["y"][draws < OUTLIER_FRACTION] += 1
-    return problem
+    return problems.with_outliers(problems.shared_x(signals, points, problems.cubic))
 
 
 def _clip_in_a_loop(x: Array, y: Array) -> Answer:
@@ -148,7 +113,10 @@ UNMIX = Workload(
     points=100,
     make_problem=_pixels,
     ours=partial(_non_negative, alpha=0),
-    rivals=_loop("a loop of nnls", partial(_nnls, alpha=0), 10_000),
+    rivals=(
+        *_loop("a loop of nnls", partial(_nnls, alpha=0), 10_000),
+        c_peers.contender(c_peers.unmix, floor=0.15, aim=0.5),
+    ),
     floor=5,
     aim=20,
     whole_result=lambda design, y: lsq.regress(design, y, bounds=(0, np.inf)),
@@ -167,32 +135,6 @@ SPECTRUM = Workload(
     scaling_checks=False,
 )
 
-WHITTAKER = Workload(
-    name="whittaker",
-    description="a knot at every point, second differences, 20% NaN",
-    signals=20_000,
-    points=200,
-    make_problem=problems.shared_x_with_gaps,
-    ours=partial(_smooth, basis=lambda x: lsq.BSpline(x, degree=1)),
-    rivals=_loop("a loop of solveh_banded", _solveh_banded, 5_000),
-    floor=3,
-    aim=10,
-    whole_result=lambda x, y: lsq.fit(x, y, lsq.BSpline(x, 1), penalty=lsq.Roughness(SMOOTHING)),
-)
-
-PSPLINE = replace(
-    WHITTAKER,
-    name="pspline",
-    description="cubic on 38 breakpoints, second differences, 20% NaN",
-    ours=partial(_smooth, basis=lambda _: lsq.BSpline(BREAKPOINTS)),
-    rivals=_loop("stacked dense normal equations", _dense_normal_equations),
-    floor=6,
-    aim=20,
-    whole_result=lambda x, y: lsq.fit(
-        x, y, lsq.BSpline(BREAKPOINTS), penalty=lsq.Roughness(SMOOTHING)
-    ),
-)
-
 CLIPPING = Workload(
     name="clip",
     description="cubic, 2% outliers, clip=3",
@@ -200,10 +142,13 @@ CLIPPING = Workload(
     points=256,
     make_problem=_with_outliers,
     ours=lambda x, y: {"coef": lsq.fit(x, y, CUBIC.basis, clip=CLIP).coef},
-    rivals=(Contender("a loop of lstsq", _clip_in_a_loop, max_signals=LOOP_SLICE // 2),),
+    rivals=(
+        Contender("a loop of lstsq", _clip_in_a_loop, max_signals=LOOP_SLICE // 2),
+        c_peers.contender(partial(c_peers.clip, medians=CLIP / NORMAL_MAD), floor=0.35, aim=0.8),
+    ),
     floor=8,
     aim=30,
     whole_result=partial(lsq.fit, basis=CUBIC.basis, clip=CLIP),
 )
 
-LINEAR_MODELS = GLM, UNMIX, SPECTRUM, WHITTAKER, PSPLINE, CLIPPING
+LINEAR_MODELS = GLM, UNMIX, SPECTRUM, CLIPPING

@@ -1,4 +1,4 @@
-"""Nonlinear fits of peaks, fused and as array code."""
+"""Nonlinear fits of peaks and waves, fused and as array code."""
 
 import warnings
 from dataclasses import replace
@@ -15,6 +15,7 @@ from benchmarks.workloads import by_hand
 
 PEAK_START = [1.0, 0.0, 1.0, 0.0]
 TRIPLE_START = np.array([1.2, -5, 0.8, 1.5, 0, 0.8, 1, 4, 0.8, 10, 0])
+WAVE_START = np.array([1.5, 0.4, 4, 0.5, 10])
 LN2 = float(np.log(2))
 SPOT_TOLERANCE = 1e-4
 LOOP_SLICE = 500
@@ -36,6 +37,29 @@ def triple(x: Array, *p: Array) -> Array:
         square = ((x - centre) / width) ** 2
         total = total + 0.5 * height * (1 / (1 + square) + array_namespace(x).exp(-LN2 * square))
     return total
+
+
+def wave(x: Array, height: Array, rate: Array, omega: Array, phase: Array, offset: Array) -> Array:
+    xp = array_namespace(x)
+    return height * xp.exp(-rate * x) * xp.cos(omega * x + phase) + offset
+
+
+def _waves(signals: int, points: int) -> Problem:
+    rng, x = np.random.default_rng(13), np.linspace(0, 5, points)
+    truth = WAVE_START + rng.uniform(-1, 1, (signals, 5)) * [0.5, 0.15, 0.2, 0.3, 0.2]
+    y = wave(x, *truth.T[..., None]) + rng.normal(scale=0.05, size=(signals, points))
+    return Problem({"y": y}, shared={"x": x})
+
+
+def _waves_in_a_loop(x: Array, y: Array) -> Answer:
+    from scipy.optimize import curve_fit
+
+    def model(
+        x: Array, height: float, rate: float, omega: float, phase: float, offset: float
+    ) -> Array:
+        return height * np.exp(-rate * x) * np.cos(omega * x + phase) + offset
+
+    return {"coef": np.array([curve_fit(model, x, signal, WAVE_START)[0] for signal in y])}
 
 
 def _triples(signals: int, points: int) -> Problem:
@@ -216,6 +240,24 @@ TRIPLE = Workload(
     floor=1,
     aim=2,
     tolerance=1e-6,
+    scaling_checks=False,
+)
+
+WAVES = Workload(
+    name="waves",
+    description="a damped cosine + offset, from one common start",
+    signals=20_000,
+    points=64,
+    make_problem=_waves,
+    ours=lambda x, y: {"coef": lsq.curve_fit(wave, x, y, WAVE_START).coef},
+    rivals=(
+        Contender(
+            "curve_fit in a loop", _waves_in_a_loop, max_signals=LOOP_SLICE, requires=("scipy",)
+        ),
+    ),
+    floor=None,
+    aim=1,
+    tolerance=1e-5,
     scaling_checks=False,
 )
 

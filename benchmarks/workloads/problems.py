@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.records import Problem
 
-GAP_FRACTION = 0.2
+GAP_FRACTION, OUTLIER_FRACTION = 0.2, 0.02
 OFFSET, NOISE = 10.0, 0.05
 
 #: A function of size 1 on [-1, 1].
@@ -34,6 +34,12 @@ def shared_x_with_gaps(signals: int, points: int, curve: Curve = wave) -> Proble
     problem = shared_x(signals, points, curve)
     draws = np.random.default_rng(1).random((signals, points), dtype=np.float32)
     problem.per_signal["y"][draws < GAP_FRACTION] = np.nan
+    return problem
+
+
+def with_outliers(problem: Problem) -> Problem:
+    y = problem.per_signal["y"]
+    y[np.random.default_rng(12).random(y.shape, dtype=np.float32) < OUTLIER_FRACTION] += 1
     return problem
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import lsq_xp as lsq
 from benchmarks.records import Answer, Array, Contender, Problem, Workload
-from benchmarks.workloads import models, problems
+from benchmarks.workloads import compiled_peers, models, problems
 
 CUBIC = models.chebyshev(3)
 LOOP_SLICE = 100
@@ -74,8 +74,16 @@ HUBER = replace(
     ours=partial(_ours, loss="huber"),
     rivals=(
         Contender("RLM", _rlm, max_signals=LOOP_SLICE, requires=("statsmodels",), tolerance=1e-3),
+        compiled_peers.rirls(CUBIC, "huber"),
     ),
     floor=None,
+)
+
+BISQUARE = replace(
+    HUBER,
+    name="bisquare",
+    ours=partial(_ours, loss="bisquare"),
+    rivals=(compiled_peers.rirls(CUBIC, "bisquare"),),
 )
 
 DEGREE = Workload(

@@ -1,15 +1,21 @@
 """Fits in which one design matrix serves every signal."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.polynomial.chebyshev import chebfit
 
+import lsq_xp as lsq
 from benchmarks.libraries import JAX_JIT, TORCH
-from benchmarks.records import Answer, Array, Contender, Role, Workload
+from benchmarks.records import Answer, Array, Contender, Problem, Role, Workload
 from benchmarks.workloads import models, problems
 
 DEGREE = 10
 MODEL = models.chebyshev(DEGREE)
 CUBIC = models.chebyshev(3)
+POWERS = lsq.Polynomial(3)
+# Row k holds Tₖ in powers of x. `cheb2poly` would add much to the peer's time.
+CHEBYSHEV_TO_POWERS = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [-1, 0, 2, 0], [0, -3, 0, 4]])
 
 
 def _jax_lstsq(x: Array, y: Array) -> Answer:
@@ -72,6 +78,26 @@ def _chebfit_one(x: Array, y: Array) -> Answer:
     return {"coef": chebfit(x, y[0], 3)[None]}
 
 
+def _chebfit_around_gaps(x: Array, y: Array) -> Answer:
+    present = ~np.isnan(y[0])
+    return {"coef": chebfit(x[present], y[0][present], 3)[None]}
+
+
+def _one(_signals: int, points: int) -> Problem:
+    return problems.shared_x(1, points, problems.cubic)
+
+
+def _one_with_nan(signals: int, points: int) -> Problem:
+    problem = _one(signals, points)
+    problem.per_signal["y"][0, points // 3] = np.nan
+    return problem
+
+
+def _one_with_sigma(signals: int, points: int) -> Problem:
+    problem, sigma = _one(signals, points), np.random.default_rng(5).uniform(0.05, 0.2, (1, points))
+    return Problem(problem.per_signal | {"sigma": sigma}, problem.shared)
+
+
 SHARED = Workload(
     name="shared",
     description=f"Chebyshev {DEGREE}, coefficients and rss",
@@ -102,10 +128,45 @@ ONE = Workload(
     description="a single signal, Chebyshev 3",
     signals=1,
     points=100,
-    make_problem=lambda _, points: problems.shared_x(1, points, problems.cubic),
+    make_problem=_one,
     ours=_fit_one,
     rivals=(Contender("chebfit", _chebfit_one),),
-    floor=0.2,
-    aim=0.5,
+    floor=0.3,
+    aim=0.7,
     scaling_checks=False,
+    warm_up_seconds=3,
+)
+
+SMALL_FITS = (
+    ONE,
+    replace(
+        ONE,
+        name="one-nan",
+        description="a single signal with a NaN, Chebyshev 3",
+        make_problem=_one_with_nan,
+        rivals=(Contender("chebfit", _chebfit_around_gaps),),
+    ),
+    replace(
+        ONE,
+        name="one-sigma",
+        description="a single signal with sigma, Chebyshev 3",
+        make_problem=_one_with_sigma,
+        ours=lambda x, y, sigma: {"coef": lsq.fit(x, y[0], CUBIC.basis, sigma=sigma[0]).coef[None]},
+        rivals=(
+            Contender(
+                "chebfit", lambda x, y, sigma: {"coef": chebfit(x, y[0], 3, w=1 / sigma[0])[None]}
+            ),
+        ),
+    ),
+    replace(
+        ONE,
+        name="one-polynomial",
+        description="a single signal, Polynomial 3",
+        ours=lambda x, y: {"coef": lsq.fit(x, y[0], POWERS).coef[None]},
+        rivals=(
+            Contender(
+                "chebfit", lambda x, y: {"coef": chebfit(x, y[0], 3)[None] @ CHEBYSHEV_TO_POWERS}
+            ),
+        ),
+    ),
 )
