@@ -1,4 +1,4 @@
-"""The benchmarks' choice of library and device, their counts, and their comparison of revisions."""
+"""The benchmarks' choice of library and device, their peers, counts and comparisons."""
 
 import os
 import re
@@ -9,19 +9,24 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks import cliffs, kernels, speed, timing
 from benchmarks.calls import LIMIT, count_calls
 from benchmarks.devices import open_device
+from benchmarks.race import relative_difference
+from benchmarks.records import Role, Settings
+from benchmarks.shapes import Shape
+from benchmarks.workloads import WORKLOADS, c_peers
 
 ROOT = Path(__file__).parents[1]
 # About a quarter over the counts at `--scale 0.001`, which vary with the release of XLA.
 MOST_FUSIONS = {"first result": 290, "first gradient": 300}
 
 
-def run_benchmarks(arguments, module="benchmarks", folder=ROOT):
+def run_benchmarks(arguments, module="benchmarks", folder=ROOT, **environment):
     return subprocess.run(
         [sys.executable, "-m", module, *arguments.split()],
         cwd=folder,
-        env=os.environ | {"CUDA_VISIBLE_DEVICES": ""},
+        env=os.environ | {"CUDA_VISIBLE_DEVICES": ""} | environment,
         capture_output=True,
         text=True,
         timeout=600,
@@ -71,6 +76,69 @@ def test_run_on_a_device_names_it_and_reports_transfers_apart(backend):
     assert done.returncode == 0, done.stderr
     for line in ("a simulation", "lsq_xp on cupy", "input to the device", "answer to the host"):
         assert line in done.stdout
+
+
+@pytest.fixture
+def brief_turns(monkeypatch):
+    monkeypatch.setattr(timing, "PAUSE_SECONDS", 0)
+    monkeypatch.setattr(timing, "TURN_SECONDS", 0)
+
+
+@pytest.fixture
+def c_compiler():
+    reason = c_peers.why_not()
+    if reason and reason.startswith("needs a C compiler"):
+        pytest.skip(reason)
+    assert reason is None
+
+
+@pytest.mark.usefixtures("c_compiler")
+@pytest.mark.parametrize("name", ["gaps", "own-x", "lstsq", "clip", "unmix", "whittaker"])
+@pytest.mark.parametrize(("signals", "more_points"), [(1, 0), (53, 3)])
+def test_c_agrees_with_us_on_sizes_that_fill_no_vector(name, signals, more_points):
+    workload = WORKLOADS[name]
+    (peer,) = (rival for rival in workload.rivals if rival.role is Role.C)
+    arrays = workload.make_problem(signals, workload.points + more_points).arrays
+    expected, found = workload.ours(**arrays), peer.solve(**arrays)
+    assert found.keys() == expected.keys()
+    for key, values in found.items():
+        assert values.shape == expected[key].shape
+        assert relative_difference(values, expected[key]) <= workload.tolerance
+
+
+@pytest.mark.usefixtures("c_compiler", "brief_turns")
+def test_c_and_the_libraries_each_have_their_floor_and_ours_skips_both():
+    library, c = speed.run(WORKLOADS["clip"], Settings(0.001, 1, with_peers=True))
+    assert "a loop of lstsq (floor 8x" in library.figure
+    assert "C by hand (floor 0.35x" in c.figure
+    assert not speed.run(WORKLOADS["clip"], Settings(0.001, 1, with_peers=False))
+
+
+def test_without_a_c_compiler_the_other_peers_still_run():
+    done = run_benchmarks("clip --scale 0.001 --repeats 1", CC="no-such-compiler")
+    assert done.returncode == 0, done.stderr
+    assert "skipped C by hand: needs a C compiler" in done.stdout
+    assert "x a loop of lstsq" in done.stdout
+
+
+@pytest.mark.usefixtures("brief_turns")
+def test_every_cliff_is_measured():
+    names = [target.name for target in cliffs.run(Settings(0.001, 1, with_peers=True))]
+    rows = ["surface", "surface, memory", "gcv", "bounds", "ridge"]
+    assert names == [f"cliff, {row}" for row in rows]
+
+
+def test_kernels_reports_the_worst_choice_and_the_longest_wait():
+    refused, ignored, late = (Shape(terms=terms) for terms in (2, 3, 4))
+    measured = {
+        refused: kernels.Times(default=1.1, arrays=1),
+        ignored: kernels.Times(default=4, arrays=4, kernel=2, first=2.1),
+        late: kernels.Times(default=1, arrays=3, kernel=1, first=1.5),
+    }
+    choice, wait = kernels.targets(measured)
+    assert (choice.met, wait.met) == (False, True)
+    assert re.fullmatch(f"takes 2.00x .* at {ignored}", choice.figure)
+    assert re.fullmatch(f"0.50 s .* at {late}", wait.figure)
 
 
 def test_python_calls_are_counted_and_builtins_are_not():
