@@ -43,6 +43,8 @@ import nox  # noqa: E402 (there may be no nox until the hand-over above)
 nox.options.reuse_venv = "yes"
 # Installs compile nothing, so without a bytecode cache every process would recompile its imports.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# This peer of the benchmarks has wheels for Linux that fail to import with a recent glibc.
+os.environ.setdefault("PIP_NO_BINARY", "vam.whittaker")
 
 PYPROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"
