@@ -104,6 +104,7 @@ def backend(request):
 def no_earlier_calls():
     """Whether a call gets a kernel must not depend on the tests before it."""
     policy.SPENT.clear()
+    policy.KERNELS.clear()
 
 
 @pytest.fixture

@@ -95,9 +95,8 @@ def parameters(line):
 
 def extends(new, old):
     """Whether every call that the signature `old` takes means the same to `new`."""
-    if not (
-        new.endswith(")") and old.endswith(")") and new.startswith(old.partition("(")[0] + "(")
-    ):
+    are_calls = all(line.endswith(")") and ": " not in line for line in (new, old))
+    if not (are_calls and new.startswith(old.partition("(")[0] + "(")) or "()." in new:
         return False
     (path, positional, keyword), (old_path, old_positional, old_keyword) = map(
         parameters, (new, old)

@@ -197,10 +197,11 @@ def _minimum(a: Any, b: Any) -> Traced:
     return where((a <= b) | (a != a), a, b)
 
 
-def _hypot(a: Traced, b: Traced) -> Traced:
+def _hypot(a: Any, b: Any) -> Any:
     """Without squaring the larger, which could overflow or underflow."""
     a, b = abs(a), abs(b)
-    larger, smaller = where(a < b, b, a), where(a < b, a, b)
+    larger: Any = where(a < b, b, a)
+    smaller: Any = where(a < b, a, b)
     ratio = smaller / where(larger == 0, 1, larger)
     return larger * (1 + ratio * ratio) ** 0.5
 
@@ -245,7 +246,7 @@ def reduction(op: str, combine: Callable[..., Traced], empty: float) -> Callable
 
 
 def _cumulative_sum(a: Traced, axis: int, dtype: Any = None) -> Traced:
-    sums = list(_unstack(a, axis))
+    sums: list[Any] = list(_unstack(a, axis))
     for k in range(1, len(sums)):
         sums[k] = sums[k - 1] + sums[k]
     return _stack(sums, axis)
@@ -274,10 +275,10 @@ def _permute_dims(a: Traced, axes: Sequence[int]) -> Traced:
 
 def _reshape(a: Traced, shape: Sequence[Any]) -> Traced:
     lengths, axis = stored(shape)
+    if (axis is None) != (a.axis is None):
+        refuse("reshaping the points")
     values = a.values.reshape(lengths)
-    if (axis is None) != (a.axis is None) or (
-        math.prod(values.shape[:axis]) != math.prod(a.values.shape[: a.axis])
-    ):
+    if math.prod(values.shape[:axis]) != math.prod(a.values.shape[: a.axis]):
         refuse("reshaping the points")
     return a.holding(values, axis)
 

@@ -39,7 +39,8 @@ class Compiled:
         scratch = xp.empty(self.modules[store].scratch_bytes * points + _ALIGNMENT, xp.uint8)
 
         # Copies have to outlive the run.
-        arrays, table = [], []
+        arrays: list[Array] = []
+        table: list[int] = []
         for a, given in zip(inputs, kernel.inputs, strict=True):
             if given.along and given.shared:
                 a = xp.ascontiguousarray(a[0].T)
@@ -47,8 +48,8 @@ class Compiled:
                 a = xp.ascontiguousarray(a)
             arrays.append(a)
         for a in *arrays, *rows:
-            first, *_, last = (a.shape[0] > 1) * a.strides[0], *a.strides
-            table += _address(a), first, a.strides[a.ndim > 1], last
+            steps = a.strides
+            table += _address(a), (a.shape[0] > 1) * steps[0], steps[a.ndim > 1], steps[-1]
         addresses, start = (ctypes.c_int64 * len(table))(*table), _address(scratch)
         block = max(_LEAST_BLOCK, math.isqrt(points))
         # ctypes lets go of the GIL meanwhile.

@@ -33,10 +33,12 @@ class Fused:
             return tracer.input(_host_type(a), shape, shared=a.shape[0] == 1 != signals)
 
         self.types = [_host_type(a) for a in (*leaves(along), *leaves(across))]
-        result = function(
-            tree_map(lambda a: traced(a, (*a.shape[1:-1], POINTS)), along),
-            tree_map(lambda a: traced(a, a.shape[1:]), across),
-        )
+        # Constants are folded on the way, and NaN is among them.
+        with HOST.xp.errstate(all="ignore"):
+            result = function(
+                tree_map(lambda a: traced(a, (*a.shape[1:-1], POINTS)), along),
+                tree_map(lambda a: traced(a, a.shape[1:]), across),
+            )
         self.result = tree_map(_Output, result)
         kernel.rows = flat_values([a for a in leaves(result) if a.axis is not None])
         scalars = (a for a in leaves(result) if a.axis is None)
@@ -48,7 +50,8 @@ class Fused:
         first = leaves(along)
         given = first + leaves(across)
         backend, points = backend_of(given[0]), first[0].shape[-1]
-        xp, signals, inputs = backend.xp, batch_size(tuple(given)), []
+        xp, inputs = backend.xp, []
+        signals = next((a.shape[0] for a in given if a.shape[0] != 1), 1)
         for a, each, name in zip(given, self.inputs, self.types, strict=True):
             # A kernel checks no address.
             assert a.shape[0] == (1 if each.shared else signals), "the arrays are not those traced"

@@ -7,7 +7,7 @@ from .._backend import Array, Backend, backend_of, batch_size, leaves
 from .._warnings import PerformanceWarning, warn
 from .fusion import Fused, fused
 from .kernel import UnsupportedError
-from .policy import check_compiler, is_repaid, note_outcome, structure_of
+from .policy import KERNELS, check_compiler, give_up, is_repaid, structure_of
 
 #: A tile's arrays with the points last, and its others. Each has one row or one for each signal.
 Arguments = tuple[Any, Any]
@@ -20,7 +20,7 @@ class Launcher:
         self, function: Callable[..., Any], batch: Arguments, real: Any, kind: Hashable
     ) -> None:
         self.function, self.batch, self.real, self.kind = function, batch, real, kind
-        self.kernel: Fused | None = None
+        self.kernel, self.failed = KERNELS.get(kind), False
         #: Whether it has served any tile.
         self.ran = False
 
@@ -47,13 +47,14 @@ class Launcher:
         try:
             if obstacle:
                 raise UnsupportedError(obstacle)
-            kind = key, real, structure_of(*batch)
-            if wanted is None and not is_repaid(kind, seconds):
-                return None
-            check_compiler(backend)
+            kind: Any = key, type(real), real, backend.compiler, structure_of(*batch)
+            launcher = cls(function, batch, real, kind)
+            if launcher.kernel is None:
+                if wanted is None and not is_repaid(launcher.kind, seconds):
+                    return None
+                check_compiler(backend)
             if not all(map(backend.is_concrete, leaves(batch))):
                 raise UnsupportedError("a kernel takes part in no transform")
-            launcher = cls(function, batch, real, kind)
             if wanted:
                 launcher.ran = bool(launcher.compiled(backend))
         except (UnsupportedError, RuntimeError, OSError) as reason:
@@ -68,8 +69,7 @@ class Launcher:
 
         def build(sample: Arguments) -> None:
             real = getattr(backend_of(sample).xp, f"float{backend.finfo(self.real).bits}")
-            self.kernel = fused(of_signal, *sample, real, self.kind)
-            note_outcome(self.kind, has_kernel=True)
+            self.kernel = KERNELS[self.kind] = fused(of_signal, *sample, real, self.kind)
 
         if self.kernel is None:
             # Two signals show which arrays differ between them. A tile of one has the same layout.
@@ -87,11 +87,14 @@ class Launcher:
         complete: Callable[[Any], Any] = lambda result: result,
     ) -> Any:
         """What `by_arrays(tile)` gives, once the kernel's own result is made `complete`."""
+        if self.failed:
+            return by_arrays(tile)
         backend = backend_of(arguments)
         try:
             kernel = self.compiled(backend)
         except (UnsupportedError, RuntimeError, OSError) as error:
-            note_outcome(self.kind, has_kernel=False)
+            give_up(self.kind)
+            self.failed = True
             if not isinstance(error, UnsupportedError):
                 message = f"The kernel failed to compile, so array code serves: {error}"
                 warn(message, PerformanceWarning)

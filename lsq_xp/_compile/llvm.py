@@ -259,7 +259,8 @@ class Module:
                 is_own = node.op == "input" and not self.kernel.inputs[node.value[0]].shared
                 if is_own and node.index not in self.staged:
                     self.staged.add(node.index)
-                    self._transpose(self._slot(node), *node.value, node.kind, inwards=True)
+                    which, column = node.value
+                    self._transpose(self._slot(node), which, column, node.kind, inwards=True)
 
     def _transpose(self, buffer: str, which: int, column: int, kind: int, *, inwards: bool) -> None:
         """Copy between a buffer and the lanes' rows of an array, and prefetch the next rows."""

@@ -1,11 +1,12 @@
 """When a kernel serves a call: if it is asked for, or once calls of its kind have repaid it."""
 
 import math
+import weakref
 from collections.abc import Hashable
 from typing import Any
 
 from .._backend import Backend, Node
-from .fusion import compiler_of
+from .fusion import Fused, compiler_of
 from .kernel import UnsupportedError
 
 # Seconds of array code after which calls of one kind get their kernel. Compiling takes about five
@@ -15,6 +16,8 @@ _MOST_KINDS = 4096
 
 #: The seconds that each kind of call would have taken so far; -inf if it can have no kernel.
 SPENT: dict[Hashable, float] = {}
+#: The kernel of each kind, for as long as `fused` keeps it.
+KERNELS: weakref.WeakValueDictionary[Hashable, Fused] = weakref.WeakValueDictionary()
 
 
 def is_repaid(kind: Hashable, seconds: float) -> bool:
@@ -25,8 +28,8 @@ def is_repaid(kind: Hashable, seconds: float) -> bool:
     return spent >= _REPAYS
 
 
-def note_outcome(kind: Hashable, *, has_kernel: bool) -> None:
-    SPENT[kind] = math.inf if has_kernel else -math.inf
+def give_up(kind: Hashable) -> None:
+    SPENT[kind] = -math.inf
 
 
 def check_compiler(backend: Backend) -> None:
@@ -49,13 +52,11 @@ def structure_of(along: Any, across: Any) -> tuple[Any, ...]:
                 found.append(len(branch))
                 waiting += branch
             elif isinstance(branch, Node):
-                found += type(branch), *map(branch.__getattribute__, branch._static)
-                waiting += map(branch.__getattribute__, branch._children)
+                field = branch.__dict__.get
+                found += type(branch), *map(field, branch._static)
+                waiting += map(field, branch._children)
             else:
-                found += (
-                    branch.shape[0] == 1,
-                    branch.shape[1:stop],
-                    str(type(branch.dtype)),
-                    branch.dtype,
-                )
+                # The types of two libraries may be unable to compare.
+                shape, dtype = branch.shape, branch.dtype
+                found += shape[0] == 1, shape[1:stop], type(dtype), dtype
     return tuple(found)

@@ -209,7 +209,8 @@ def _columns(
     if basis.calls_user:
         basis = basis.tabulated(x)
     columns = basis.columns(_filled(x, basis, valid), backend.finfo(dtype).real)
-    if columns.shape[1] == 1 or not basis.is_built_in:
+    # A kernel sees one signal, but gets a shared matrix ready-made.
+    if (columns.shape[1] == 1 and not backend.is_kernel) or not basis.is_built_in:
         undefined = ~xp.all(xp.isfinite(columns[:terms, ...]), axis=0)
         if backend.may_any(undefined):
             columns = backend.keep(~undefined, columns)

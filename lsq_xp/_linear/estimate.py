@@ -52,7 +52,8 @@ def solve_problem(problem: Problem) -> tuple[Solution, bool]:
 @compiled
 def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | None) -> Solution:
     """`periods` is not zero if x is an even grid over that many of a Fourier basis."""
-    plan, projection = problem.plan, None
+    plan = problem.plan
+    projection: Projection | None = None
     if periods:
         projection = FourierProjection.on_grid(problem, periods)
     elif kernel is None or (plan.solves_once and not plan.options.compile):
@@ -66,7 +67,8 @@ def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | N
     def by_kernel(tile: Problem) -> Solution:
         domain = tile.basis.working_domain if plan.own_domains else None
         complete = operator.methodcaller("_replace", domain=domain)
-        return kernel(tile, arguments_of(tile), by_arrays, plan.footprint, complete)
+        arguments = kernel.batch if tile is problem else arguments_of(tile)
+        return kernel(tile, arguments, by_arrays, plan.footprint, complete)
 
     def projected(tile: Problem, solution: Solution) -> Solution:
         return (

@@ -9,7 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from .._backend import Node, backend_of, leaves, with_leaves
+from .._backend import Node, backend_of, tree_map
 from .._compile.launch import Arguments, Launcher
 from .._compile.points import POINTS
 from .._linalg.banded_operators import IdentityOperator
@@ -54,10 +54,8 @@ def arguments_of(problem: Problem) -> Arguments:
         # Its terms are its points, and its matrix says all there is to know of the knots.
         matrix, penalty = (a and a._replace(terms=POINTS) for a in (matrix, penalty))
         terms = terms._replace(knots=None, intervals=0)
-    tables, others = (
-        with_leaves(terms, [a if (a.ndim == 3) == along else None for a in leaves(terms)])
-        for along in (True, False)
-    )
+    tables = tree_map(lambda a: a if a.ndim == 3 else None, terms)
+    others = tree_map(lambda a: None if a.ndim == 3 else a, terms)
     return (
         (samples._replace(invalid=None), matrix, problem.undefined, tables),
         (
