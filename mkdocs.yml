@@ -23,6 +23,7 @@ nav:
       - penalties.md
       - constraints.md
       - robust.md
+      - kernels.md
       - nonlinear.md
       - models.md
       - periods.md

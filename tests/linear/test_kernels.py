@@ -34,6 +34,11 @@ def with_bad_signals(y):
     return y
 
 
+def skip_on_a_gpu(backend):
+    if getattr(backend.device, "type", "cpu") != "cpu":
+        pytest.skip("linear kernels run on the CPU alone")
+
+
 def assert_same(backend, x, y, basis, tolerance, **options):
     kernel, arrays = (
         backend.call(lsq.fit, x, y, basis, compile=wanted, **options) for wanted in (True, False)
@@ -41,7 +46,8 @@ def assert_same(backend, x, y, basis, tolerance, **options):
     assert (kernel.compiled, arrays.compiled) == (True, False)
     backend.assert_equal(kernel.status, backend.to_numpy(arrays.status))
     assert backend.to_numpy(arrays.ok).mean() > 0.7
-    for name in "coef", "stderr", "rss", "dof":
+    # The asymmetric weights of the constant signal follow the signs of rounding errors.
+    for name in "coef", "stderr", "rss", *([] if "quantile" in options else ["dof"]):
         found, expected = (backend.to_numpy(getattr(fit, name)) for fit in (kernel, arrays))
         assert found.dtype == expected.dtype
         floor = tolerance * abs(expected[0]).max()
@@ -86,6 +92,7 @@ def test_every_option(backend, name):
 @pytest.mark.only("numpy", "torch")
 @pytest.mark.parametrize("name", ["sigma", "own x", "clip", "whittaker", "huber"])
 def test_single_precision(backend, name):
+    skip_on_a_gpu(backend)
     x, basis, options = (CASES | LOOPS)[name]
     options = {k: a.astype("f4") if k == "sigma" else a for k, a in options.items()}
     y = with_bad_signals(signals(x)).astype("f4")
@@ -128,6 +135,7 @@ def test_whole_numbers():
 
 @pytest.mark.only("numpy", "torch")
 def test_stacks_of_matrices(backend):
+    skip_on_a_gpu(backend)
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(SIGNALS, 12, 3)), rng.normal(size=(SIGNALS, 12, 2))
     # The kernel leaves these two to QR.
