@@ -16,7 +16,10 @@ from typing import Any, NamedTuple, Self
 from .._arrays import largest, nonzero
 from .._backend import Array, DType, backend_of, in_a_task
 from .._linalg.constraints import solve_on_constraints
-from .._linalg.least_squares import LeastSquares, Rows, Solution
+from .._linalg.demmler_reinsch import Spectrum, keeps_full_rank
+from .._linalg.least_squares import LeastSquares, Rows
+from .._linalg.operators import DenseOperator
+from .._linalg.qr import Factorisation
 from .._linalg.status import Status, has_failed
 from .._warnings import warn
 
@@ -93,10 +96,17 @@ def choose_alpha(problem: LeastSquares, method: str, dtype: DType) -> tuple[Leas
     low, high = xp.log(least) + math.log(_NEGLIGIBLE), xp.log(most) - math.log(info.eps)
     grid = math.ceil(-math.log10(_NEGLIGIBLE * info.eps)) + 1
 
-    def score_at(place: Array) -> tuple[Array, Array]:
-        return _score(solve_on_constraints(with_alpha(place), method).squeezed(), info.eps)
-
     zeros, count = backend.zeros((signals,), real), backend.cast(problem.weights.count, real)
+    middle = (low + high) / 2
+    spectrum = _spectrum(with_alpha(middle), high - middle, grid)
+
+    def score_at(place: Array) -> tuple[Array, Array]:
+        if spectrum is not None:
+            length, edf = spectrum.at(xp.exp(place - middle))
+            return _score(length, count, edf, xp.zeros_like(problem.weights.count), info.eps)
+        found = solve_on_constraints(with_alpha(place), method).squeezed()
+        return _score(found.residual_norm, count, found.edf, found.status, info.eps)
+
     best = _search(score_at, (low, high), grid, count + zeros, info.eps)
     return with_alpha(best), xp.exp(best)[:, None]
 
@@ -114,6 +124,22 @@ def warn_of_interpolation(status: Array, dof: Array, edf: Array) -> None:
             f"{math.prod(rough.shape):,} signals with dof under a quarter of their points, so "
             "their curves may follow the noise; use fewer terms, or give alpha as a number"
         )
+
+
+def _spectrum(problem: LeastSquares, reach: Array, trials: int) -> Spectrum | None:
+    """For a dense problem that all signals share, if no ln α within `reach` changes its rank.
+
+    Traced code cannot know the rank, and would have to compile the search twice.
+    """
+    backend, (m, n) = problem.backend, problem.shape
+    if not isinstance(problem.matrix, DenseOperator) or problem.constraints is not None:
+        return None
+    if backend.is_kernel or not (problem.is_shared() and backend.is_concrete(problem.b)):
+        return None
+    factorisation = Factorisation.of(problem.stacked(), "auto")
+    full = keeps_full_rank(problem, factorisation, backend.xp.exp(reach))
+    saving = trials * backend.finfo(problem.dtype).itemsize * problem.b.shape[0] * m * n
+    return None if backend.may_any(~full, saving=saving) else Spectrum.of(problem, factorisation)
 
 
 def _search(
@@ -182,14 +208,15 @@ def _balance(problem: LeastSquares, penalty: Rows) -> tuple[Array, Array]:
     return xp.min(xp.where(usable, ratios, most), axis=-1), most[:, 0]
 
 
-def _score(solution: Solution, eps: float) -> tuple[Array, Array]:
+def _score(
+    residual_norm: Array, count: Array, edf: Array, status: Array, eps: float
+) -> tuple[Array, Array]:
     """The root of the score, but for a factor that does not depend on α; and the dof."""
-    backend = backend_of(solution.rss)
-    xp, count = backend.xp, backend.cast(solution.count, solution.rss.dtype)
-    dof = count - solution.edf
+    backend = backend_of(residual_norm)
+    xp, dof = backend.xp, count - edf
     # Near a curve through every point the score is level, and an ill-conditioned trace is noise.
-    usable = (dof > eps**0.25 + 16 * eps * count) & xp.isfinite(solution.rss)
-    usable = usable & (solution.status <= int(Status.RANK_DEFICIENT))
+    usable = (dof > eps**0.25 + 16 * eps * count) & xp.isfinite(residual_norm * residual_norm)
+    usable = usable & (status <= int(Status.RANK_DEFICIENT))
     # Where no α gives full rank, the others still compete among themselves.
-    handicap = 1 + backend.cast(solution.status == int(Status.RANK_DEFICIENT), count.dtype)
-    return xp.where(usable, handicap * solution.residual_norm / dof, math.inf), dof
+    handicap = 1 + backend.cast(status == int(Status.RANK_DEFICIENT), count.dtype)
+    return xp.where(usable, handicap * residual_norm / dof, math.inf), dof

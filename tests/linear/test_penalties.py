@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import lsq_xp as lsq
 from lsq_xp import Status
+from lsq_xp._linear import smoothing_parameter
 from tests.support import dense
 from tests.support.checks import refused
 
@@ -167,6 +168,34 @@ def test_gcv_finds_each_signals_minimum(backend):
     np.testing.assert_allclose(alpha, np.exp(best), rtol=1e-3)
     answers = [dense.solve(A, row, 1, a, np.eye(6)) for row, a in zip(y, alpha, strict=True)]
     dense.assert_answers(backend, fit, answers, cond=30)
+
+
+@pytest.mark.only("numpy", "torch", "strict-device1")
+@pytest.mark.parametrize("terms", [6, 50])
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_gcv_on_a_shared_design_scores_each_alpha_without_a_solve(
+    backend, monkeypatch, terms, unit
+):
+    rng, rows = np.random.default_rng(3), dense.differences(terms, 2)
+    a = rng.standard_normal((40, terms)) + unit * rng.standard_normal((40, terms))
+    y = a @ np.sin(np.linspace(0, 3, terms)) + np.c_[[1, 2, 4]] * rng.standard_normal((3, 40))
+    trials, search = [], smoothing_parameter._search
+
+    def recording(score_at, ends, *rest):
+        places = (ends[0] + t * (ends[1] - ends[0]) for t in (0.3, 0.5, 0.8, 1))
+        trials.extend([backend.to_numpy(v) for v in (at, *score_at(at))] for at in places)
+        return search(score_at, ends, *rest)
+
+    monkeypatch.setattr(smoothing_parameter, "_search", recording)
+    monkeypatch.delattr(smoothing_parameter, "solve_on_constraints")
+    penalty = lsq.Ridge("gcv", backend.asarray(rows))
+    fit = backend.call(lsq.regress, a, y, weights=WEIGHTS[0], penalty=penalty, compile=False)
+    assert trials
+    for place, score, dof in trials:
+        answers = [dense.solve(a, row, WEIGHTS[0], np.exp(place[0]), rows) for row in y]
+        np.testing.assert_allclose(dof, answers[0].dof, rtol=1e-6)
+        np.testing.assert_allclose(score, [one.rss**0.5 / one.dof for one in answers], rtol=1e-6)
+    backend.assert_equal(fit.status, 0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
