@@ -2,7 +2,8 @@
 
 One that is within them already stays as it is. For the others, pivoting on the Gram matrix is the
 faster, so it goes first where that matrix is well-conditioned. The active-set method on QR takes
-the rest, and all that have constraints too.
+the rest, and all that have constraints too. Both need a dense matrix, so a banded problem becomes
+one, but only for the signals whose bounds bind.
 
 The bounds may be on combinations c = x·T of the unknowns, as the powers of a polynomial are of its
 Chebyshev series. The problem for c may be far worse conditioned than that for x. So the active-set
@@ -29,6 +30,7 @@ from .chain import with_status
 from .constraints import Held, pivot_scale, solve_on_constraints
 from .factors import WELL_CONDITIONED
 from .least_squares import Bounds, Constraints, LeastSquares, Solution, default_rtol
+from .operators import DenseOperator
 from .pivoting import UnitGram, solve_by_pivoting
 from .qr import equilibrate
 from .status import Status, has_failed, status_from
@@ -70,7 +72,9 @@ def within_bounds(problem: LeastSquares, start: Solution, method: str = "auto") 
     binds = binds if bounds.held is None else binds & ~bounds.held
     binds = xp.any(binds, axis=-1) & ~has_failed(start.status)
     before = _Answer(start.coef, backend.copy(start.rank), start.status), _sums_of(start)
-    answer, sums = backend.apply_where(binds, _on_bounds, (problem, start), before, cheap=True)
+    is_dense = isinstance(problem.matrix, DenseOperator)
+    on_bounds = _on_bounds if is_dense else _on_bounds_of_band
+    answer, sums = backend.apply_where(binds, on_bounds, (problem, start), before, cheap=is_dense)
 
     edf = start.edf if problem.penalty is not None else start.edf + (answer.rank - start.rank)
     solution = start._replace(coef=answer.coef, rank=answer.rank, edf=edf, **sums._asdict())
@@ -136,6 +140,13 @@ class _Sums(NamedTuple):
 
 def _sums_of(solution: Solution) -> _Sums:
     return _Sums(solution.rss, solution.residual_norm, solution.penalty)
+
+
+def _on_bounds_of_band(tile: tuple[LeastSquares, Solution]) -> tuple[_Answer, _Sums]:
+    """In smaller tiles, with room for a dense A, its weighted copy and four square matrices."""
+    backend, (m, n) = tile[0].backend, tile[0].shape
+    footprint = backend.finfo(tile[0].dtype).itemsize * n * (2 * m + 4 * n)
+    return backend.map_tiles(lambda part: _on_bounds((part[0].dense(), part[1])), tile, footprint)
 
 
 def _on_bounds(tile: tuple[LeastSquares, Solution]) -> tuple[_Answer, _Sums]:

@@ -52,7 +52,7 @@ class Subspace(NamedTuple):
         backend, n, dtype = problem.backend, problem.shape[1], problem.dtype
         xp, basis = backend.xp, identity(n, dtype, backend)[None, ...]
         # A term of order one is so already, or is only rounding.
-        size = largest(backend.detach(problem.matrix.columns))[..., 0]
+        size = largest(backend.detach(problem.matrix).dense().columns)[..., 0]
         scale = pivot_scale(xp.maximum(size, problem._replace(penalty=None).column_floors()))
         none = backend.zeros((1, n), dtype)
         ignored, offset, constraints = none != 0, none, problem.constraints
@@ -86,7 +86,8 @@ class Subspace(NamedTuple):
     def reduce(self, problem: LeastSquares) -> LeastSquares:
         """The problem for u, which has no constraints."""
         backend, (m, n), penalty = problem.backend, problem.shape, problem.penalty
-        offset, columns = self.offset[:, None, :], multiply(self.basis, problem.matrix.columns)
+        offset, matrix = self.offset[:, None, :], problem.matrix.dense()
+        columns = multiply(self.basis, matrix.columns)
         if penalty is not None:
             below = DenseOperator(columns=penalty.matrix.apply(self.basis))
             penalty = penalty._replace(matrix=below, target=-penalty.excess(offset))
@@ -95,7 +96,7 @@ class Subspace(NamedTuple):
         heaviest = problem.heaviest()
         return problem._replace(
             matrix=for_signals(columns, batch_size(problem.weights)),
-            b=problem.b - problem.matrix.apply(offset),
+            b=problem.b - matrix.apply(offset),
             order_one=(True,) * n,
             penalty=penalty,
             eliminated=Rows(DenseOperator(columns=rows), heaviest * heaviest, heaviest),

@@ -383,6 +383,11 @@ class LeastSquares(Node):
         weighted = rows.sqrt_weight[..., None] * rows.excess(x)
         return real_dot(weighted, weighted)
 
+    def dense(self) -> Self:
+        """The same problem with its matrix and its penalty as dense operators."""
+        penalty = self.penalty and self.penalty._replace(matrix=self.penalty.matrix.dense())
+        return self._replace(matrix=self.matrix.dense(), penalty=penalty)
+
     def stacked(self) -> Self:
         """The same problem with its extra rows as points of a dense matrix, as QR needs it."""
         if self.penalty is None and self.eliminated is None:

@@ -11,6 +11,10 @@ from .._linalg.operators import repays_table
 from .design import BandedDesign, DenseDesign, Design
 from .options import Options
 
+# With bounds and up to this many terms, a dense solve costs about as much as a banded one, and it
+# is the faster start for a signal whose bounds bind.
+_FEW_BOUNDED_TERMS = 100
+
 
 class Plan(NamedTuple):
     options: Options
@@ -91,8 +95,9 @@ def _plan(options: Options, call: _Call) -> Plan:
     plain = order is None and not restricted
     own_domains = order is None and not (options.penalised or options.constrained)
     own_domains = own_domains and call.has_domain and call.shares_x and call.signals > 1
-    if order is None:
+    if order is None or options.bounded:
         check_terms("a spline with these options", call.terms)
+    if order is None:
         design: Design = DenseDesign(options.penalised)
         # On its own domain a signal has its own design, and only the normal equations retry in
         # tiles of their own.
@@ -122,8 +127,13 @@ def _plan(options: Options, call: _Call) -> Plan:
 
 def _band_order(options: Options, call: _Call) -> int | None:
     """The order of a lone spline's penalty, if the options leave its problem banded."""
-    if call.spline_degree is None or options.bounded or options.constrained:
+    if call.spline_degree is None or options.constrained:
         return None
+    if options.bounded:
+        # Equal bounds change the factor, and a loop would make the matrix dense in each round.
+        suits = options.penalised and options.loss.is_quadratic and not options.clip
+        if not suits or options.may_hold or call.terms <= _FEW_BOUNDED_TERMS:
+            return None
     if not options.loss.is_smooth or options.refine or options.method == "svd":
         return None
     order = options.difference_order if options.penalised else 0
@@ -161,6 +171,6 @@ def _band_sizes(options: Options, call: _Call, order: int) -> tuple[int, int]:
     elif not (call.shares_terms and (m == n or n <= 128)):
         by_point += 2 * width
     own = 0 if call.shares_terms else 6 * (call.spline_degree + 1)
-    # The derivatives of a robust loss are dense.
-    dense = 4 * n * (m + n) * options.loss.is_robust
+    # The derivatives of a robust loss are dense, and so are those within bounds.
+    dense = 4 * n * (m + n) * (options.loss.is_robust or options.bounded)
     return (by_point + own) * m + by_term * n, (12 * width + own) * m + 4 * width**2 * n + dense
