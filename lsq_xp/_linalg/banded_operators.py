@@ -82,7 +82,7 @@ class BandedOperator(Operator):
     def lacks_points(self, problem: LeastSquares) -> Array:
         """A penalty leaves the data only its null space to determine, unless its weight is zero."""
         count, lacking = problem.weights.count, super().lacks_points(problem)
-        if problem.penalty is None:
+        if problem.penalty is None or problem.bounds is not None:  # which may determine the rest
             return lacking
         return lacking | ((problem.penalty.weight[:, 0] == 0) & (count < self.terms))
 

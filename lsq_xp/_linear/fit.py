@@ -171,6 +171,7 @@ def fit_samples(
         warn_of_constant_function(basis, binding, restrictions.penalty)
         options = options._replace(
             bounded=restrictions.bounds is not None,
+            may_hold=restrictions.may_hold,
             constrained=restrictions.constraints is not None,
         )
     problem = Problem.of(samples, at_points or working, options, scales, binding.rounding_error)

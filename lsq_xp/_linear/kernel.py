@@ -50,14 +50,16 @@ def arguments_of(problem: Problem) -> Arguments:
         problem.matrix,
         problem.penalty,
     )
+    bounds_along, bounds = None, problem.bounds
     if _is_smoother(problem):
         # Its terms are its points, and its matrix says all there is to know of the knots.
         matrix, penalty = (a and a._replace(terms=POINTS) for a in (matrix, penalty))
         terms = terms._replace(knots=None, intervals=0)
+        bounds_along, bounds = bounds, None
     tables = tree_map(lambda a: a if a.ndim == 3 else None, terms)
     others = tree_map(lambda a: None if a.ndim == 3 else a, terms)
     return (
-        (samples._replace(invalid=None), matrix, problem.undefined, tables),
+        (samples._replace(invalid=None), matrix, problem.undefined, tables, bounds_along),
         (
             problem.rtol,
             samples.invalid,
@@ -65,7 +67,7 @@ def arguments_of(problem: Problem) -> Arguments:
             problem.scale,
             problem.alpha,
             penalty,
-            problem.bounds,
+            bounds,
         ),
     )
 
@@ -83,7 +85,7 @@ def _traced(
     along: Any,
     across: Any,
 ) -> Solution:
-    samples, matrix, undefined, tables = along
+    samples, matrix, undefined, tables, bounds_along = along
     rtol, invalid, others, scale, alpha, penalty, bounds = across
     backend = backend_of(samples.y)
     problem = Problem(
@@ -94,7 +96,7 @@ def _traced(
         alpha=alpha,
         penalty=penalty,
         constraints=None,
-        bounds=bounds,
+        bounds=bounds or bounds_along,
         matrix=matrix,
         undefined=undefined,
         plan=plan,

@@ -29,6 +29,8 @@ class Options(NamedTuple):
     difference_order: int | None = None
     searches_alpha: bool = False
     bounded: bool = False
+    #: Whether a lower bound may equal its upper one.
+    may_hold: bool = False
     constrained: bool = False
     #: Whether the rss is to have all its digits, even where that takes another pass.
     exact_rss: bool = False
