@@ -7,7 +7,7 @@ from .._backend import Array, Backend, backend_of, batch_size, leaves
 from .._warnings import PerformanceWarning, warn
 from .fusion import Fused, fused
 from .kernel import UnsupportedError
-from .policy import KERNELS, check_compiler, give_up, is_repaid, structure_of
+from .policy import KERNELS, check_compiler, is_repaid, note_outcome, structure_of
 
 #: A tile's arrays with the points last, and its others. Each has one row or one for each signal.
 Arguments = tuple[Any, Any]
@@ -17,7 +17,7 @@ class Launcher:
     """The kernel of one call. It is compiled when a tile first needs it."""
 
     def __init__(
-        self, function: Callable[..., Any], batch: Arguments, real: Any, kind: Hashable
+        self, function: Callable[..., Any], batch: Arguments, real: Any, kind: tuple[Any, ...]
     ) -> None:
         self.function, self.batch, self.real, self.kind = function, batch, real, kind
         self.kernel, self.failed = KERNELS.get(kind), False
@@ -47,7 +47,7 @@ class Launcher:
         try:
             if obstacle:
                 raise UnsupportedError(obstacle)
-            kind: Any = key, type(real), real, backend.compiler, structure_of(*batch)
+            kind = key, type(real), real, backend.compiler, structure_of(*batch)
             launcher = cls(function, batch, real, kind)
             if launcher.kernel is None:
                 if wanted is None and not is_repaid(launcher.kind, seconds):
@@ -70,6 +70,7 @@ class Launcher:
         def build(sample: Arguments) -> None:
             real = getattr(backend_of(sample).xp, f"float{backend.finfo(self.real).bits}")
             self.kernel = KERNELS[self.kind] = fused(of_signal, *sample, real, self.kind)
+            note_outcome(self.kind[0], has_kernel=True)
 
         if self.kernel is None:
             # Two signals show which arrays differ between them. A tile of one has the same layout.
@@ -93,7 +94,7 @@ class Launcher:
         try:
             kernel = self.compiled(backend)
         except (UnsupportedError, RuntimeError, OSError) as error:
-            give_up(self.kind)
+            note_outcome(self.kind, has_kernel=False)
             self.failed = True
             if not isinstance(error, UnsupportedError):
                 message = f"The kernel failed to compile, so array code serves: {error}"

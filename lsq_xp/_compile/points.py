@@ -15,8 +15,7 @@ class Points:
     def __repr__(self) -> str:
         return "POINTS"
 
-    def __hash__(self) -> int:
-        return 0
+    __hash__ = object.__hash__
 
     def _beside(self, other: Any) -> int:
         if other is not self and not (isinstance(other, int) and other <= 1):

@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections import defaultdict
 from collections.abc import Hashable
 from typing import Any
 
@@ -14,8 +15,13 @@ from .kernel import UnsupportedError
 _REPAYS = 0.1
 _MOST_KINDS = 4096
 
-#: The seconds that each kind of call would have taken so far; -inf if it can have no kernel.
-SPENT: dict[Hashable, float] = {}
+
+class _Account:
+    #: The seconds that the calls would have taken so far; -inf if they can have no kernel.
+    spent = 0.0
+
+
+SPENT: defaultdict[Hashable, _Account] = defaultdict(_Account)
 #: The kernel of each kind, for as long as `fused` keeps it.
 KERNELS: weakref.WeakValueDictionary[Hashable, Fused] = weakref.WeakValueDictionary()
 
@@ -24,12 +30,13 @@ def is_repaid(kind: Hashable, seconds: float) -> bool:
     """Count one more call, which would take so many `seconds` as array code."""
     if len(SPENT) > _MOST_KINDS:
         SPENT.clear()
-    SPENT[kind] = spent = SPENT.get(kind, 0.0) + seconds
-    return spent >= _REPAYS
+    account = SPENT[kind]
+    account.spent += seconds
+    return account.spent >= _REPAYS
 
 
-def give_up(kind: Hashable) -> None:
-    SPENT[kind] = -math.inf
+def note_outcome(kind: Hashable, *, has_kernel: bool) -> None:
+    SPENT[kind].spent = math.inf if has_kernel else -math.inf
 
 
 def check_compiler(backend: Backend) -> None:

@@ -156,7 +156,8 @@ def _least_squares(
 
 
 def _finished(problem: Problem, solution: Solution) -> Solution:
-    return with_total(problem, solution.squeezed())._replace(alpha=problem.alpha)
+    solution = with_total(problem, solution.squeezed())
+    return solution if problem.alpha is None else solution._replace(alpha=problem.alpha)
 
 
 def with_total(problem: Problem, solution: Solution) -> Solution:

@@ -12,6 +12,7 @@ from typing import Any
 from .._backend import Node, backend_of, tree_map
 from .._compile.launch import Arguments, Launcher
 from .._compile.points import POINTS
+from .._compile.policy import is_repaid
 from .._linalg.banded_operators import IdentityOperator
 from .._linalg.least_squares import Solution
 from .._linalg.limits import CALL_SECONDS, ENTRY_SECONDS, obstacle_of
@@ -32,12 +33,16 @@ def launcher_for(
     entries = signals * m * (_BAND_ENTRIES if is_smoother else plan.terms + 1)
     bits = problem.backend.finfo(problem.dtype).bits
     statics = is_final, _kernel_plan(plan, is_smoother), problem.min_points, bits
+    seconds = solves * (CALL_SECONDS + ENTRY_SECONDS * entries)
+    # To describe the arguments would add a tenth to a small fit, so its plan is counted first.
+    if plan.options.compile is None and not is_repaid(statics, seconds):
+        return None
     return Launcher.of(
         functools.partial(_traced, solve, *statics),
         arguments_of(problem),
         problem.samples.dtype,
         statics,
-        seconds=solves * (CALL_SECONDS + ENTRY_SECONDS * entries),
+        seconds=seconds,
         obstacle=_obstacle(problem),
         wanted=plan.options.compile,
     )

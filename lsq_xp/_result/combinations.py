@@ -7,7 +7,7 @@ ones keep. So c is carried into the working basis, in the widest precision, and 
 from typing import Any, NamedTuple
 
 from .._arrays import identity, largest, multiply, nonzero, norm, to_rows, widest_float
-from .._backend import Array, DType, Node, backend_of, compiled, tree_map
+from .._backend import Array, DType, Node, backend_of, compiled, leaves, tree_map
 from .._basis import WorkingBasis
 from .._data import Coordinate
 from .._linalg.least_squares import Factor
@@ -37,7 +37,10 @@ def widest_like(array: Array) -> DType:
 
 
 def in_working_basis(basis: WorkingBasis, c: Array) -> Combinations:
-    backend, n, wide = backend_of(c), c.shape[1], widest_like(c)
+    """In the precision of c, or that of the basis if it is wider."""
+    backend, n = backend_of(c), c.shape[1]
+    floats = (a.dtype for a in leaves(basis) if backend.finfo(a.dtype).is_floating)
+    wide = backend.xp.result_type(c.dtype, *floats)
     xp, info = backend.xp, backend.finfo(wide)
     rows = backend.cast(c, wide)[None, ...]
     sizes = 0 * xp.abs(rows)
@@ -98,7 +101,7 @@ def combine(
             deviations = backend.cast(factor.deviations(backend.cast(c, dtype)), terms.dtype)
             size = xp.ones_like(deviations)
         else:
-            rows, size, rounding = in_working_basis(basis, c)
+            rows, size, rounding = in_working_basis(basis, backend.cast(c, widest_like(c)))
             lost = lost | ~xp.all(rounding <= _MOST_ROUNDING, axis=-1)
             rows, size = backend.keep(xp.isfinite(rows), rows), xp.where(xp.isfinite(size), size, 1)
             columns = xp.matrix_transpose(backend.cast(rows, dtype))

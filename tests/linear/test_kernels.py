@@ -179,7 +179,7 @@ def test_dask_chunks():
 
 def test_a_small_fit_gets_a_kernel_only_when_it_is_repeated():
     y = signals(X)[0]
-    fits = [lsq.fit(X, y, QUADRATIC) for _ in range(400)]
+    fits = [lsq.fit(X, y, QUADRATIC) for _ in range(500)]
     assert not any(fit.compiled for fit in fits[:100])
     assert fits[-1].compiled
     np.testing.assert_allclose(fits[-1].coef, fits[0].coef, rtol=1e-11)
@@ -228,7 +228,7 @@ def test_compile_is_a_flag():
 
 def test_without_a_compiler(monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
-    assert not any(lsq.fit(X, signals(X), QUADRATIC, clip=3).compiled for _ in range(40))
+    assert not any(lsq.fit(X, signals(X), QUADRATIC, clip=3).compiled for _ in range(60))
     with pytest.raises(ValueError, match="llvmlite"):
         lsq.fit(X, signals(X), QUADRATIC, compile=True)
 
@@ -239,6 +239,6 @@ def test_a_compiler_that_fails_is_tried_once(monkeypatch):
 
     monkeypatch.setattr(launch, "fused", fail)
     with pytest.warns(lsq.PerformanceWarning, match="out of memory") as caught:
-        fits = [lsq.fit(X, signals(X), QUADRATIC, clip=3) for _ in range(40)]
+        fits = [lsq.fit(X, signals(X), QUADRATIC, clip=3) for _ in range(60)]
     assert len(caught) == 1
     assert all(fit.ok.all() and not fit.compiled for fit in fits)
