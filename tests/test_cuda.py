@@ -103,7 +103,7 @@ def test_reductions_keep_nan_and_long_sums_keep_their_digits(backend):
 def test_variables_of_a_loop_change_together(backend):
     kernel = Kernel(DOUBLE)
     a, b = kernel.input(Input(DOUBLE, shared=False, columns=2, along=False))
-    with kernel.loop([kernel.apply("less", a, b), a, b]) as loop:
+    with kernel.loop([kernel.apply("less", a, b), a, b], along=[False] * 3) as loop:
         _, a, b = loop.state
         loop.following = [kernel.apply("less", b, a), b, a]
     kernel.outputs = loop.results[1:]

@@ -21,8 +21,8 @@ from ._simulation import launch, recorded
 from ._traffic import spanned
 
 _MOST_THREADS = 1024  # in a block, on every card
-_DTYPES = {"float": np.float32, "double": np.float64, "long long": np.int64}
-_PARAMETER = re.compile(r"(const )?(float|double|long long) (\*)?(?:__restrict__ )?\w+")
+_DTYPES = {"bool": np.bool_, "float": np.float32, "double": np.float64, "long long": np.int64}
+_PARAMETER = re.compile(r"(const )?(bool|float|double|long long) (\*)?(?:__restrict__ )?\w+")
 # The tests run a kernel for less time than it would take to optimise.
 _COMMAND = "g++", "-x", "c++", "-std=c++11", "-O0", "-shared", "-fPIC", "-pipe", "-"
 _BUILDS = Path(__file__).resolve().parents[4] / "build" / "simulated-kernels"
