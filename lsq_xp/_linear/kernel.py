@@ -20,8 +20,9 @@ from .design import DenseDesign
 from .plan import Plan
 from .problem import Problem
 
-_BAND_ENTRIES = 10  # of a dense design, whose time a point of a smoother takes
-_SOLVES = 10  # whose time a loop around the solver takes
+# Array code's time, as measured: of a smoother over a dense fit of one term, and of each loop
+# around the solver over one solve.
+_SMOOTHER, _SHORT_LOOP, _LONG_LOOP = 10, 5, 30
 
 
 def launcher_for(
@@ -29,11 +30,12 @@ def launcher_for(
 ) -> Launcher | None:
     """For `solve(tile, is_final=is_final)`."""
     plan, (signals, m), is_smoother = problem.plan, problem.samples.y.shape, _is_smoother(problem)
-    solves = 1 if plan.solves_once and not plan.options.searches_alpha else _SOLVES
-    entries = signals * m * (_BAND_ENTRIES if is_smoother else plan.terms + 1)
+    is_long = plan.options.searches_alpha or not plan.options.loss.is_quadratic
+    solves = _LONG_LOOP if is_long else 1 if plan.solves_once else _SHORT_LOOP
+    entries = signals * m * (1 if is_smoother else plan.terms + 1)
+    seconds = solves * _SMOOTHER**is_smoother * (CALL_SECONDS + ENTRY_SECONDS * entries)
     bits = problem.backend.finfo(problem.dtype).bits
     statics = is_final, _kernel_plan(plan, is_smoother), problem.min_points, bits
-    seconds = solves * (CALL_SECONDS + ENTRY_SECONDS * entries)
     # To describe the arguments would add a tenth to a small fit, so its plan is counted first.
     if plan.options.compile is None and not is_repaid(statics, seconds):
         return None
@@ -138,7 +140,7 @@ def _kernel_plan(plan: Plan, is_smoother: bool) -> Plan:
 def _obstacle(problem: Problem) -> str | None:
     plan, options, m = problem.plan, problem.plan.options, problem.samples.y.shape[1]
     if not isinstance(plan.design, DenseDesign) and not _is_smoother(problem):
-        return "a lone spline has one only as Whittaker's smoother, of signals that share their x"
+        return "a lone spline has one only as Whittaker's smoother, of several signals on one x"
     if not options.loss.is_smooth:
         return "loss='l1' has no kernel"
     if options.constrained:

@@ -192,6 +192,10 @@ def test_a_kernel_serves_once_it_is_there_whatever_the_sizes():
     assert lsq.fit(X, signals(X), QUADRATIC).compiled
 
 
+def test_a_smoother_that_iterates_gets_a_kernel_at_once():
+    assert lsq.fit(X, signals(X), WHITTAKER, penalty=lsq.Roughness("gcv")).compiled
+
+
 def test_complete_signals_on_a_shared_design_are_left_to_blas():
     lsq.fit(X, signals(X), QUADRATIC, compile=True)
     assert not lsq.fit(X, SIGMA, QUADRATIC).compiled
@@ -228,7 +232,7 @@ def test_compile_is_a_flag():
 
 def test_without_a_compiler(monkeypatch):
     monkeypatch.setitem(sys.modules, "llvmlite.binding", None)
-    assert not any(lsq.fit(X, signals(X), QUADRATIC, clip=3).compiled for _ in range(60))
+    assert not any(lsq.fit(X, signals(X), QUADRATIC, clip=3).compiled for _ in range(100))
     with pytest.raises(ValueError, match="llvmlite"):
         lsq.fit(X, signals(X), QUADRATIC, compile=True)
 
@@ -239,6 +243,6 @@ def test_a_compiler_that_fails_is_tried_once(monkeypatch):
 
     monkeypatch.setattr(launch, "fused", fail)
     with pytest.warns(lsq.PerformanceWarning, match="out of memory") as caught:
-        fits = [lsq.fit(X, signals(X), QUADRATIC, clip=3) for _ in range(60)]
+        fits = [lsq.fit(X, signals(X), QUADRATIC, clip=3) for _ in range(100)]
     assert len(caught) == 1
     assert all(fit.ok.all() and not fit.compiled for fit in fits)
