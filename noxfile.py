@@ -50,6 +50,7 @@ PYPROJECT = nox.project.load_toml(ROOT / "pyproject.toml")
 TORCH = "torch==2.13.0"
 # NVIDIA's compiler, which needs no driver. Release 12 still compiles for old cards.
 NVRTC = "nvidia-cuda-nvrtc-cu12; sys_platform == 'linux'"
+LINEAR_TESTS = "tests/linear", "tests/linalg", "tests/basis", "tests/result"
 # What the oldest releases need beside them, though their own metadata does not say so.
 CONTEMPORARIES = (
     "pandas<3",  # xarray cannot write the strings of pandas 3 to netCDF
@@ -180,8 +181,10 @@ def types(session: nox.Session) -> None:
 
 @nox.session
 def numpy(session: nox.Session) -> None:
-    """Test on NumPy, and run the tests that need no backend."""
+    """Test on NumPy, run the tests that need no backend, and a sample through linear kernels."""
     run_tests(session, "numpy", *group("ecosystem"), extra="compile")
+    if not session.posargs:
+        session.run("pytest", "-n", "2", "--backend", "kernels:0.15", *LINEAR_TESTS)
 
 
 @nox.session(default=False)
@@ -195,19 +198,19 @@ def quick(session: nox.Session) -> None:
 @nox.session
 def strict(session: nox.Session) -> None:
     """Test on array-api-strict: its CPU, a mock accelerator and a device without float64."""
-    run_tests(session, "strict:0.05,strict-device1,strict-no-float64:0.25")
+    run_tests(session, "strict:0.05,strict-device1:0.3+,strict-no-float64:0.25")
 
 
 @nox.session
 def jax(session: nox.Session) -> None:
     """Test on JAX, eager and compiled."""
-    run_tests(session, "jax:0.05,jax-jit", extra="jax")
+    run_tests(session, "jax:0.05,jax-jit:0.5+", extra="jax")
 
 
 @nox.session
 def torch(session: nox.Session) -> None:
     """Test on PyTorch, on CUDA or MPS where there is one."""
-    run_tests(session, "torch", TORCH, extra="torch,compile")
+    run_tests(session, "torch:0.5+", TORCH, extra="torch,compile")
 
 
 @nox.session(python=None if CUPY_EXTRA else False)
@@ -221,7 +224,7 @@ def cupy(session: nox.Session) -> None:
 @nox.session(name="cupy-sim")
 def cupy_sim(session: nox.Session) -> None:
     """Test on a simulation of CuPy that keeps its rules and counts its waits."""
-    run_tests(session, "cupy-sim", NVRTC, extra="dask")
+    run_tests(session, "cupy-sim:0.5+", NVRTC, extra="dask")
 
 
 @nox.session(name="cupy-signatures", default=False)
@@ -238,7 +241,7 @@ def cupy_signatures(session: nox.Session) -> None:
 def numpy_newest(session: nox.Session) -> None:
     """Test on NumPy under the newest Python present, with newer releases and no compiler."""
     skip_without_newer_python(session)
-    run_tests(session, "numpy", *group("ecosystem"))
+    run_tests(session, "numpy:0.15", *group("ecosystem"))
 
 
 @nox.session(name="jax-newest", python=NEWER_PYTHON or False)

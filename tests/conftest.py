@@ -36,7 +36,8 @@ def pytest_addoption(parser):
         "--backend",
         default="numpy",
         help=f"comma-separated backends to test, from: {', '.join(BACKENDS)} (default: numpy); "
-        "name:0.25 runs a fixed quarter of the tests, and any that no other backend covers",
+        "name:0.25 runs a fixed quarter of the tests, and any that no other backend covers; "
+        "name:0.25+ takes NumPy for such a backend, even if it is not selected",
     )
 
 
@@ -60,6 +61,7 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(config, items):
     shares = _selected(config)
     whole = [name for name, share in shares.items() if share == 1]
+    whole += ["numpy"] if "+" in config.getoption("backend") else []
 
     def wanted(item):
         if "backend" not in item.fixturenames:
@@ -76,7 +78,7 @@ def pytest_collection_modifyitems(config, items):
 def _selected(config):
     """The share of the tests to run on each backend."""
     choices = (choice.strip().partition(":") for choice in config.getoption("backend").split(","))
-    return {name: float(share or 1) for name, _, share in choices}
+    return {name: float(share.rstrip("+") or 1) for name, _, share in choices}
 
 
 def _applies(item, name):

@@ -32,6 +32,8 @@ from .smoothing_parameter import choose_alpha
 
 # On less than this share of their domain, Chebyshev polynomials soon lose their orthogonality.
 _SHORT_STRETCH = 0.75
+# To pick out more than this share of the signals costs as much as a kernel does for all of them.
+_MOST_WITH_GAPS, _SAMPLE = 1 / 16, 64
 
 
 def solve_problem(problem: Problem) -> tuple[Solution, bool]:
@@ -56,7 +58,7 @@ def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | N
     projection: Projection | None = None
     if periods:
         projection = FourierProjection.on_grid(problem, periods)
-    elif kernel is None or (plan.solves_once and not plan.options.compile):
+    elif kernel is None or (plan.projects and _may_beat_kernel(problem)):
         projection = _projection(problem)
 
     by_arrays = functools.partial(_solve_tile, is_final=is_final)
@@ -83,6 +85,16 @@ def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | N
         return projection.solve_or(by_kernel, *given, then=projected)
 
     return problem.backend.map_tiles(by_either, problem, plan.footprint)
+
+
+def _may_beat_kernel(problem: Problem) -> bool:
+    """Whether a projection may: by a sample, nearly all signals are complete and need no more."""
+    if problem.plan.options.compile or not problem.plan.solves_once:
+        return False
+    backend, y = problem.backend, problem.samples.y
+    every = backend.arange(min(y.shape[0], _SAMPLE)) * max(1, y.shape[0] // _SAMPLE)
+    has_gaps = backend.xp.any(backend.xp.isnan(backend.take_rows(y, every)), axis=1)
+    return bool(backend.count(has_gaps) <= _MOST_WITH_GAPS * has_gaps.shape[0])
 
 
 def _solve_tile(tile: Problem, projection: Projection | None = None, *, is_final: bool) -> Solution:
