@@ -4,8 +4,9 @@
 MOST_TERMS = 16
 # A kernel keeps some tens of buffers along the points, each with a vector for every point.
 MOST_POINTS = 2**15
-# Array code's time for a call however small, and for each entry of a matrix, as in `benchmarks`.
-CALL_SECONDS, ENTRY_SECONDS = 5e-4, 2e-9
+# Array code's time for a call however small, and for each entry of a signal's own matrix, as in
+# `benchmarks`. An entry of a shared one takes half as long or less.
+CALL_SECONDS, ENTRY_SECONDS = 5e-4, 4e-9
 
 
 def obstacle_of(

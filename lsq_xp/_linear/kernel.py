@@ -32,7 +32,7 @@ def launcher_for(
     plan, (signals, m), is_smoother = problem.plan, problem.samples.y.shape, _is_smoother(problem)
     is_long = plan.options.searches_alpha or not plan.options.loss.is_quadratic
     solves = _LONG_LOOP if is_long else 1 if plan.solves_once else _SHORT_LOOP
-    entries = signals * m * (1 if is_smoother else plan.terms + 1)
+    entries = signals * m * (1 if is_smoother else (plan.terms + 1) / (1 + plan.shares_design))
     seconds = solves * _SMOOTHER**is_smoother * (CALL_SECONDS + ENTRY_SECONDS * entries)
     bits = problem.backend.finfo(problem.dtype).bits
     statics = is_final, _kernel_plan(plan, is_smoother), problem.min_points, bits
