@@ -79,6 +79,18 @@ class Launcher:
         assert self.kernel is not None
         return self.kernel
 
+    def ready(self, backend: Backend) -> Fused | None:
+        """The kernel, unless it cannot be compiled."""
+        try:
+            return None if self.failed else self.compiled(backend)
+        except (UnsupportedError, RuntimeError, OSError) as error:
+            note_outcome(self.kind, has_kernel=False)
+            self.failed = True
+            if not isinstance(error, UnsupportedError):
+                message = f"The kernel failed to compile, so array code serves: {error}"
+                warn(message, PerformanceWarning)
+            return None
+
     def __call__(
         self,
         tile: Any,
@@ -88,17 +100,8 @@ class Launcher:
         complete: Callable[[Any], Any] = lambda result: result,
     ) -> Any:
         """What `by_arrays(tile)` gives, once the kernel's own result is made `complete`."""
-        if self.failed:
-            return by_arrays(tile)
         backend = backend_of(arguments)
-        try:
-            kernel = self.compiled(backend)
-        except (UnsupportedError, RuntimeError, OSError) as error:
-            note_outcome(self.kind, has_kernel=False)
-            self.failed = True
-            if not isinstance(error, UnsupportedError):
-                message = f"The kernel failed to compile, so array code serves: {error}"
-                warn(message, PerformanceWarning)
+        if (kernel := self.ready(backend)) is None:
             return by_arrays(tile)
         (result, rejected), self.ran = backend.on_compiler(lambda a: kernel(*a), arguments), True
         return backend.apply_where(rejected, by_arrays, tile, complete(result), footprint)

@@ -238,7 +238,8 @@ def solve_stack(
             obstacle=obstacle,
             wanted=fuse,
         )
-    solution = backend.map_tiles(solve_tile if kernel is None else by_kernel, constants, footprint)
+    of_tile = by_kernel if kernel and kernel.ready(backend) else solve_tile
+    solution = backend.map_tiles(of_tile, constants, footprint)
     if not differentiating:
         return solution
     return _attach_derivatives(Inputs(systems, solution), pose, method, 4 * footprint)

@@ -62,7 +62,9 @@ def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | N
         projection = _projection(problem)
 
     by_arrays = functools.partial(_solve_tile, is_final=is_final)
-    if kernel is None or problem.samples.y.shape[0] == 0:
+    # Ctrl-C reaches only this thread, so a kernel that every tile needs is compiled here.
+    is_empty = problem.samples.y.shape[0] == 0
+    if kernel is None or is_empty or not (projection or kernel.ready(problem.backend)):
         of_tile = functools.partial(by_arrays, projection=projection)
         return problem.backend.map_tiles(of_tile, problem, plan.footprint)
 

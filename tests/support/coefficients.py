@@ -1,5 +1,6 @@
 """Fits the polynomials of a kernel's elementary functions. As a program it writes their module."""
 
+import inspect
 import pathlib
 import textwrap
 
@@ -76,9 +77,11 @@ def _polynomials(bits):
 def fitted(name, bits):
     """The fewest coefficients that leave an error of under half the machine epsilon."""
     _, function, interval, effect = _polynomials(bits)[name]
+    # mpmath 1.4 has to be told the order, and PyTorch brings an older one, which cannot be.
+    order = {"asc": False} if "asc" in inspect.signature(mp.chebyfit).parameters else {}
     with mp.workdps(50):
         for terms in range(3, 40):
-            coefficients, error = mp.chebyfit(function, interval, terms, error=True)
+            coefficients, error = mp.chebyfit(function, interval, terms, error=True, **order)
             if error * effect < 2.0 ** (-24 if bits == 32 else -53):
                 return [float(c) for c in reversed(coefficients)]
     raise ArithmeticError(f"no polynomial fits {name}")
