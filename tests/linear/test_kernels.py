@@ -99,6 +99,25 @@ def test_single_precision(backend, name):
     assert_same(backend, x.astype("f4"), y, basis, 2e-3, **options)
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("name", ["sigma", "own x", "clip", "whittaker", "huber"])
+def test_hard_signals_keep_their_status_and_curve(name, dtype):
+    x, basis, options = (CASES | LOOPS)[name]
+    rng, far = np.random.default_rng(1), np.finfo(dtype).max ** 0.8
+    noise = signals(X) - 10
+    y = noise * 10.0 ** rng.integers(-3, 4, (SIGNALS, 1)) + rng.choice([0, 1e5], (SIGNALS, 1))
+    y[7], y[8], y[9], y[10] = noise[7] * far, noise[8] / far, 0, np.round(noise[10])
+    y[11, 17], y[12, 8:], y[13, 4:] = 1e7, np.nan, np.nan
+    x, y = x.astype(dtype), with_bad_signals(y).astype(dtype)
+    options = {k: a.astype(dtype) if k == "sigma" else a for k, a in options.items()}
+    kernel, arrays = (lsq.fit(x, y, basis, compile=wanted, **options) for wanted in (True, False))
+    np.testing.assert_array_equal(kernel.status, arrays.status)
+    ok = arrays.ok
+    assert ok.sum() >= 12
+    error = np.where(np.isnan(y[ok]), 0, abs(kernel(x)[ok] - arrays(x)[ok])).max(axis=1)
+    assert (error <= np.finfo(dtype).eps ** 0.5 * np.nanmax(abs(y[ok]), axis=1)).all()
+
+
 @pytest.mark.parametrize("points", [3, 4, 5, 7, 8, 9, 63, 64, 65, 251, 5000])
 @pytest.mark.parametrize("count", [2, 4, 9])
 def test_any_number_of_points_and_signals(points, count):
