@@ -44,6 +44,11 @@ def _cumulative_sum(
     return np.insert(sums, 0, 0, axis) if include_initial else sums
 
 
+def _unstack(a: Array, axis: int = 0) -> tuple[Array, ...]:
+    """Likewise."""
+    return tuple(np.moveaxis(a, axis, 0))
+
+
 xp: Any = ModuleType("numpy")
 vars(xp).update(
     vars(np),
@@ -61,5 +66,6 @@ vars(xp).update(
     real=operator.attrgetter("real"),
     reshape=lambda a, shape: a.reshape(shape),
     stack=_stack,
+    unstack=getattr(np, "unstack", _unstack),
     where=inspect.unwrap(np.where),
 )
