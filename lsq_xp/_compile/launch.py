@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from .._backend import Array, Backend, backend_of, batch_size, leaves
+from .._backend import Array, Backend, backend_of, leaves
 from .._warnings import PerformanceWarning, warn
 from .fusion import Fused, fused
 from .kernel import UnsupportedError
@@ -14,7 +14,7 @@ Arguments = tuple[Any, Any]
 
 
 class Launcher:
-    """The kernel of one call. It is compiled when a tile first needs it."""
+    """The kernel of one call. It is compiled by `ready`, or when a tile first needs it."""
 
     def __init__(
         self, function: Callable[..., Any], batch: Arguments, real: Any, kind: tuple[Any, ...]
@@ -74,8 +74,7 @@ class Launcher:
 
         if self.kernel is None:
             # Two signals show which arrays differ between them. A tile of one has the same layout.
-            few = batch_size(self.batch) <= 2
-            backend.on_compiler(build, backend.take_rows(self.batch, None if few else slice(0, 2)))
+            backend.on_compiler(build, backend.take_rows(self.batch, slice(0, 2)))
         assert self.kernel is not None
         return self.kernel
 

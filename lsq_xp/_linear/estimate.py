@@ -62,8 +62,8 @@ def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | N
         projection = _projection(problem)
 
     by_arrays = functools.partial(_solve_tile, is_final=is_final)
-    # Ctrl-C reaches only this thread, so a kernel that every tile needs is compiled here.
     is_empty = problem.samples.y.shape[0] == 0
+    # Ctrl-C reaches only this thread, so a kernel that every tile needs is compiled here.
     if kernel is None or is_empty or not (projection or kernel.ready(problem.backend)):
         of_tile = functools.partial(by_arrays, projection=projection)
         return problem.backend.map_tiles(of_tile, problem, plan.footprint)
@@ -75,9 +75,8 @@ def _run(problem: Problem, *, periods: int, is_final: bool, kernel: Launcher | N
         return kernel(tile, arguments, by_arrays, plan.footprint, complete)
 
     def projected(tile: Problem, solution: Solution) -> Solution:
-        return (
-            _as_reported(tile, _finished(tile, solution)) if is_final else _finished(tile, solution)
-        )
+        solution = _finished(tile, solution)
+        return _as_reported(tile, solution) if is_final else solution
 
     def by_either(tile: Problem) -> Solution:
         """One product with Q is faster still, and leaves one factor for all its signals."""
